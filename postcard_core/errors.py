@@ -1,0 +1,45 @@
+"""The package's one exception and one warning, and helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__)
+
+
+class PostcardError(ValueError):
+    """Input that cannot give a trustworthy number. The message names the cause and the remedy."""
+
+
+class PostcardWarning(UserWarning):
+    """A result was produced, but something about it needs the analyst's attention."""
+
+
+def warn(message: str) -> None:
+    """Issue a `PostcardWarning` that points at the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PostcardWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items for a message: `'a', 'b', ...`."""
+    shown = []
+    for position, item in enumerate(items):
+        if position == most:
+            shown.append("...")
+            break
+        shown.append(repr(str(item)) if isinstance(item, str) else str(item))
+    return ", ".join(shown)
+
+
+def suggest(name: str, known: Iterable[object]) -> str:
+    """` Did you mean ...?` with the close matches among `known`, or an empty string."""
+    by_case = {str(item).lower(): str(item) for item in known}
+    close = difflib.get_close_matches(name.lower(), by_case, n=3, cutoff=0.6)
+    return f" Did you mean {' or '.join(repr(by_case[match]) for match in close)}?" if close else ""
