@@ -1,0 +1,7 @@
+"""Read data files as trial statisticians get them. The rules are listed in docs/data-files.md."""
+
+from postcard_cli.readers.decoding import read_text
+from postcard_cli.readers.options import ReadOptions
+from postcard_cli.readers.table import Table, read_table
+
+__all__ = ["ReadOptions", "Table", "read_table", "read_text"]

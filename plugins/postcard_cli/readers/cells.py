@@ -1,0 +1,133 @@
+"""What the format readers hand on: cells, rows and columns that have no type yet."""
+
+import datetime
+import decimal
+import math
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import attrs
+
+LARGEST_EXACT_INTEGER = 2**53
+
+# The soft hyphen, zero-width and direction marks, and a byte-order mark inside joined files.
+_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x202A, 0x202C, 0x2060, 0xFEFF])
+
+
+@attrs.frozen
+class Unreadable:
+    """A cell with no usable value. It is an error only in a column that is read."""
+
+    what: str
+    remedy: str
+
+
+Cell: TypeAlias = str | float | Unreadable
+"""Tidied text, with "" for an empty cell, or a number that is not NaN."""
+
+
+class Row(NamedTuple):
+    """A row that is not empty, with the number that the person sees beside it."""
+
+    number: int
+    cells: Sequence[Cell]
+
+
+class Merge(NamedTuple):
+    """Merged cells, as row numbers and as column positions counted from 0."""
+
+    name: str
+    rows: range
+    columns: range
+
+
+@attrs.frozen
+class Grid:
+    """The rows of a text file or, when there is no delimiter, of a sheet."""
+
+    rows: list[Row]
+    delimiter: str | None = None
+    merges: Sequence[Merge] = ()
+    hidden_rows: frozenset[int] = frozenset()
+
+
+@attrs.frozen
+class RawColumn:
+    """The cells of one column, with what the file itself says about them."""
+
+    name: str
+    cells: Sequence[Cell]
+    stored_as_text: bool = False
+    stored_as_category: bool = False
+    labels: Mapping[Cell, str] = attrs.field(factory=dict)
+
+
+@attrs.frozen
+class RawTable:
+    """The columns to return. `context` yields the columns whose numbers show the file's decimal mark."""
+
+    rows: Sequence[int]
+    columns: Sequence[RawColumn]
+    context: Callable[[], Iterable[Sequence[Cell]]]
+    delimiter: str | None = None
+
+
+def tidy(text: str) -> str:
+    """Drop invisible characters and outer white space, and make inner white space one space."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def fold(text: str) -> str:
+    """The form in which texts that differ only by letter case or white space are equal."""
+    return tidy(text).casefold().replace(" ", "")
+
+
+def number_text(number: float) -> str:
+    """Spell a number as a person would: 2, not 2.0."""
+    return repr(number).removesuffix(".0") if number else "0"
+
+
+def cell_text(cell: Cell) -> str:
+    """Spell a cell as a name or a level."""
+    if isinstance(cell, Unreadable):
+        return f"({cell.what})"
+    return cell if isinstance(cell, str) else number_text(cell)
+
+
+def to_cell(value: object) -> Cell:
+    """Bring a value from a typed format to the form it would have in a text file, but keep numbers."""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return tidy(value)
+    if isinstance(value, decimal.Decimal) and value == value.to_integral_value():
+        value = int(value)
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, int) and abs(value) > LARGEST_EXACT_INTEGER:
+        return str(value)
+    if isinstance(value, float | int | decimal.Decimal):
+        return "" if math.isnan(value) else float(value)
+    if isinstance(value, datetime.date | datetime.time):
+        return str(value).removesuffix(" 00:00:00")
+    return Unreadable(f"a value of type {type(value).__name__}", "Store the column as numbers or text.")
+
+
+def quote(cell: Cell) -> str:
+    """Show a cell in a message."""
+    text = cell_text(cell)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Join the first few items for a message."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def row_list(numbers: Sequence[int]) -> str:
+    """Name rows in a message: "row 4" or "rows 4, 9"."""
+    return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers)}"

@@ -1,0 +1,99 @@
+"""From bytes to text: byte-order marks, UTF-16, code pages and line ends."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from postcard_cli.readers.cells import quote
+from postcard_cli.readers.files import check_file, naming
+from postcard_cli.readers.options import setting
+from postcard_core import PostcardError
+
+# The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32",
+    codecs.BOM_UTF32_BE: "UTF-32",
+    codecs.BOM_UTF16_LE: "UTF-16",
+    codecs.BOM_UTF16_BE: "UTF-16",
+    codecs.BOM_UTF8: "UTF-8",
+}
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x89][\x80-\xbf]")
+_FOREIGN_WORD = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
+_RESAVE = "Save the file as UTF-8"
+
+
+def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+    """Decode a small text file, such as a plan, as data files are decoded. Lines end in a line feed."""
+    file = Path(path)
+    with naming(file):
+        check_file(file, max_bytes)
+        return decode(file.read_bytes(), None, [], remedy=_RESAVE)
+
+
+def decode(data: bytes, encoding: str | None, notes: list[str], remedy: str | None = None) -> str:
+    """Decode by the byte-order mark, else `encoding`, else as UTF-16, UTF-8 or Windows-1252."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    remedy = remedy or (_RESAVE if marked else f"{_RESAVE}, or name its encoding, as in {_example()}")
+    chosen = marked or encoding or _unmarked_utf16(data)
+    if chosen is None:
+        text = _utf8_or_windows(data, notes, remedy)
+    else:
+        text = _decode_as(data, chosen, remedy)
+        if chosen != encoding and (encoding or chosen != "UTF-8"):
+            notes.append(f"The text is {chosen} and was read as such.")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise PostcardError(
+            f"Line {line} holds the control character {control.group()!r}, so the file is damaged, "
+            f"is not text, or has an unusual encoding. {remedy}."
+        )
+    return text
+
+
+def _example() -> str:
+    return setting("encoding", "cp1250")
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """UTF-16 shows as a zero in most second bytes, since digits and delimiters are ASCII."""
+    start = data[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "UTF-16-LE" if odd > even else "UTF-16-BE"
+    return None
+
+
+def _decode_as(data: bytes, encoding: str, remedy: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise PostcardError(
+            f"Line {line} is not valid {encoding} text, so the file is damaged, is not text, "
+            f"or has another encoding. {remedy}."
+        ) from error
+
+
+def _utf8_or_windows(data: bytes, notes: list[str], remedy: str) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        position = error.start
+    # One encoding for a file that mixes two would split a level into two spellings.
+    if _UTF8_LETTER.search(data) and b"\0" not in data:
+        line = data.count(b"\n", 0, position) + 1
+        raise PostcardError(
+            f"Line {line} is not UTF-8, though other text in the file seems to be, "
+            f"and a file must have one encoding. {remedy}."
+        )
+    text = _decode_as(data, "Windows-1252", remedy)
+    word = _FOREIGN_WORD.search(text, max(position - 20, 0))
+    notes.append(
+        f"The text is not UTF-8 and was read as Windows-1252. If {quote(word.group() if word else '')} "
+        f"is misspelt, name the encoding, as in {_example()}."
+    )
+    return text

@@ -1,0 +1,138 @@
+"""Opening a file: the size limits, its real format and the library that reads it."""
+
+import contextlib
+import importlib
+import stat
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from postcard_core import PostcardError
+
+MAX_FILE_BYTES = 256 * 2**20
+MAX_UNPACKED_BYTES = 256 * 2**20
+MAX_CELLS = 10_000_000
+MAX_SHEET_CELLS = 2_000_000
+
+TEXT, EXCEL, PARQUET = "text", "Excel", "Parquet"
+XPORT, SAS, STATA, SPSS = "SAS transport", "SAS", "Stata", "SPSS"
+
+_EXTENSIONS = {
+    **dict.fromkeys([".csv", ".tsv", ".tab", ".txt"], TEXT),
+    **dict.fromkeys([".xlsx", ".xlsm", ".xls"], EXCEL),
+    **dict.fromkeys([".parquet", ".pq"], PARQUET),
+    **dict.fromkeys([".sav", ".zsav"], SPSS),
+    ".xpt": XPORT,
+    ".sas7bdat": SAS,
+    ".dta": STATA,
+}
+_SIGNATURES = {
+    b"PK\x03\x04": EXCEL,
+    b"PAR1\x15": PARQUET,
+    b"HEADER RECORD*******LIB": XPORT,
+    bytes(12) + b"\xc2\xea\x81\x60": SAS,
+    b"<stata_dta>": STATA,
+    b"$FL2": SPSS,
+    b"$FL3": SPSS,
+}
+_UNPACK = "Unpack it and name the data file inside."
+_EXPORT = "Export the data as CSV."
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": (
+        "an old .xls workbook or one with a password",
+        "Save it as .xlsx without a password, or as CSV.",
+    ),
+    b"\x1f\x8b": ("compressed with gzip, or an R data file", "Unpack it, or export the data as CSV."),
+    b"\xfd7zXZ": ("compressed with xz", _UNPACK),
+    b"BZh9": ("compressed with bzip2", _UNPACK),
+    b"7z\xbc\xaf": ("a 7-Zip archive", _UNPACK),
+    b"%PDF": ("a PDF document", _EXPORT),
+    b"**COMPRESSED**": ("a SAS CPORT file", "Write it with the XPORT engine or as .sas7bdat."),
+}
+
+
+def check_file(path: Path, max_bytes: int) -> int:
+    """Return the size of a file that exists, can be opened and is within the limit."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise PostcardError("This is a folder, pipe or device, not a file. Give the path of a file.")
+        path.open("rb").close()
+    except FileNotFoundError:
+        raise PostcardError(f"There is no such file in {path.absolute().parent}. Check the path.") from None
+    except PostcardError:
+        raise
+    except (OSError, ValueError) as error:
+        raise PostcardError(
+            f"The file cannot be opened ({error}). Check its path and permissions, and close it elsewhere."
+        ) from error
+    check_limit(status.st_size, max_bytes, "bytes")
+    return status.st_size
+
+
+def check_limit(found: int, limit: int, unit: str) -> None:
+    """Refuse a file that is past a size limit."""
+    if found > limit:
+        raise PostcardError(
+            f"The file has at least {found:,} {unit}, and the limit is {limit:,}. "
+            "Check that it is the right file, and save a copy with only what is needed."
+        )
+
+
+def detect_format(path: Path, notes: list[str]) -> str:
+    """Tell the format from the first bytes, whatever the extension says."""
+    with path.open("rb") as file:
+        start = file.read(512)
+    for signature, (what, remedy) in _UNSUPPORTED.items():
+        if start.startswith(signature):
+            raise PostcardError(f"The file is {what}, which cannot be read. {remedy}")
+    found = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), TEXT)
+    # Before Stata 13 there is no signature, only a version, a byte order and a file type.
+    if len(start) > 3 and 102 <= start[0] <= 115 and start[1:3] in (b"\1\1", b"\2\1"):
+        found = STATA
+    named = _EXTENSIONS.get(path.suffix.lower(), found)
+    if named != found:
+        notes.append(f"The name ends in {path.suffix}, but the content is {found} and was read as such.")
+    return found
+
+
+def require(module: str, extra: str, kind: str) -> Any:
+    """Import the library for a format, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise PostcardError(
+            f"Reading {kind} files needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f'Run pip install ".[{extra}]" in the postcard-core checkout, or export the data as CSV.'
+        ) from error
+
+
+def damaged(kind: str, detail: object) -> PostcardError:
+    """The error for a file that breaks the rules of its format."""
+    return PostcardError(
+        f"The {kind} file is damaged or cut short ({str(detail).strip()[:200]}). Copy or export it again."
+    )
+
+
+@contextlib.contextmanager
+def reporting_damage(kind: str) -> Iterator[None]:
+    """Report a library's failure as a damaged file. On bad bytes they raise errors of any class."""
+    try:
+        with warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that it could not write back.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except PostcardError:
+        raise
+    except Exception as error:
+        raise damaged(kind, f"{type(error).__name__}: {error}") from error
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before every error."""
+    try:
+        yield
+    except PostcardError as error:
+        raise PostcardError(f"{path.name or path}: {error}") from error.__cause__
