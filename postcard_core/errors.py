@@ -43,3 +43,30 @@ def suggest(name: str, known: Iterable[object]) -> str:
     by_case = {str(item).lower(): str(item) for item in known}
     close = difflib.get_close_matches(name.lower(), by_case, n=3, cutoff=0.6)
     return f" Did you mean {' or '.join(repr(by_case[match]) for match in close)}?" if close else ""
+
+
+class Notes:
+    """What a result will say about itself. A warning is a note that is also issued once the result stands."""
+
+    def __init__(self) -> None:
+        self._urgent: dict[str, bool] = {}
+
+    def add(self, note: str) -> None:
+        self._urgent.setdefault(note, False)
+
+    def extend(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            self.add(note)
+
+    def warn(self, note: str) -> None:
+        self._urgent[note] = True
+
+    def merge(self, other: Notes) -> None:
+        self._urgent |= other._urgent
+
+    def release(self, *, quiet: bool = False) -> tuple[str, ...]:
+        """Issue the warnings, unless `quiet`, and return all notes."""
+        for note, urgent in self._urgent.items():
+            if urgent and not quiet:
+                warn(note)
+        return tuple(self._urgent)

@@ -1,1 +1,29 @@
-"""The built-in components."""
+"""The built-in components. They load through the same entry point and hooks as anyone's plugin."""
+
+import postcard_core as pc
+from postcard_builtin.estimands import ESTIMANDS
+from postcard_builtin.families import FAMILIES
+from postcard_builtin.learners import LEARNERS
+from postcard_builtin.variance import VARIANCE_METHODS
+
+POSTCARD_API_VERSION = 1
+
+
+@pc.hookimpl
+def postcard_families() -> list[pc.Family]:
+    return FAMILIES
+
+
+@pc.hookimpl
+def postcard_estimands() -> list[pc.Estimand]:
+    return ESTIMANDS
+
+
+@pc.hookimpl
+def postcard_learners() -> list[pc.Learner]:
+    return LEARNERS
+
+
+@pc.hookimpl
+def postcard_variance_methods() -> list[pc.VarianceMethod]:
+    return VARIANCE_METHODS

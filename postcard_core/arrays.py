@@ -1,0 +1,33 @@
+"""Array types, and the few NumPy idioms that the batched code shares."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+_A = TypeVar("_A", bound=Array)
+
+
+def read_only(array: _A) -> _A:
+    """A view of `array` that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def row_mean(values: Array, weights: Array | None) -> Array:
+    """The mean over the last axis, with frequency weights if there are any."""
+    if weights is None:
+        return np.asarray(values.mean(axis=-1))
+    return np.asarray(np.vecdot(values, weights) / weights.sum(axis=-1))
+
+
+def group_sums(values: Array | None, groups: Array, size: int) -> Array:
+    """Sums of `values` (counts for `None`) by group, `(..., n) -> (..., size)`."""
+    rows = groups.reshape(-1, groups.shape[-1])
+    flat = (rows + size * np.arange(len(rows))[:, None]).ravel()
+    weights = None if values is None else np.broadcast_to(values, groups.shape).ravel()
+    return np.bincount(flat, weights, minlength=size * len(rows)).reshape(*groups.shape[:-1], size)

@@ -1,0 +1,1 @@
+"""Frames and formulas in, checked float64 arrays out."""

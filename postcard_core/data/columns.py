@@ -1,0 +1,203 @@
+"""Columns of a data frame as float64 numbers or as labels, whatever their dtype."""
+
+from __future__ import annotations
+
+import hashlib
+import numbers
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.arrays import Array
+from postcard_core.errors import PostcardError, listing, suggest
+
+
+@attrs.frozen(eq=False)
+class Labels:
+    """A categorical column. A code of -1 is a missing value. `declared` is false for plain text."""
+
+    codes: Array
+    levels: tuple[str, ...]
+    declared: bool = True
+
+    def __getitem__(self, rows: Any) -> Labels:
+        return attrs.evolve(self, codes=self.codes[rows])
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def counts(self) -> Array:
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    @property
+    def used(self) -> tuple[str, ...]:
+        return tuple(level for level, count in zip(self.levels, self.counts, strict=True) if count)
+
+    def text(self) -> Array:
+        return np.array([*self.levels, None], dtype=object)[self.codes]
+
+    def recoded(self, levels: Sequence[str]) -> Array:
+        """Each row's position in `levels`, and -1 where it has none."""
+        position = {level: index for index, level in enumerate(levels)}
+        return np.array([*(position.get(level, -1) for level in self.levels), -1])[self.codes]
+
+
+Column: TypeAlias = "Array | Labels"
+
+
+def label(value: object) -> str:
+    """A level's text, the same for 1, 1.0 and True."""
+    if isinstance(value, numbers.Real | np.bool_):
+        size = float(value)
+        if isinstance(value, numbers.Integral):
+            return str(int(value))
+        return str(int(size)) if size.is_integer() else f"{size:.15g}"
+    return str(value)
+
+
+def as_labels(column: Column) -> Labels:
+    if isinstance(column, Labels):
+        return attrs.evolve(column, declared=True)
+    codes, values = pd.factorize(column, sort=True)
+    return _merged(codes, [label(value) for value in values], declared=True)
+
+
+def _merged(codes: Array, texts: list[str], *, declared: bool) -> Labels:
+    """Labels in which equal texts are one level and blank text is missing."""
+    levels = tuple(text for text in dict.fromkeys(texts) if text.strip())
+    return Labels(Labels(codes, tuple(texts)).recoded(levels), levels, declared)
+
+
+def as_numbers(name: str, column: Column) -> Array:
+    """The column as numbers, read from its labels if need be."""
+    if not isinstance(column, Labels):
+        return column
+    values = level_numbers(column)
+    if wrong := [
+        t for t, v, n in zip(column.levels, values, column.counts, strict=True) if n and np.isnan(v)
+    ]:
+        raise PostcardError(
+            f"Column {name!r} must hold numbers, but holds {listing(wrong)}. Correct or recode it."
+        )
+    return np.asarray(np.append(values, np.nan)[column.codes])
+
+
+def level_numbers(column: Labels) -> Array:
+    """Each level as a number, and NaN where it is none."""
+    levels = pd.Series(column.levels, dtype=object)
+    return np.asarray(pd.to_numeric(levels, errors="coerce"), dtype=np.float64)
+
+
+def is_missing(column: Column) -> Array:
+    return np.asarray(column.codes < 0 if isinstance(column, Labels) else np.isnan(column))
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A pandas frame from a pandas, polars or Arrow one, or from a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    try:
+        if isinstance(data, Mapping):
+            return pd.DataFrame(dict(data), copy=False)
+        if hasattr(data, "get_columns"):  # polars, whose to_pandas() would need pyarrow
+            return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+        if hasattr(data, "to_pandas"):
+            return data.to_pandas()
+    except ValueError as error:
+        raise PostcardError(f"{argument} is not a table: {error}.") from None
+    raise PostcardError(f"{argument} is a {type(data).__name__}, but must be a pandas or polars data frame.")
+
+
+def _from_polars(column: Any) -> Any:
+    values = column.to_numpy()
+    return pd.Categorical(values) if str(column.dtype).startswith(("Categorical", "Enum")) else values
+
+
+@attrs.frozen(eq=False)
+class Table:
+    """The columns that a model uses. `index` names the rows in messages."""
+
+    columns: Mapping[str, Column]
+    index: pd.Index
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, names: Iterable[str], argument: str = "data") -> Table:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(frame.columns):
+            positions.setdefault(str(name), []).append(position)
+        columns = {}
+        for name in dict.fromkeys(names):
+            if name not in positions:
+                hint = suggest(name, positions) or f" Its columns are {listing(positions, 12)}."
+                raise PostcardError(f"Column {name!r} is not in {argument}.{hint}")
+            if len(positions[name]) > 1:
+                raise PostcardError(
+                    f"{argument} has several columns named {name!r}. Rename or drop the others."
+                )
+            columns[name] = _read(name, frame[frame.columns[positions[name][0]]])
+        return cls(columns, frame.index)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[name]
+
+    def take(self, rows: Any) -> Table:
+        return Table({name: column[rows] for name, column in self.columns.items()}, self.index[rows])
+
+    def assign(self, columns: Mapping[str, Column]) -> Table:
+        return Table({**self.columns, **columns}, self.index)
+
+    def with_categories(self, names: Collection[str]) -> Table:
+        return self.assign({name: as_labels(self[name]) for name in names})
+
+    def rows(self, mask: Array) -> str:
+        """`7 rows (3, 18, 40, ...)`."""
+        count = int(mask.sum())
+        return f"{count:,} row{'s' * (count != 1)} ({listing(self.index[mask][:6])})"
+
+    def digest(self) -> str:
+        """A SHA-256 of the names and values, whatever the columns' order and storage."""
+        digest = hashlib.sha256()
+        for name in sorted(self.columns):
+            column = self[name]
+            if isinstance(column, Labels):
+                levels = sorted(column.used)
+                digest.update(repr((name, levels)).encode())
+                digest.update(column.recoded(levels).astype("<i8"))
+            else:
+                digest.update(repr(name).encode())
+                digest.update(np.where(np.isnan(column), np.nan, column + 0.0).astype("<f8", copy=False))
+        return digest.hexdigest()
+
+
+def _read(name: str, series: pd.Series) -> Column:
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _merged(series.cat.codes.to_numpy(), [label(v) for v in dtype.categories], declared=True)
+    if dtype.kind in "biuf":
+        plain = isinstance(dtype, np.dtype)
+        return np.asarray(
+            series.to_numpy(np.float64) if plain else series.to_numpy(np.float64, na_value=np.nan)
+        )
+    values = series.to_numpy(object)
+    kind = pd.api.types.infer_dtype(values[~pd.isna(values)])
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
+        return np.where(pd.isna(values), np.nan, values).astype(np.float64)
+    if kind == "string":
+        codes, levels = pd.factorize(values, sort=True)
+        return _merged(codes, [str(level) for level in levels], declared=False)
+    if texts := [value for value in values if isinstance(value, str)]:
+        raise PostcardError(
+            f"Column {name!r} mixes text ({listing(dict.fromkeys(texts))}) with other values. "
+            "Correct those entries, or convert the whole column to numbers or to text."
+        )
+    raise PostcardError(
+        f"Column {name!r} holds {kind} values, but must hold numbers or labels. "
+        "Convert it (a date to days, for example) or leave it out."
+    )

@@ -1,0 +1,204 @@
+"""From a formula's factors to the columns of a design matrix, coded as R codes them.
+
+formulaic's own materialiser passes factors to `eval` and keeps its state in objects. This one evaluates safe
+expressions, and what it learns is plain data that a saved model can hold.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Column, Labels, Table, as_labels, level_numbers
+from postcard_core.data.expression import Node, evaluate
+from postcard_core.data.formula import Factor, Formula, Term
+from postcard_core.data.functions import LEARNED, call_maths
+from postcard_core.errors import PostcardError, listing
+
+MAX_COLUMNS = 2000
+MAX_CELLS = 1_000_000_000
+Values = Mapping[Factor, Column]
+
+
+def evaluate_factor(
+    factor: Factor, table: Table, state: dict[str, Any] | None = None, *, check: bool = True
+) -> Column:
+    """A factor's values, `(n,)` or `(columns, n)`. Functions such as `scale` keep what they learn in `state`."""
+    node = factor.node.arguments[0] if factor.forces_categories else factor.node
+    values = table[node.value] if node.kind == "name" else _compute(factor, node, table, state)
+    if isinstance(values, Labels):
+        return as_labels(values) if factor.forces_categories else values
+    if check and not np.isfinite(values).all():
+        rows = ~np.isfinite(np.atleast_2d(values)).all(axis=0)
+        raise PostcardError(
+            f"{factor.label!r} is infinite or undefined in {table.rows(rows)}. Correct those values, "
+            "or use a transformation that is defined for them."
+        )
+    return as_labels(values) if factor.forces_categories else values
+
+
+def _compute(factor: Factor, node: Node, table: Table, state: dict[str, Any] | None) -> Array:
+    memory = {} if state is None else state
+
+    def call(inner: Node, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+        if inner.value in LEARNED:
+            slot = memory.setdefault(str(node.walk().index(inner)), {})
+            return LEARNED[inner.value](slot, *arguments, **keywords)
+        return call_maths(inner, arguments, keywords)
+
+    variables = {name: c.text() if isinstance(c := table[name], Labels) else c for name in factor.columns}
+    try:
+        values = np.asarray(evaluate(node, variables, call), dtype=np.float64)
+    except (TypeError, ValueError, IndexError) as error:
+        text = [name for name in factor.columns if isinstance(table[name], Labels)]
+        hint = f" Note that {listing(text)} holds labels, not numbers." if text else ""
+        raise PostcardError(f"Cannot compute {factor.label!r}: {error}.{hint}") from None
+    return np.full(len(table), values) if values.ndim == 0 else values
+
+
+@attrs.frozen(eq=False)
+class Encoding:
+    """What was learned from one table in order to code any other in the same way.
+
+    With `one_hot`, a main effect of three or more levels keeps them all, as trees and penalties need.
+    """
+
+    formula: Formula
+    levels: Mapping[str, Sequence[str]]
+    states: Mapping[str, dict[str, Any]]
+    widths: Mapping[str, int]
+    one_hot: bool = False
+
+    @classmethod
+    def learn(
+        cls, formula: Formula, table: Table, first: Mapping[str, str] | None = None, *, one_hot: bool = False
+    ) -> tuple[Encoding, Values]:
+        """The encoding of `table`, and its factors' values. `first` gives reference levels by column."""
+        states: dict[str, dict[str, Any]] = {factor.source: {} for factor in formula.factors}
+        values = {factor: evaluate_factor(factor, table, states[factor.source]) for factor in formula.factors}
+        levels, widths = {}, {}
+        for factor, column in values.items():
+            if isinstance(column, Labels):
+                reference = (first or {}).get(factor.bare_column or "")
+                levels[factor.source] = sorted(column.used, key=lambda level: level != reference)
+            elif column.ndim == 2:
+                widths[factor.source] = len(column)
+        encoding = cls(formula, levels, states, widths, one_hot)
+        if encoding.size > MAX_COLUMNS or encoding.size * len(table) > MAX_CELLS:
+            raise PostcardError(
+                f"The model has {encoding.size:,} columns for {len(table):,} rows, over the limit of "
+                f"{MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. {encoding.advice}"
+            )
+        return encoding, values
+
+    def evaluate(self, table: Table, factors: Sequence[Factor] | None = None) -> dict[Factor, Column]:
+        wanted = self.formula.factors if factors is None else factors
+        return {factor: evaluate_factor(factor, table, self.states[factor.source]) for factor in wanted}
+
+    def _parts(self, term: Term) -> list[Sequence[int | None]]:
+        """For each factor of `term`, the levels or columns that it contributes."""
+        parts: list[Sequence[int | None]] = []
+        for factor in term:
+            if factor.source in self.levels:
+                count, rest = len(self.levels[factor.source]), set(term) - {factor}
+                if rest:
+                    contrast = any(rest == set(other) for other in self.formula.terms)
+                else:
+                    contrast = count == 2 or (count > 2 and not self.one_hot)
+                parts.append(range(int(contrast), count))
+            else:
+                parts.append(range(self.widths[factor.source]) if factor.source in self.widths else [None])
+        return parts
+
+    def _cells(self) -> Iterator[list[tuple[Factor, int | None]]]:
+        for term in self.formula.terms:
+            for picks in itertools.product(*self._parts(term)):
+                yield list(zip(term, picks, strict=True))
+
+    @property
+    def size(self) -> int:
+        """The number of columns, with the intercept."""
+        return 1 + sum(math.prod(map(len, self._parts(term))) for term in self.formula.terms)
+
+    @property
+    def advice(self) -> str:
+        widest = max(self.levels, key=lambda source: len(self.levels[source]), default=None)
+        if widest is None or len(self.levels[widest]) < 10:
+            return "Use fewer terms."
+        return f"Column {widest!r} has {len(self.levels[widest]):,} levels: leave it out or merge its levels."
+
+    @property
+    def names(self) -> list[str]:
+        def name(factor: Factor, pick: int | None) -> str:
+            if pick is None:
+                return factor.label
+            return f"{factor.label}[{self.levels[factor.source][pick] if factor.source in self.levels else pick + 1}]"
+
+        return ["Intercept", *(":".join(name(*part) for part in cell) for cell in self._cells())]
+
+    def columns_using(self, column: str) -> list[int]:
+        cells = enumerate(self._cells(), start=1)
+        return [index for index, cell in cells if any(column in factor.columns for factor, _ in cell)]
+
+    def matrix(self, values: Values, n: int, only: Sequence[int] | None = None) -> Array:
+        """The design, `(columns, n)`: all of it, or `only` some columns."""
+        coded = {
+            factor: as_labels(column).recoded(self.levels[factor.source])
+            if factor.source in self.levels
+            else column
+            for factor, column in values.items()
+        }
+        cells = [[], *self._cells()]
+        wanted = cells if only is None else [cells[index] for index in only]
+        out = np.empty((len(wanted), n))
+        for row, cell in zip(out, wanted, strict=True):
+            if not cell:
+                row[:] = 1
+            for position, (factor, pick) in enumerate(cell):
+                column: Any = coded[factor]
+                part = (
+                    column == pick
+                    if factor.source in self.levels
+                    else column
+                    if pick is None
+                    else column[pick]
+                )
+                if position:
+                    row *= part
+                else:
+                    row[:] = part
+        return out
+
+
+def refuse_unfit_text(formula: Formula, table: Table) -> None:
+    """Refuse text that would be coded as categories but is really an identifier or a spoilt number."""
+    for factor in formula.factors:
+        name = factor.bare_column
+        column = table[name] if name else None
+        if not isinstance(column, Labels) or factor.forces_categories:
+            continue
+        counts, levels = column.counts, len(column.used)
+        if levels > 5 and levels > counts.sum() / 2:
+            raise PostcardError(
+                f"Column {name!r} has {levels:,} different labels in {len(table):,} rows, like an identifier. "
+                "Leave it out of the formula, or convert it if it should hold numbers."
+            )
+        if column.declared:
+            continue
+        values = level_numbers(column)
+        numeric = np.isfinite(values) & (counts > 0)
+        others = [level for level, value in zip(column.levels, values, strict=True) if np.isnan(value)]
+        if counts[numeric].sum() > counts.sum() / 2 and (
+            others or levels > 10 or (values[numeric] % 1).any()
+        ):
+            apart = f", apart from {listing(others)}" if others else ""
+            raise PostcardError(
+                f"Column {name!r} is text that looks like numbers{apart}. Convert it to numbers, "
+                f"or write factor({factor.source}) if these are categories."
+            )

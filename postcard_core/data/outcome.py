@@ -1,0 +1,54 @@
+"""A formula's outcome and follow-up time as numbers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from postcard_core.arrays import Array
+from postcard_core.data.arms import find_label
+from postcard_core.data.columns import Labels, Table, as_labels, as_numbers, level_numbers
+from postcard_core.data.encoding import evaluate_factor
+from postcard_core.data.formula import Formula
+from postcard_core.errors import PostcardError, listing
+
+
+def read_outcome(formula: Formula, table: Table, event: object = None) -> Array:
+    """The outcome, with `event` coded 1 and the other label 0."""
+    name, values = formula.response.label, evaluate_factor(formula.response, table)
+    if event is not None:
+        labels = as_labels(values)
+        if len(labels.used) > 2:
+            raise PostcardError(
+                f"event is for an outcome with two values, but {name!r} has {len(labels.used):,} "
+                f"({listing(labels.used)}). Recode the outcome, or leave event out."
+            )
+        return (labels.recoded([find_label("event", event, labels.used)]) == 0).astype(np.float64)
+    if isinstance(values, Labels):
+        if len(values.used) <= 2 and set(values.used) - {"0", "1"}:
+            raise PostcardError(
+                f"Outcome {name!r} holds the labels {listing(values.used)}. Name the one that is the event "
+                "with event=..."
+            )
+        if not np.isfinite(level_numbers(values)[values.counts > 0]).all():
+            raise PostcardError(
+                f"Outcome {name!r} must hold numbers, or two labels with event=..., but holds "
+                f"{listing(np.array(values.levels)[~np.isfinite(level_numbers(values))])}. Correct or recode it."
+            )
+        return as_numbers(name, values)
+    if values.ndim != 1:
+        raise PostcardError(f"Outcome {name!r} gives several columns, but must give one.")
+    return values.copy()
+
+
+def read_follow_up(formula: Formula, table: Table) -> Array | None:
+    """The `T` of `offset(log(T))`, if the formula has one."""
+    if formula.follow_up is None:
+        return None
+    name = formula.follow_up.label
+    time = as_numbers(name, evaluate_factor(formula.follow_up, table))
+    if (time <= 0).any():
+        raise PostcardError(
+            f"The follow-up time in offset({name}) is zero or negative in {table.rows(time <= 0)}. "
+            "Correct it, or leave out those with no follow-up."
+        )
+    return time.copy()

@@ -1,0 +1,174 @@
+"""Results describe themselves as blocks, which print in a terminal, a notebook or a report."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+
+_WIDTH = 100
+
+
+@attrs.frozen
+class Heading:
+    text: str
+
+
+@attrs.frozen
+class Facts:
+    """Labelled lines."""
+
+    items: Mapping[str, str]
+
+
+@attrs.frozen
+class Grid:
+    """A table of text. The first `labels` columns are set to the left, and the rest to the right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+@attrs.frozen
+class Bullets:
+    title: str
+    items: Sequence[str]
+
+
+#: A plain string is a paragraph.
+Block: TypeAlias = Heading | Facts | Grid | Bullets | str
+
+
+def number(value: float, digits: int = 4) -> str:
+    """`value` to `digits` significant digits, without an exponent where that stays short."""
+    if value == 0 or not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{digits}g}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def beside(error: float) -> Callable[[float], str]:
+    """A format for estimates, with enough digits to show three of their standard `error`."""
+
+    def format(value: float) -> str:
+        if not (error > 0 and 0 < abs(value) < math.inf):
+            return number(value)
+        return number(value, min(max(4, 2 + math.ceil(math.log10(abs(value) / error))), 15))
+
+    return format
+
+
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def percent(value: float, digits: int = 0) -> str:
+    return f"{round(100 * value, digits) + 0:.{digits}f}%"
+
+
+def level_text(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def component(record: Mapping[str, Any]) -> str:
+    """`name (option=value, ...)` from a provenance record."""
+    options = ", ".join(f"{key}={value}" for key, value in record["options"].items() if value is not None)
+    return f"{record['name']} ({options})" if options else str(record["name"])
+
+
+def as_text(blocks: Iterable[Block]) -> str:
+    parts = []
+    for block in blocks:
+        if isinstance(block, Heading):
+            parts.append(block.text)
+        elif isinstance(block, Facts):
+            width = max(map(len, block.items)) + 2
+            parts.append("\n".join(f"{key + ':':<{width}}{value}" for key, value in block.items.items()))
+        elif isinstance(block, Grid):
+            lines = [block.header, *block.rows]
+            widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+            sides = [str.ljust if column < block.labels else str.rjust for column in range(len(widths))]
+            padded = (zip(sides, line, widths, strict=True) for line in lines)
+            parts.append(
+                "\n".join("  ".join(side(cell, w) for side, cell, w in line).rstrip() for line in padded)
+            )
+        elif isinstance(block, Bullets):
+            items = [
+                textwrap.fill(item, _WIDTH, initial_indent="- ", subsequent_indent="  ")
+                for item in block.items
+            ]
+            parts += ["\n".join([f"{block.title}:", *items])] if items else []
+        else:
+            parts.append(textwrap.fill(block, _WIDTH))
+    return "\n\n".join(parts)
+
+
+def _tag(name: str, text: str, attributes: str = "") -> str:
+    """The one place where text enters HTML. Dollars are fenced off, since notebooks read them as mathematics."""
+    return f"<{name}{attributes}>{html.escape(text).replace('$', '<span>$</span>')}</{name}>"
+
+
+def as_html(blocks: Iterable[Block]) -> str:
+    left, right = ' style="text-align:left"', ' style="text-align:right"'
+    parts = []
+    for block in blocks:
+        if isinstance(block, Heading):
+            parts.append(_tag("h3", block.text))
+        elif isinstance(block, Facts):
+            rows = (
+                f"<tr>{_tag('th', key, left)}{_tag('td', value, left)}</tr>"
+                for key, value in block.items.items()
+            )
+            parts.append(f'<table class="facts">{"".join(rows)}</table>')
+        elif isinstance(block, Grid):
+            head, *body = (
+                "".join(
+                    _tag(name, cell, left if column < block.labels else right)
+                    for column, cell in enumerate(line)
+                )
+                for name, line in [("th", block.header), *(("td", row) for row in block.rows)]
+            )
+            lines = "".join(f"<tr>{line}</tr>" for line in body)
+            parts.append(f'<table class="grid"><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table>')
+        elif isinstance(block, Bullets):
+            items = "".join(_tag("li", item) for item in block.items)
+            parts += [f"{_tag('h4', block.title) if block.title else ''}<ul>{items}</ul>"] if items else []
+        else:
+            parts.append(_tag("p", block))
+    return "\n".join(parts)
+
+
+class Displayed:
+    """Gives a result its text and its notebook form from `_blocks`."""
+
+    __slots__ = ()
+
+    def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return f"<div>{as_html(self._blocks())}</div>"
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt, and as tables in a notebook."""
+
+    _html: str
+
+    def __new__(cls, blocks: Sequence[Block] | str) -> Summary:
+        text = super().__new__(cls, blocks if isinstance(blocks, str) else as_text(blocks))
+        text._html = as_html([blocks] if isinstance(blocks, str) else blocks)
+        return text
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<div>{self._html}</div>"

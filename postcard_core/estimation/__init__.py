@@ -1,0 +1,1 @@
+"""GLM solver, counterfactual means, their covariance, and contrasts."""

@@ -1,0 +1,76 @@
+"""How each participant's outcome moves the arm means, to first order, with covariates held fixed.
+
+With `H` the information, `u` the score residual and `c_i` the weight of participant `i` in the augmentation,
+
+    psi_a - E[psi_a]  ~  sum_i  G_a H^-1 x_i u_i  +  c_i e_i,     G_a = mean(dm_a/dbeta) - sum_i c_i dm_i/dbeta.
+
+Without augmentation `c = 0`. Under a canonical link the two terms add up to the same thing, `D_a H^-1 x_i e_i`.
+"""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from postcard_core.arrays import Array, group_sums
+from postcard_core.estimation.means import ArmMeans, augmentation_cells, own_arm
+from postcard_core.estimation.solver import information
+
+
+@attrs.frozen(eq=False)
+class Linearisation:
+    """Each participant's share in the error of each arm mean is `model + augmentation`.
+
+    Attributes:
+        model: The share that goes through the coefficients, `(k, n)`.
+        leverage: The GLM's hat values, `(n,)`: the part of its variance that a model residual has lost.
+        augmentation: The share that goes through the added mean residual, `(k, n)`.
+        augmented_leverage: The part of its variance that a residual has lost after augmentation, `(n,)`.
+    """
+
+    model: Array
+    leverage: Array
+    augmentation: Array
+    augmented_leverage: Array
+
+
+def linearise(fit: ArmMeans) -> Linearisation:
+    trials, basis = fit.trials, fit.glm.basis
+    family, z, k, n = (
+        fit.estimator.family.with_parameter(fit.glm.parameter),
+        basis.z,
+        trials.n_arms,
+        trials.y.shape[-1],
+    )
+    time = 1 if trials.follow_up is None else trials.follow_up
+    slopes = family.link.derivative(fit.eta, fit.plain)
+    own_slope = own_arm(slopes, trials.arm)
+    mu, slope = own_arm(fit.plain, trials.arm) * time, own_slope * time
+    variance = family.variance(mu)
+    curvature = slope**2 / variance
+    spread = np.linalg.inv(information(z, curvature, basis.aliased)) @ z
+    leverage = curvature * np.einsum("bpn,bpn->bn", z, spread)
+    moved = (trials.arm_shift @ slopes[..., None])[..., 0] @ basis.transform[:, :, trials.arm_columns].mT
+    gradient = (slopes @ z.mT + moved) / n
+    augmentation, augmented_leverage = np.zeros_like(slopes), leverage
+    if fit.estimator.augment:
+        cells, size = augmentation_cells(trials)
+
+        def cell_sum(values: Array | None) -> Array:
+            return np.take_along_axis(group_sums(values, cells, size), cells, axis=-1)
+
+        def centred(rows: Array) -> Array:
+            return np.stack([row - cell_sum(row) / count for row in np.moveaxis(rows, 1, 0)], axis=1)
+
+        count = cell_sum(None)
+        stratum = np.take_along_axis(group_sums(None, cells // k, size // k), cells // k, axis=-1)
+        weight = (trials.arm[:, None] == np.arange(k)[:, None]) * (stratum / count / n)[:, None]
+        gradient -= (weight * own_slope[:, None]) @ z.mT
+        augmentation = weight * (fit.response - own_arm(fit.predictions, trials.arm))[:, None]
+        ratio = slope / variance
+        if size > k or not np.allclose(ratio, ratio[:, :1], rtol=1e-6, atol=0):
+            fitted = np.einsum("bpn,bpn->bn", centred(z * slope[:, None]), centred(spread * slope[:, None]))
+            left = 1 - 2 / count + (cell_sum(variance) / count**2 - fitted) / variance
+            augmented_leverage = np.clip(1 - left, 0, 1)
+    model = (gradient @ spread) * (slope / variance * (trials.y - mu))[:, None]
+    return Linearisation(model, leverage, augmentation, augmented_leverage)

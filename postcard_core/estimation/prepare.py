@@ -1,0 +1,180 @@
+"""The edge of an analysis: a data frame is checked, completed and turned into arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.arrays import Array
+from postcard_core.data.arms import Arms
+from postcard_core.data.columns import Labels, Table, is_missing
+from postcard_core.data.encoding import refuse_unfit_text
+from postcard_core.data.formula import Formula, parse_formula, unused_name
+from postcard_core.data.missing import Imputation, rows_to_drop
+from postcard_core.data.outcome import read_follow_up, read_outcome
+from postcard_core.data.trial import Layout, Trials, build_trials, require_arm_term
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.estimation.specification import Specification
+from postcard_core.interfaces.family import Family
+
+
+class Score(Protocol):
+    """A source of prognostic scores."""
+
+    @property
+    def column(self) -> str | None:
+        """The column of ready-made scores, if that is the source. It is subject to `missing`."""
+
+    def admit(self, formula: Formula, spec: Specification) -> None:
+        """Refuse a score that must not be used in this analysis."""
+
+    def on_link_scale(self, frame: pd.DataFrame, family: Family, notes: Notes, batch: int = 1) -> Array:
+        """`link(score)` for each row of `batch` trials of equal size."""
+
+
+@attrs.frozen(eq=False)
+class Prepared:
+    """Arrays, and what the result says of the way to them. `table` holds the analysed rows as they were read."""
+
+    trials: Trials
+    layout: Layout
+    formula: Formula
+    table: Table
+    kept: Array | slice
+    excluded: Mapping[str, tuple[Any, ...]]
+    imputation: Imputation
+    score_name: str | None
+    scores: Array | None
+
+    def detached(self) -> Prepared:
+        """Without the table's columns, which are views of the user's frame and may change."""
+        return attrs.evolve(self, table=Table({}, self.table.index))
+
+    def with_arm_only(self, formula: Formula) -> Prepared:
+        """The same participants under a formula that has the arm as its only term."""
+        old, arms = self.trials, self.layout.arms
+        table = Table({arms.column: Labels(old.arm[0], arms.names)}, self.table.index)
+        time = None if old.follow_up is None else old.follow_up[0]
+        trials, layout = build_trials(
+            formula, table, arms, old.y[0], time, old.probabilities[0], (), old.randomization
+        )
+        trials = attrs.evolve(trials, strata=old.strata, n_strata=old.n_strata)
+        layout = attrs.evolve(layout, strata=self.layout.strata)
+        return Prepared(
+            trials, layout, formula, self.table, self.kept, self.excluded, Imputation(), None, None
+        )
+
+
+def trial_formula(spec: Specification, frame: pd.DataFrame, score_column: str | None = None) -> Formula:
+    formula = parse_formula(spec.formula, [name for name in frame.columns if name != score_column])
+    if spec.exposure_indicator not in formula.columns:
+        Table.read(frame, [spec.exposure_indicator, *formula.columns])
+    require_arm_term(formula, spec.exposure_indicator)
+    for name in spec.strata:
+        if name in (spec.exposure_indicator, *formula.outcome_columns):
+            raise PostcardError(
+                f"strata holds {name!r}, but strata must be known before randomisation. Remove it."
+            )
+    return formula
+
+
+def prepare(
+    spec: Specification,
+    frame: pd.DataFrame,
+    score: Score | None,
+    notes: Notes,
+    *,
+    arms: Arms | None = None,
+    batch: int = 1,
+) -> Prepared:
+    """Build `batch` trials of equal size from the rows of `frame`."""
+    arm, ready = spec.exposure_indicator, [score.column] if score and score.column else []
+    formula = trial_formula(spec, frame, *ready)
+    if score:
+        score.admit(formula, spec)
+    table = Table.read(frame, [*formula.columns, *spec.strata, *ready])
+    covariates = [name for name in formula.covariates if name != arm]
+    imputable = [name for name in covariates + ready if name not in spec.strata]
+    if not len(table):
+        raise PostcardError("data has no rows.")
+    arms = arms or Arms.read(arm, table[arm], spec.reference)
+    dropped = rows_to_drop(table, imputable, spec.missing)
+    excluded = {name: tuple(table.index[mask].tolist()) for name, mask in dropped.items()}
+    kept = keep_complete(table, dropped, notes)
+    table = complete = table.take(kept)
+    notes.extend(spec.admit(formula, len(arms)))
+    refuse_unfit_text(formula.without(arm), table)
+    y = checked_outcome(formula, table, spec.family, spec.event, notes)
+
+    score_name = scores = None
+    if score:
+        score_name = unused_name("prognostic_score", set(map(str, frame.columns)))
+        scores = score.on_link_scale(frame.iloc[kept], spec.family, notes, batch)
+        complete, covariates = table.assign({score_name: scores}), [*covariates, score_name]
+    model, imputation = formula.adding([score_name] if score_name else []), Imputation()
+    if spec.missing.startswith("impute"):
+        complete = complete.with_categories(formula.forced_categories - {arm})
+        gaps = [name for name in covariates if is_missing(complete[name]).any()]
+        imputation = Imputation.learn(complete, gaps)
+        for name in gaps:
+            way = (
+                "its mean, with an indicator in the model"
+                if name in imputation.means
+                else "a level of its own"
+            )
+            notes.add(
+                f"Column {name!r} is missing in {table.rows(is_missing(complete[name]))}, and was given {way}."
+            )
+        complete, model = imputation.apply(complete), model.adding(list(imputation.indicators.values()))
+    trials, layout = build_trials(
+        model,
+        complete,
+        arms,
+        y,
+        read_follow_up(formula, table),
+        arms.probabilities(spec.exposure_prob),
+        spec.strata,
+        spec.randomization,
+        batch,
+    )
+    return Prepared(trials, layout, formula, table, kept, excluded, imputation, score_name, scores)
+
+
+def keep_complete(table: Table, dropped: Mapping[str, Array], notes: Notes, whose: str = "") -> Array | slice:
+    """The rows that no mask of `dropped` marks, with a note on the others."""
+    if not dropped:
+        return slice(None)
+    lost = np.logical_or.reduce(list(dropped.values()))
+    counts = ", ".join(f"{name!r} in {mask.sum():,}" for name, mask in dropped.items())
+    if lost.all():
+        raise PostcardError(f"No row is complete (missing: {counts}). Leave out the columns with most gaps.")
+    notes.add(f"Dropped {table.rows(lost)} of {len(table):,}{whose} for missing values: {counts}.")
+    return np.flatnonzero(~lost)
+
+
+def checked_outcome(formula: Formula, table: Table, family: Family, event: Any, notes: Notes) -> Array:
+    y, name = read_outcome(formula, table, event), formula.response.label
+    if (outside := family.outside(y)).any():
+        raise PostcardError(
+            f"Outcome {name!r} is outside the range of the {family.name} family, {range_text(family)}, in "
+            f"{table.rows(outside)}, such as {y[outside][0]:g}. Correct it, choose another family, or name the "
+            "event with event=..."
+        )
+    if family.discrete and (fractional := y != np.floor(y)).any():
+        notes.warn(
+            f"Outcome {name!r} is no whole number in {table.rows(fractional)}, which is unusual for the "
+            f"{family.name} family. Each row still counts as one participant."
+        )
+    return y
+
+
+def range_text(family: Family) -> str:
+    ends: Sequence[str] = [
+        bracket[family.reaches_bounds and bool(np.isfinite(bound))]
+        for bracket, bound in zip(("([", ")]"), family.bounds, strict=True)
+    ]
+    return f"{ends[0]}{family.bounds[0]:g}, {family.bounds[1]:g}{ends[1]}"

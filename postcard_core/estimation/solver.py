@@ -1,0 +1,226 @@
+"""Maximum likelihood for a batch of GLMs, by Fisher scoring with step halving.
+
+Each fit starts from its intercept-only solution, which is always valid, and stops by its own criterion, so a
+result does not depend on the rest of the batch.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from postcard_core import checks
+from postcard_core.arrays import Array, row_mean
+from postcard_core.estimation.basis import Basis, orthonormalise
+from postcard_core.estimation.failures import Failure, first_failure
+from postcard_core.interfaces.family import Family
+
+_HALVINGS = 50
+_SCORING_STEPS = 6
+
+
+@attrs.frozen
+class Controls:
+    """`tol` is the error left in the coefficients, roughly in standard errors."""
+
+    max_iter: int = attrs.field(default=100, converter=lambda value: checks.whole("max_iter", value, 1))
+    tol: float = attrs.field(default=1e-8, converter=lambda value: checks.number("tol", value, 1e-13, 0.1))
+
+
+@attrs.frozen(eq=False)
+class GlmFit:
+    """`B` fitted GLMs.
+
+    Attributes:
+        coef: Coefficients, `(B, p)`, with 0 for a redundant column.
+        eta: Linear predictors without the offset, `(B, n)`.
+        parameter: The family's estimated parameter, `(B, 1)`, if it has one.
+        separated: Whether some fitted means ran to the edge of their range, `(B,)`.
+        failure: A `Failure` for each fit, `(B,)`.
+    """
+
+    coef: Array
+    eta: Array
+    basis: Basis
+    parameter: Array | None
+    separated: Array
+    failure: Array
+
+
+@attrs.define(eq=False)
+class _Work:
+    """The fits that are still being improved. `eta` includes the offset."""
+
+    members: Array
+    z: Array
+    aliased: Array
+    y: Array
+    weights: Array | None
+    parameter: Array | None
+    gamma: Array
+    eta: Array
+
+    def take(self, rows: Any) -> _Work:
+        fields = attrs.astuple(self, recurse=False)
+        return _Work(*(None if field is None else field[rows] for field in fields))  # type: ignore[arg-type]
+
+
+def solve(
+    x: Array,
+    y: Array,
+    family: Family,
+    controls: Controls,
+    offset: Array | None = None,
+    weights: Array | None = None,
+) -> GlmFit:
+    """Fit designs `(B, p, n)` to outcomes `(B, n)`. An offset needs the log link, and a weight may be 0."""
+    with np.errstate(all="ignore"):
+        basis = orthonormalise(x, weights)
+        size, p, _ = x.shape
+        mean = row_mean(y, weights)
+        if offset is not None:
+            mean = mean / row_mean(np.exp(offset), weights)
+        counted = True if weights is None else weights > 0
+        constant = y.min(axis=-1, where=counted, initial=np.inf) == y.max(
+            axis=-1, where=counted, initial=-np.inf
+        )
+        low, high = family.mean_bounds
+        no_start = ~((mean > low) & (mean < high))
+        failure = first_failure(
+            np.zeros(size, dtype=np.int8),
+            (constant & ((offset is None) | no_start), Failure.CONSTANT_OUTCOME),
+            (no_start, Failure.NO_START),
+        )
+        gamma = np.zeros((size, p))
+        gamma[:, 0] = np.where(no_start, 0, family.link.link(mean))
+        eta = gamma[:, :1] + (np.zeros_like(y) if offset is None else offset)
+        parameter = np.ones((size, 1)) if family.needs_estimate else None
+        state = _Work(np.arange(size), basis.z, basis.aliased, y, weights, parameter, gamma, eta)
+        separated = np.zeros(size, dtype=bool)
+
+        # The family's own parameter and the coefficients take turns, until the coefficients stop moving.
+        pending = np.flatnonzero(failure == 0)
+        for turn in range(controls.max_iter):
+            if not len(pending):
+                break
+            work = state.take(slice(None) if len(pending) == size else pending)
+            if parameter is not None:
+                mu = family.link.inverse(work.eta)
+                counts = np.ones_like(mu) if work.weights is None else work.weights
+                work.parameter = family.estimate_parameter(
+                    work.y, mu, counts, work.parameter if turn else None
+                )
+                parameter[pending] = work.parameter
+            steps = _iterate(work, state, separated, family, controls)[pending]
+            failure[pending[steps == 0]] = Failure.NOT_CONVERGED
+            pending = pending[(steps > (1 if turn else 0)) & (parameter is not None)]
+        failure[pending] = Failure.NOT_CONVERGED
+        coef = (gamma[:, None] @ basis.transform)[:, 0]
+        return GlmFit(coef, (gamma[:, None] @ basis.z)[:, 0], basis, parameter, separated, failure)
+
+
+def _iterate(work: _Work, state: _Work, separated: Array, family: Family, controls: Controls) -> Array:
+    """Improve `work` and write the results to `state`. Returns each fit's steps, or 0 if it did not converge."""
+    steps = np.zeros(len(state.y), dtype=np.intp)
+    fitted = family.with_parameter(work.parameter)
+    mu, deviance = _evaluate(fitted, work.y, work.eta, work.weights)
+    centre = row_mean(work.y, work.weights)[:, None]
+    if not (centre > family.bounds[0]).all():
+        centre = row_mean(mu, work.weights)[:, None]
+    dispersion = row_mean((work.y - centre) ** 2, work.weights) / np.ravel(fitted.variance(centre))
+    dispersion = np.where(dispersion > 0, dispersion, 1)
+    previous, halved = np.zeros(len(mu)), np.zeros(len(mu), dtype=bool)
+    for count in range(1, controls.max_iter + 1):
+        slope = fitted.link.derivative(work.eta, mu)
+        ratio, residual = slope / fitted.variance(mu), work.y - mu
+        curvature = ratio * slope
+        if count > _SCORING_STEPS:
+            curvature = np.where(
+                halved[:, None], curvature, _observed(fitted, work.eta, residual, ratio, curvature)
+            )
+        score = ratio * residual
+        if work.weights is not None:
+            curvature, score = curvature * work.weights, score * work.weights
+        gradient = work.z @ score[..., None]
+        step = np.linalg.solve(information(work.z, curvature, work.aliased), gradient).mT
+        decrement = (step @ gradient)[:, 0, 0] / dispersion
+        change = (step @ work.z)[:, 0]
+        if work.weights is not None:
+            change *= work.weights > 0  # rows that do not count stay at their valid starting value
+        length, mu, deviance = _advance(fitted, work, change, deviance, 1e-11 * dispersion * mu.shape[-1])
+        work.gamma = work.gamma + length[:, None] * np.nan_to_num(step[:, 0])
+        halved = length < 1
+
+        # A tiny gain from a step that still closes much of the gap to a bound is the mark of separation.
+        done = np.abs(decrement) <= controls.tol / 100
+        if done.any():
+            rows = np.flatnonzero(done)
+            edge = (work.y[rows] == family.bounds[0]) | (work.y[rows] == family.bounds[1])
+            drifting = (edge & (np.abs(change[rows] * slope[rows]) > 0.1 * np.abs(residual[rows]))).any(
+                axis=-1
+            )
+            rate = np.fmin(decrement[rows] / previous[rows], 1)
+            stalled = (rate == 1) & (count > 1) | (count == 1) & (work.parameter is not None)
+            done[rows] = drifting | stalled | (decrement[rows] * rate <= controls.tol**2)
+            separated[work.members[rows]] = drifting
+        steps[work.members[done]] = count
+        leaving = done | (length == 0)
+        if leaving.any():
+            members = work.members[leaving]
+            state.gamma[members], state.eta[members] = work.gamma[leaving], work.eta[leaving]
+            if leaving.all():
+                break
+            staying = np.flatnonzero(~leaving)
+            work, mu, deviance, halved = work.take(staying), mu[staying], deviance[staying], halved[staying]
+            dispersion, decrement = dispersion[staying], decrement[staying]
+            fitted = family.with_parameter(work.parameter)
+        previous = decrement
+    return steps
+
+
+def information(z: Array, curvature: Array, aliased: Array) -> Array:
+    """`z' W z`, made invertible. Its tiny ridge does not move the solution, only the steps towards it."""
+    matrix = np.nan_to_num((z * curvature[:, None]) @ z.mT, copy=False, posinf=0, neginf=0)
+    diagonal = np.einsum("bii->bi", matrix)
+    diagonal += np.maximum(diagonal[:, :1], 1e-200) * (aliased + 1e-15)
+    return matrix
+
+
+def _observed(family: Family, eta: Array, residual: Array, ratio: Array, expected: Array) -> Array:
+    """The observed information's weights. Scoring alone crawls when the link is not canonical."""
+    nudge = 1e-6 * (np.abs(eta) + 1e-3 * np.abs(eta).mean(axis=-1, keepdims=True))
+    mu = family.link.inverse(eta + nudge)
+    bend = (family.link.derivative(eta + nudge, mu) / family.variance(mu) - ratio) / nudge
+    return np.clip(expected - np.nan_to_num(residual * bend), expected / 100, expected * 100)
+
+
+def _evaluate(family: Family, y: Array, eta: Array, weights: Array | None) -> tuple[Array, Array]:
+    """The means and each fit's deviance, which is NaN if a mean is out of range."""
+    mu = family.link.inverse(eta)
+    units = family.deviance(y, mu)
+    deviance = units.sum(axis=-1) if weights is None else np.vecdot(units, weights)
+    if family.mean_bounds != family.link.bounds:
+        low, high = family.mean_bounds
+        deviance[~((mu.min(axis=-1) > low) & (mu.max(axis=-1) < high))] = np.nan
+    return mu, deviance
+
+
+def _advance(
+    family: Family, work: _Work, change: Array, before: Array, slack: Array
+) -> tuple[Array, Array, Array]:
+    """Move `work.eta` by the longest of `change`, its half, its quarter ... that does not raise the deviance."""
+    length, eta = np.ones(len(change)), work.eta + change
+    mu, deviance = _evaluate(family, work.y, eta, work.weights)
+    for halving in range(_HALVINGS + 1):
+        rows = np.flatnonzero(~(deviance <= before + slack))
+        if not len(rows):
+            break
+        length[rows] *= 0.5 if halving < _HALVINGS else 0
+        eta[rows] = work.eta[rows] + length[rows, None] * np.nan_to_num(change[rows])
+        part = family.with_parameter(None if work.parameter is None else work.parameter[rows])
+        weights = None if work.weights is None else work.weights[rows]
+        mu[rows], deviance[rows] = _evaluate(part, work.y[rows], eta[rows], weights)
+    work.eta = eta
+    return length, mu, deviance

@@ -1,0 +1,1 @@
+"""The four kinds of component: families, estimands, learners and variance methods."""

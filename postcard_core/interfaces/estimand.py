@@ -1,0 +1,181 @@
+"""The interface of an estimand: a function `r(psi1, psi0)` of two arm means."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from postcard_core import checks
+from postcard_core.arrays import Array
+from postcard_core.errors import PostcardError
+from postcard_core.interfaces.calculus import Function, NumericalDerivative, search_root, slope
+from postcard_core.interfaces.component import Component
+
+Source = str | float | Callable[..., Any]
+
+
+@attrs.frozen(repr=False)
+class EstimandFunctions:
+    """An estimand `f` and its derivatives `d0` and `d1`, each a function of `(psi1, psi0)`.
+
+    `how` says for `"d0"` and `"d1"` whether it was `"given"`, or is `"symbolic"` or `"numerical"`.
+    """
+
+    f: Function
+    d0: Function
+    d1: Function
+    how: Mapping[str, str]
+
+    def __getitem__(self, name: str) -> Function:
+        return {"f": self.f, "d0": self.d0, "d1": self.d1}[name]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [f"f:  {self.f}", *(f"{name}: {self[name]}  ({how})" for name, how in self.how.items())]
+        )
+
+
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class Estimand(Component):
+    """A contrast of the treated mean `psi1` and the control mean `psi0`.
+
+    Attributes:
+        fun: An expression in `psi1` and `psi0`, or a function with arguments of those names.
+        deriv0: The derivative in `psi0`, in the same form. By default it is derived.
+        deriv1: The derivative in `psi1`.
+        inverse: `psi1` as a function of `psi0` and `target_effect`. By default it is derived.
+        scale: `"log"` or `"natural"`, the scale of tests and intervals. By default a ratio gets `"log"`.
+        domain: The range that both means must lie in.
+        options: Further arguments of the functions, with their defaults.
+    """
+
+    kind: ClassVar[str] = "estimand"
+    fun: Source
+    deriv0: Source | None = None
+    deriv1: Source | None = None
+    inverse: Source | None = None
+    scale: str | None = None
+    domain: tuple[float, float] = (-math.inf, math.inf)
+    options: Mapping[str, Any] = attrs.field(factory=dict)
+
+    def validate(self) -> None:
+        if self.scale is not None:
+            checks.choice("scale", self.scale, ("natural", "log"))
+        for source in (self.fun, self.deriv0, self.deriv1):
+            if source is not None:
+                Function.build("The estimand", source, self.options)
+
+    @functools.cached_property
+    def _given(self) -> Function:
+        self.validate()
+        return Function.build("The estimand", self.fun, self.options)
+
+    @functools.cached_property
+    def _symbolic(self) -> Any:
+        from postcard_core.interfaces import symbolic
+
+        return symbolic.to_sympy(self._given)
+
+    @functools.cached_property
+    def functions(self) -> EstimandFunctions:
+        f = self._given
+        if callable(f.body) and self._symbolic is not None:
+            from postcard_core.interfaces import symbolic
+
+            f = attrs.evolve(f, text=str(symbolic.from_sympy(self._symbolic) or f))
+        (d0, how0), (d1, how1) = self._derivative("psi0", self.deriv0), self._derivative("psi1", self.deriv1)
+        return EstimandFunctions(f, d0, d1, {"d0": how0, "d1": how1})
+
+    def _derivative(self, wrt: str, given: Source | None) -> tuple[Function, str]:
+        if given is not None:
+            return Function.build(f"The derivative in {wrt}", given, self.options), "given"
+        from postcard_core.interfaces import symbolic
+
+        if self._symbolic is not None and (derived := symbolic.derivative(self._symbolic, wrt)):
+            return derived, "symbolic"
+        return Function(f"d {self._given} / d {wrt}", NumericalDerivative(self._given, wrt)), "numerical"
+
+    @functools.cached_property
+    def _probes(self) -> Array:
+        """A few means within the domain, at which to learn how the function behaves."""
+        low, high = self.domain
+        shares = np.array([0.13, 0.37, 0.71])
+        if math.isfinite(low) and math.isfinite(high):
+            return low + (high - low) * shares
+        wide = np.concatenate([shares, [1.9, 7.3, 53, 410]])
+        return low + wide if math.isfinite(low) else high - wide if math.isfinite(high) else wide
+
+    @functools.cached_property
+    def log_scale(self) -> bool:
+        """Whether tests are on the log scale. A ratio is known by `r(a, b) * r(b, a) = 1`."""
+        if self.scale is not None:
+            return self.scale == "log"
+        values = self._given(self._probes[:, None], self._probes)
+        usable = np.isfinite(values) & np.isfinite(values.T) & (values > 0)
+        products = values[usable] * values.T[usable]
+        return bool(np.triu(usable, 1).any() and np.allclose(products, 1, rtol=1e-9, atol=0))
+
+    def no_effect(self, psi0: Array) -> Array:
+        """`r(psi0, psi0)` where that is a constant, and NaN where it is undefined or changes with `psi0`."""
+        inside = float(self._probes[1])
+        here, near = (self._given(at, at) for at in (psi0, 0.9 * psi0 + 0.1 * inside * (psi0 != inside)))
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(here - near) <= 1e-12 * (1 + np.abs(here)), here, np.nan)
+
+    def verify_derivatives(self, psi1: float, psi0: float) -> None:
+        """Raise if a derivative disagrees with finite differences at or near these means."""
+        funs = self.functions
+        # Some wrong formulas are right where the means are equal, so a second point is tried.
+        at1, at0 = np.array([psi1, psi1 * 0.93]), np.array([psi0, psi0 * 0.79])
+        for name, wrt in (("d0", "psi0"), ("d1", "psi1")):
+            if funs.how[name] == "numerical":
+                continue
+            claimed, (found, error) = funs[name](at1, at0), slope(funs.f, at1, at0, wrt)
+            with np.errstate(invalid="ignore"):
+                wrong = ~(np.abs(claimed - found) <= 1e-5 * np.abs(found) + 100 * error) & np.isfinite(error)
+            for index in np.flatnonzero(wrong & np.isfinite(funs.f(at1, at0))):
+                raise PostcardError(
+                    f"The derivative of {funs.f} in {wrt} (estimand_fun_deriv{wrt[-1]}) is wrong: at "
+                    f"psi1={at1[index]:.6g}, psi0={at0[index]:.6g}, {funs[name]} gives {claimed[index]:.6g} but the "
+                    f"slope is {found[index]:.6g}. Correct it, or leave it out to have it derived."
+                )
+
+    @functools.cached_property
+    def _inverse(self) -> Function | None:
+        if self.inverse is not None:
+            return Function.build("inv_estimand_fun", self.inverse, self.options, ("psi0", "target_effect"))
+        from postcard_core.interfaces import symbolic
+
+        return None if self._symbolic is None else symbolic.inverse(self._symbolic)
+
+    def solve(self, target: float, psi0: Any, bounds: tuple[float, float], tolerance: float = 1e-3) -> Array:
+        """The `psi1` strictly within `bounds` and the domain that gives `target`, and NaN where there is none."""
+        low, high = max(bounds[0], self.domain[0]), min(bounds[1], self.domain[1])
+        psi0 = np.atleast_1d(np.asarray(psi0, dtype=np.float64))
+        f = self._given
+        if self._inverse is not None:
+            psi1 = self._inverse(psi0, target)
+        else:
+            distinct, back = np.unique(psi0, return_inverse=True)
+            psi1 = np.array([search_root(f, target, value, (low, high)) for value in distinct])[back]
+        with np.errstate(invalid="ignore"):
+            reach = np.nan_to_num(np.abs(target - f(psi0, psi0)), posinf=0)
+            miss = np.abs(f(psi1, psi0) - target)
+            close = miss <= tolerance * reach + 1e-9 * max(abs(target), 1e-3)
+        inside = (psi1 > low) & (psi1 < high) & (psi0 > low) & (psi0 < high)
+        if self.inverse is not None:
+            for index in np.flatnonzero((inside & ~close & np.isfinite(miss)).ravel()):
+                raise PostcardError(
+                    f"inv_estimand_fun is wrong: for psi0={psi0.flat[index]:.6g} it gives "
+                    f"psi1={psi1.flat[index]:.6g}, where the estimand is not {target:g}. Correct it or leave it out."
+                )
+        return np.where(inside & close, psi1, np.nan)
+
+    def record(self) -> dict[str, Any]:
+        funs = self.functions
+        return super().record() | {"function": str(funs.f), "derivatives": dict(funs.how)}

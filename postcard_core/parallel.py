@@ -1,0 +1,57 @@
+"""Work spread over joblib's workers, with a progress bar."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from postcard_core import checks
+from postcard_core.errors import PostcardError
+
+_T = TypeVar("_T")
+
+
+def run_tasks(
+    function: Callable[..., _T],
+    tasks: Sequence[tuple[Any, ...]],
+    *,
+    n_jobs: int,
+    verbose: int | None,
+    label: str,
+) -> Iterator[_T]:
+    """Yield `function(*task)` for each task, in order.
+
+    The bar is on for `verbose=1` and off for 0. For `None`, slow work shows it in a terminal or notebook.
+    """
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    n_jobs = checks.whole("n_jobs", n_jobs, -64)
+    if n_jobs == 0:
+        raise PostcardError("n_jobs is 0. Pass a number of workers, or -1 for one per core.")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if verbose is None else checks.whole("verbose", verbose) > 0
+    try:
+        runner = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a back end that cannot stream its results
+        runner = Parallel(n_jobs=n_jobs)
+    results = runner(delayed(on_one_thread)(function, *task) for task in tasks)
+    yield from tqdm(
+        results, desc=label, total=len(tasks), disable=not shown, delay=0 if verbose else 1, leave=False
+    )
+
+
+def on_one_thread(function: Callable[..., _T], *arguments: Any) -> _T:
+    """Call with one BLAS thread, so that rounding does not depend on the number of workers."""
+    with _thread_pools(len(sys.modules)).limit(limits=1):
+        return function(*arguments)
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> Any:
+    """The loaded thread pools. The scan is slow, so it is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

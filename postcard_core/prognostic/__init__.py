@@ -1,0 +1,1 @@
+"""The discrete super learner, its scores and its saved models."""

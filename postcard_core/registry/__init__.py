@@ -1,0 +1,1 @@
+"""Hooks, discovery, look-up and provenance of components."""

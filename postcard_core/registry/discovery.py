@@ -1,0 +1,111 @@
+"""Loading installed plugins, each whole or not at all.
+
+pluggy's own loader stops at the first failed import and leaves a rejected plugin half registered. Here each
+entry point gets a plugin manager of its own, and a distribution's components are kept only if all are sound.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable
+from importlib import metadata
+from typing import Any
+
+import attrs
+import pluggy
+
+from postcard_core.errors import PostcardError, suggest
+from postcard_core.interfaces.component import Component
+from postcard_core.registry import hookspecs
+
+OWN_DISTRIBUTION = "postcard-core"
+
+
+@attrs.frozen
+class Plugin:
+    """One distribution. `status` is `"loaded"`, `"failed"` or `"not allowed"`."""
+
+    distribution: str
+    version: str
+    status: str = "loaded"
+    components: tuple[Component, ...] = ()
+    problem: str = ""
+
+
+class StillImporting(Exception):
+    """A plugin made a look-up while its own import was under way, so its hooks do not exist yet."""
+
+
+def normalise(distribution: str) -> str:
+    return re.sub(r"[-_.]+", "-", distribution.strip()).lower()
+
+
+def installed() -> dict[tuple[str, str], list[metadata.EntryPoint]]:
+    """Entry points by distribution and version: ours first, then by name. Nothing is imported."""
+    found: dict[tuple[str, str], list[metadata.EntryPoint]] = {}
+    for point in metadata.entry_points(group=hookspecs.GROUP):
+        name, version = (point.dist.name, point.dist.version) if point.dist else (point.module, "")
+        found.setdefault((normalise(name or point.module), version), []).append(point)
+    return dict(sorted(found.items(), key=lambda item: (item[0][0] != OWN_DISTRIBUTION, item[0])))
+
+
+def load(
+    origin: tuple[str, str], points: Iterable[metadata.EntryPoint], allow: Collection[str] | None
+) -> Plugin:
+    if allow is not None and origin[0] not in (OWN_DISTRIBUTION, *allow):
+        return Plugin(*origin, "not allowed", problem="it is not on the allow-list")
+    try:
+        modules = {id(module): module for module in (point.load() for point in points)}
+        return assemble(origin, [component for module in modules.values() for component in collect(module)])
+    except StillImporting:
+        raise
+    except (Exception, SystemExit) as error:
+        problem = str(error) if isinstance(error, PostcardError) else f"{type(error).__name__}: {error}"
+        return Plugin(*origin, "failed", problem=problem.rstrip("."))
+
+
+def collect(module: Any) -> list[Component]:
+    """Call a module's hooks."""
+    if getattr(getattr(module, "__spec__", None), "_initializing", False):
+        raise StillImporting
+    version = getattr(module, "POSTCARD_API_VERSION", 1)
+    if type(version) is not int or not 1 <= version <= hookspecs.PLUGIN_API_VERSION:
+        raise PostcardError(
+            f"it declares plugin API version {version!r}, but this release serves up to "
+            f"{hookspecs.PLUGIN_API_VERSION}. Upgrade postcard-core"
+        )
+    manager = pluggy.PluginManager(hookspecs.GROUP)
+    manager.add_hookspecs(hookspecs)
+    manager.register(module)
+    hooks = [caller.name for caller in manager.get_hookcallers(module) or ()]
+    for name in hooks:
+        if name not in hookspecs.HOOKS:
+            raise PostcardError(f"{name!r} is not a hook.{suggest(name, hookspecs.HOOKS)}")
+    for name in hookspecs.HOOKS:
+        if hasattr(module, name) and name not in hooks:
+            raise PostcardError(f"{name} lacks the @hookimpl decorator")
+    if not hooks:
+        raise PostcardError(f"it has no hook. Add one of {', '.join(hookspecs.HOOKS)}")
+    components = []
+    for name in sorted(set(hooks)):
+        kind, results = hookspecs.HOOKS[name], getattr(manager.hook, name)()
+        if not results or not all(isinstance(result, Iterable) for result in results):
+            raise PostcardError(f"{name} must return a list of {kind.__name__} objects")
+        for component in (component for result in results for component in result):
+            if not isinstance(component, kind):
+                raise PostcardError(f"{name} returned {component!r}, which is no {kind.__name__}")
+            components.append(component)
+    return components
+
+
+def assemble(origin: tuple[str, str], components: Iterable[Component]) -> Plugin:
+    """Check components, and stamp them with their origin."""
+    kept: dict[tuple[str, str], Component] = {}
+    for component in components:
+        if not isinstance(component.name, str) or not component.name.isidentifier():
+            raise PostcardError(f"The name {component.name!r} must be letters, digits and underscores.")
+        if (component.kind, component.name) in kept:
+            raise PostcardError(f"The {component.kind} {component.name!r} is given twice. Rename one.")
+        component.validate()
+        kept[component.kind, component.name] = component._replace(origin=origin)
+    return Plugin(*origin, components=tuple(kept.values()))

@@ -1,0 +1,48 @@
+"""The hooks through which a package adds components."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import pluggy
+
+from postcard_core.interfaces.component import Component
+from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.family import Family
+from postcard_core.interfaces.learner import Learner
+from postcard_core.interfaces.variance import VarianceMethod
+
+#: The newest plugin API that this release serves. It serves every earlier one too.
+PLUGIN_API_VERSION = 1
+GROUP = "postcard"
+
+hookspec = pluggy.HookspecMarker(GROUP)
+hookimpl = pluggy.HookimplMarker(GROUP)
+
+
+@hookspec
+def postcard_families() -> Iterable[Family]:  # type: ignore[empty-body]
+    """Return the package's families."""
+
+
+@hookspec
+def postcard_estimands() -> Iterable[Estimand]:  # type: ignore[empty-body]
+    """Return the package's estimands."""
+
+
+@hookspec
+def postcard_learners() -> Iterable[Learner]:  # type: ignore[empty-body]
+    """Return the package's learners."""
+
+
+@hookspec
+def postcard_variance_methods() -> Iterable[VarianceMethod]:  # type: ignore[empty-body]
+    """Return the package's variance methods."""
+
+
+HOOKS: dict[str, type[Component]] = {
+    "postcard_families": Family,
+    "postcard_estimands": Estimand,
+    "postcard_learners": Learner,
+    "postcard_variance_methods": VarianceMethod,
+}
