@@ -1,16 +1,76 @@
-"""Analyse and plan randomised trials."""
+"""Analyse and plan randomised trials: GLM plug-in estimates, prognostic scores, power and simulation."""
 
 from postcard_core.display.forest import plot_forest
 from postcard_core.errors import PostcardError, PostcardWarning
 from postcard_core.estimation.analysis import Analysis
 from postcard_core.estimation.fitted_trial import FittedTrial
-from postcard_core.estimation.pool import pool
+from postcard_core.estimation.pool import PooledAnalysis, pool
 from postcard_core.estimation.rctglm import rctglm
 from postcard_core.interfaces.estimand import Estimand
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.interfaces.links import Link
 from postcard_core.interfaces.variance import Covariance, VarianceMethod
+from postcard_core.planning.curves import PowerCurve, repeat_power_linear, repeat_power_marginaleffect
+from postcard_core.planning.linear import power_gs, power_nc, samplesize_gs, samplesize_nc, variance_ancova
+from postcard_core.planning.marginal import power_marginaleffect, samplesize_marginaleffect
+from postcard_core.planning.plan import plan_trial
+from postcard_core.planning.plan_result import TrialPlan
+from postcard_core.planning.results import Power, SampleSize
+from postcard_core.prognostic.adjusted import rctglm_with_prognosticscore
+from postcard_core.prognostic.dry_run import dry_run
+from postcard_core.prognostic.library import default_learners
+from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
+from postcard_core.prognostic.selection import fit_best_learner
 from postcard_core.registry.catalogue import configure_plugins, list_plugins, register
 from postcard_core.registry.hookspecs import PLUGIN_API_VERSION, hookimpl
 from postcard_core.simulation.glm_data import glm_data
+from postcard_core.simulation.result import Simulation
+from postcard_core.simulation.simulate import simulate_trials
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PLUGIN_API_VERSION",
+    "Analysis",
+    "Covariance",
+    "Estimand",
+    "Family",
+    "FittedTrial",
+    "Learner",
+    "Link",
+    "PooledAnalysis",
+    "PostcardError",
+    "PostcardWarning",
+    "Power",
+    "PowerCurve",
+    "PrognosticModel",
+    "SampleSize",
+    "Simulation",
+    "TrialPlan",
+    "VarianceMethod",
+    "configure_plugins",
+    "default_learners",
+    "dry_run",
+    "fit_best_learner",
+    "glm_data",
+    "hookimpl",
+    "list_plugins",
+    "load_prognostic_model",
+    "plan_trial",
+    "plot_forest",
+    "pool",
+    "power_gs",
+    "power_marginaleffect",
+    "power_nc",
+    "rctglm",
+    "rctglm_with_prognosticscore",
+    "register",
+    "repeat_power_linear",
+    "repeat_power_marginaleffect",
+    "samplesize_gs",
+    "samplesize_marginaleffect",
+    "samplesize_nc",
+    "simulate_trials",
+    "variance_ancova",
+]

@@ -43,6 +43,10 @@ def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int
     raise PostcardError(f"{name} is {value!r}, but must be a whole number {need}.")
 
 
+def verbosity(value: object) -> int:
+    return int(value) if isinstance(value, bool) else whole("verbose", value)
+
+
 def flag(name: str, value: object) -> bool:
     """`value` as a bool. Text such as `"false"` is refused, since Python would read it as true."""
     if isinstance(value, bool | np.bool_):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from postcard_core import checks
@@ -21,26 +21,27 @@ def run_tasks(
     verbose: int | None,
     label: str,
 ) -> Iterator[_T]:
-    """Yield `function(*task)` for each task, in order.
-
-    The bar is on for `verbose=1` and off for 0. For `None`, slow work shows it in a terminal or notebook.
-    """
+    """Yield `function(*task)` for each task, in order."""
     from joblib import Parallel, delayed
-    from tqdm import tqdm
 
     n_jobs = checks.whole("n_jobs", n_jobs, -64)
     if n_jobs == 0:
         raise PostcardError("n_jobs is 0. Pass a number of workers, or -1 for one per core.")
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if verbose is None else checks.whole("verbose", verbose) > 0
     try:
         runner = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # a back end that cannot stream its results
         runner = Parallel(n_jobs=n_jobs)
     results = runner(delayed(on_one_thread)(function, *task) for task in tasks)
-    yield from tqdm(
-        results, desc=label, total=len(tasks), disable=not shown, delay=0 if verbose else 1, leave=False
-    )
+    yield from progress(results, len(tasks), label, verbose)
+
+
+def progress(items: Iterable[_T], total: int, label: str, verbose: int | None) -> Iterator[_T]:
+    """A bar on standard error: on for `verbose=1`, off for 0, and for `None` on if slow work is being watched."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if verbose is None else checks.verbosity(verbose) > 0
+    yield from tqdm(items, label, total, leave=False, disable=not shown, delay=0 if verbose else 1)
 
 
 def on_one_thread(function: Callable[..., _T], *arguments: Any) -> _T:

@@ -6,9 +6,11 @@ from postcard_core.checks import number as check_number
 from postcard_core.checks import whole as check_whole
 from postcard_core.data.formula import formula_columns
 from postcard_core.estimation.glm import fit_glm
+from postcard_core.interfaces.links import as_link
 from postcard_core.portable import write_atomic
 
 __all__ = [
+    "as_link",
     "check_choice",
     "check_keys",
     "check_number",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Collection, Sequence
 
 import attrs
@@ -192,7 +193,7 @@ def _refuse_explosion(text: str, pieces: list[str]) -> None:
     """Expanding `(a + b + ...)^9` or twenty crossed factors would take hours."""
     source = " ".join(pieces)
     size, worst = source.count("f"), 1.0
-    for piece, after in zip(pieces, pieces[1:], strict=False):
+    for piece, after in itertools.pairwise(pieces):
         if piece in ("^", "**") and after.isdigit():
             worst = max(worst, float(min(size, 1000)) ** min(int(after), 50))
     crossed = max(part.count("*") for part in source.replace("**", "^").split("+"))

@@ -64,13 +64,18 @@ class Imputation:
                     indicators[name] = unused_name(f"{name}_missing", table.columns)
         return cls(tuple(names), means, indicators)
 
+    def typed(self, table: Table) -> dict[str, Column]:
+        """Each of `columns` as the type that it was learned as, whatever its type in `table`."""
+        return {
+            name: as_numbers(name, table[name]) if name in self.means else as_labels(table[name])
+            for name in self.columns
+        }
+
     def apply(self, table: Table) -> Table:
-        """`table` with the gaps of `columns` filled, and each of them of the type that it was learned as."""
-        filled: dict[str, Column] = {}
+        """`table` with the gaps filled and the indicators added."""
+        filled = self.typed(table)
         for name in self.columns:
-            column = filled[name] = (
-                as_numbers(name, table[name]) if name in self.means else as_labels(table[name])
-            )
+            column = filled[name]
             mask = is_missing(column)
             if name in self.indicators:
                 filled[self.indicators[name]] = mask.astype(np.float64)

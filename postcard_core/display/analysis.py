@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from postcard_core.display.base import (
@@ -29,8 +30,8 @@ def estimand_name(result: Inference) -> str:
     return estimand.description or (str(estimand.functions.f) if estimand.name == "custom" else estimand.name)
 
 
-def model_facts(result: Inference) -> dict[str, str]:
-    record = result.provenance
+def record_facts(record: Mapping[str, Any]) -> dict[str, str]:
+    """The model of an analysis or a simulation, from its provenance."""
     settings, parts = record["settings"], record["components"]
     facts = {
         "Formula": settings["formula"],
@@ -98,7 +99,7 @@ def arm_grid(fit: Analysis) -> Grid:
 def analysis_blocks(
     fit: Analysis, level: float = 0.95, *, detailed: bool = False, **test: Any
 ) -> list[Block]:
-    facts = model_facts(fit)
+    facts = record_facts(fit.provenance)
     if fit._spec.family.needs_estimate:
         name = str(fit.family.estimated)
         facts["Family"] += f", with {name} estimated as {number(getattr(fit.family, name))}"
@@ -122,7 +123,7 @@ def pooled_blocks(pooled: PooledAnalysis) -> list[Block]:
     share = ", ".join(map(percent, pooled.missing_share))
     return [
         Heading(f"Marginal effect in {pooled.n:,} participants, pooled over {len(pooled.fits)} imputations"),
-        Facts(model_facts(pooled) | {"Variance from missing data": share}),
+        Facts(record_facts(pooled.provenance) | {"Variance from missing data": share}),
         Grid(
             ["Arm", "Counterfactual mean"],
             [[str(a), number(m)] for a, m in pooled.means_counterfactual.items()],

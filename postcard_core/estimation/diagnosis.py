@@ -12,9 +12,6 @@ from postcard_core.estimation.pipeline import Outcome
 from postcard_core.estimation.prepare import Prepared
 from postcard_core.estimation.specification import Specification
 
-#: Arm sizes that `exposure_prob` would give less often than this draw a warning.
-_UNLIKELY_ALLOCATION = 1e-3
-
 
 def refuse_design(code: int, prepared: Prepared, aliased: Array) -> None:
     """Raise for a failure that has nothing to do with outcomes."""
@@ -66,17 +63,23 @@ def note_redundancy(prepared: Prepared, aliased: Array, notes: Notes) -> None:
         )
 
 
-def note_fit(outcome: Outcome, prepared: Prepared, spec: Specification, notes: Notes) -> None:
-    fit, trials, arms = outcome.means, prepared.trials, prepared.layout.arms.labels
-    note_redundancy(prepared, fit.glm.basis.aliased[0], notes)
+def note_allocation(prepared: Prepared, notes: Notes, unlikely: float = 1e-3) -> None:
+    """Warn of arm sizes that `exposure_prob` would give less often than `unlikely`."""
+    trials, arms = prepared.trials, prepared.layout.arms.labels
     sizes = np.bincount(trials.arm[0])
     expected = trials.probabilities[0] * sizes.sum()
-    if special.chdtrc(len(sizes) - 1, np.sum((sizes - expected) ** 2 / expected)) < _UNLIKELY_ALLOCATION:
+    if special.chdtrc(len(sizes) - 1, np.sum((sizes - expected) ** 2 / expected)) < unlikely:
         notes.warn(
             f"The arms {listing(arms, 20)} have {listing(sizes, 20)} participants, but exposure_prob implies about "
             f"{listing(expected.round().astype(int), 20)}. A wrong probability gives a wrong standard error. One "
             'number is the probability of the arm that is not the reference; "observed" uses the shares.'
         )
+
+
+def note_fit(outcome: Outcome, prepared: Prepared, spec: Specification, notes: Notes) -> None:
+    fit, arms = outcome.means, prepared.layout.arms.labels
+    note_redundancy(prepared, fit.glm.basis.aliased[0], notes)
+    note_allocation(prepared, notes)
     for arm in np.flatnonzero(fit.at_bound[0]):
         notes.warn(
             f"Every outcome in arm {arms[arm]!r} is {fit.psi[0, arm]:g} (separation). That arm adds nothing to the "

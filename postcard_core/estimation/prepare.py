@@ -29,9 +29,6 @@ class Score(Protocol):
     def column(self) -> str | None:
         """The column of ready-made scores, if that is the source. It is subject to `missing`."""
 
-    def admit(self, formula: Formula, spec: Specification) -> None:
-        """Refuse a score that must not be used in this analysis."""
-
     def on_link_scale(self, frame: pd.DataFrame, family: Family, notes: Notes, batch: int = 1) -> Array:
         """`link(score)` for each row of `batch` trials of equal size."""
 
@@ -94,8 +91,6 @@ def prepare(
     """Build `batch` trials of equal size from the rows of `frame`."""
     arm, ready = spec.exposure_indicator, [score.column] if score and score.column else []
     formula = trial_formula(spec, frame, *ready)
-    if score:
-        score.admit(formula, spec)
     table = Table.read(frame, [*formula.columns, *spec.strata, *ready])
     covariates = [name for name in formula.covariates if name != arm]
     imputable = [name for name in covariates + ready if name not in spec.strata]

@@ -130,7 +130,7 @@ def _specify(
         columns,
         randomization,
         checks.whole("seed", seed),
-        checks.whole("verbose", int(verbose) if isinstance(verbose, bool) else verbose),
+        checks.verbosity(verbose),
     )
 
 

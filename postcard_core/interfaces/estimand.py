@@ -176,6 +176,19 @@ class Estimand(Component):
                 )
         return np.where(inside & close, psi1, np.nan)
 
+    def reach(
+        self, target: float, psi0: float, bounds: tuple[float, float], tolerance: float = 1e-3
+    ) -> float:
+        """As `solve` for one control mean, with an error where there is no solution."""
+        psi1 = float(self.solve(target, psi0, bounds, tolerance)[0])
+        if math.isnan(psi1):
+            raise PostcardError(
+                f"The target effect {target:g} is unreachable: with a control mean of {psi0:.4g}, no treated mean "
+                f"between {max(bounds[0], self.domain[0]):g} and {min(bounds[1], self.domain[1]):g} makes "
+                f"{self.functions.f} equal to it. Change the target or the estimand."
+            )
+        return psi1
+
     def record(self) -> dict[str, Any]:
         funs = self.functions
         return super().record() | {"function": str(funs.f), "derivatives": dict(funs.how)}

@@ -58,7 +58,8 @@ class Learner(Component):
         inputs: `"scaled"` for a standardised matrix, `"numeric"` for an unscaled one, or `"frame"` for the
             raw columns.
         path: A parameter whose values one fit can score. The estimator then has
-            `fit_predict_path(X, y, X_new, values, sample_weight=None)`, which returns one row per value.
+            `fit_path(X, y, values, sample_weight=None)`, which returns a function from new `X` to one row of
+            predictions per value.
         dump: Turns a fitted estimator into JSON data that hold no participant's row.
         load: Turns those data into an object with `predict(X)`.
     """
@@ -101,7 +102,7 @@ class Learner(Component):
         return estimator
 
     def record(self) -> dict[str, Any]:
-        return super().record() | {"grid": plain(self.grid)}
+        return super().record() | {"description": self.description, "grid": plain(self.grid)}
 
 
 def _distinct(rows: Iterable[dict[str, Any]]) -> Iterable[dict[str, Any]]:

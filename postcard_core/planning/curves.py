@@ -1,0 +1,270 @@
+"""Power as a function of sample size, for several models."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core import checks
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Table, as_frame, as_numbers
+from postcard_core.display.base import Block, Bullets, Displayed, Grid, Heading, level_text
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.planning.design import Moments, make_design
+from postcard_core.planning.example import example_controls, example_models
+from postcard_core.planning.linear import ancova, power_gs, power_nc
+from postcard_core.planning.marginal import vector
+from postcard_core.portable import plain
+from postcard_core.prognostic.predictors import predict_with
+from postcard_core.registry.provenance import provenance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_CELLS = 20_000_000
+
+
+@attrs.frozen(eq=False, repr=False)
+class PowerCurve(Displayed):
+    """Power against total sample size.
+
+    Attributes:
+        desired_power: The power that `required_n` is for.
+        notes: What a reader of the curve should know.
+    """
+
+    _ns: Array
+    _powers: Mapping[str, Array]
+    desired_power: float
+    notes: tuple[str, ...] = ()
+    _provenance: Mapping[str, Any] = attrs.field(factory=dict)
+    #: Sizes in whole arms, which a plan sets in place of the first size that reaches the power.
+    _required: Mapping[str, int] | None = None
+
+    @property
+    def required_n(self) -> dict[str, int | None]:
+        """For each model, the smallest of the sizes that reaches the desired power, or `None`."""
+        if self._required is not None:
+            return dict(self._required)
+        enough = {model: self._ns[power >= self.desired_power] for model, power in self._powers.items()}
+        return {model: int(sizes[0]) if len(sizes) else None for model, sizes in enough.items()}
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The assumptions, components and library versions."""
+        return plain(self._provenance)  # type: ignore[no-any-return]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns `model`, `n` and `power`."""
+        parts = [
+            pd.DataFrame({"model": model, "n": self._ns, "power": power})
+            for model, power in self._powers.items()
+        ]
+        return pd.concat(parts, ignore_index=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The curve as plain JSON data."""
+        fields = {"n": self._ns, "power": self._powers, "desired_power": self.desired_power}
+        return plain(
+            fields | {"required_n": self.required_n, "notes": self.notes, "provenance": self._provenance}
+        )  # type: ignore[no-any-return]
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """The curves, with the desired power and each model's required size marked."""
+        from postcard_core.display.curves import plot_curves
+
+        return plot_curves({"": self}, ax=ax)
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [model, "not reached" if n is None else f"{n:,}", f"{self._powers[model][-1]:.3f}"]
+            for model, n in self.required_n.items()
+        ]
+        return [
+            Heading(f"Power for {self._ns[0]:,} to {self._ns[-1]:,} participants"),
+            Grid(
+                ["Model", f"n for {level_text(self.desired_power)} power", f"Power at {self._ns[-1]:,}"], rows
+            ),
+            Bullets("Notes", self.notes),
+        ]
+
+
+def _sizes(ns: Iterable[int]) -> Array:
+    if not isinstance(ns, Iterable) or (hasattr(ns, "__len__") and not 0 < len(ns) <= 100_000):  # type: ignore[arg-type]
+        raise PostcardError("ns must be a list of 1 to 100,000 sample sizes, such as range(10, 301).")
+    return np.unique([checks.whole("A size in ns", n, 2, 10_000_000) for n in ns])
+
+
+def _labelled(argument: str, items: Any, name: Callable[[int, Any], str]) -> dict[str, Any]:
+    if not isinstance(items, Mapping):
+        items = {
+            name(i, item): item
+            for i, item in enumerate(items if isinstance(items, list | tuple) else [items], 1)
+        }
+    if not items:
+        raise PostcardError(f"{argument} is empty. Pass a mapping from labels to at least one.")
+    return {str(label): item for label, item in items.items()}
+
+
+def repeat_power_marginaleffect(
+    target_effect: float,
+    exposure_prob: float,
+    *,
+    model_list: Any = None,
+    test_data_fun: Callable[..., Any] | None = None,
+    ns: Iterable[int] = range(10, 301),
+    desired_power: float = 0.9,
+    n_iter: int = 1,
+    response: str = "Y",
+    seed: int = 0,
+    **options: Any,
+) -> PowerCurve:
+    """`power_marginaleffect` over sample sizes and models, averaged over `n_iter` samples.
+
+    Each sample is drawn once, and its first `n` rows serve for size `n` under every model. That keeps the curves
+    smooth and comparable. Without `model_list` and `test_data_fun`, it runs the paper's example.
+
+    Args:
+        target_effect: As for `power_marginaleffect`.
+        exposure_prob: As for `power_marginaleffect`.
+        model_list: A mapping from labels to fitted models: prognostic models, statsmodels results, scikit-learn
+            estimators, or functions of a data frame.
+        test_data_fun: `test_data_fun(n)` returns a frame of `n` independent controls. If it has an argument
+            `rng`, it is given a generator made from `seed`.
+        ns: The total sample sizes.
+        desired_power: The power for `required_n`.
+        n_iter: The number of samples.
+        response: The outcome's column.
+        seed: The seed of the samples.
+        **options: Every other option of `power_marginaleffect`, except `n`.
+    """
+    design, sizes, notes = make_design(target_effect, exposure_prob, **options), _sizes(ns), Notes()
+    desired_power, seed = checks.number("desired_power", desired_power, 0, 1), checks.whole("seed", seed)
+    largest = int(sizes[-1])
+    n_iter = checks.whole("n_iter", n_iter, 1, max(1, _MOST_CELLS // largest))
+    if model_list is None or test_data_fun is None:
+        absent = " and ".join(
+            name
+            for name, value in (("model_list", model_list), ("test_data_fun", test_data_fun))
+            if value is None
+        )
+        notes.add(f"No {absent} was given, so the paper's example stands in: Y = 1 + 3 log(X) + noise.")
+    models = _labelled(
+        "model_list", example_models(seed) if model_list is None else model_list, lambda i, _: f"model {i}"
+    )
+    draw = test_data_fun or example_controls
+    takes_rng = "rng" in inspect.signature(draw).parameters
+    y = np.empty((n_iter, largest))
+    errors = np.empty((len(models), n_iter, len(sizes)))
+    for row, rng in enumerate(np.random.default_rng(seed).spawn(n_iter)):
+        frame = as_frame(
+            draw(largest, rng=rng) if takes_rng else draw(largest), "The result of test_data_fun"
+        )
+        if len(frame) != largest:
+            raise PostcardError(
+                f"test_data_fun({largest}) returned {len(frame):,} rows, but must return {largest:,}."
+            )
+        column = Table.read(frame, [response], "the test data (name the outcome with response=...)")[response]
+        y[row] = vector(response, as_numbers(response, column))
+        for position, model in enumerate(models.values()):
+            squared = (y[row] - predict_with(model, frame, [response], notes)) ** 2
+            errors[position, row] = np.cumsum(squared)[sizes - 1] / sizes
+
+    design = design.settle(y.ravel(), notes)
+    shifted = y - y[:, :1]  # keeps the running variance accurate, and exactly 0 for equal values
+    mean = np.cumsum(shifted, axis=1)[:, sizes - 1] / sizes
+    variance = np.maximum(np.cumsum(shifted**2, axis=1)[:, sizes - 1] - sizes * mean**2, 0) / (sizes - 1)
+    power = design.power(design.signal(Moments(mean + y[:, :1], variance, errors)), sizes)
+    if (undefined := np.isnan(power).any(axis=(0, 1))).any():
+        notes.add(
+            f"In some samples of up to {sizes[undefined][-1]:,} controls the power is undefined, as with no events. "
+            "They count as power 0."
+        )
+    powers = dict(zip(models, np.nan_to_num(power).mean(axis=1), strict=True))
+    settings = {
+        name: getattr(design, name)
+        for name in (
+            "target_effect",
+            "exposure_prob",
+            "margin",
+            "alpha",
+            "alternative",
+            "scale",
+            "var1",
+            "kappa1_squared",
+            "tau",
+            "eta",
+        )
+    }
+    return PowerCurve(
+        sizes,
+        powers,
+        desired_power,
+        notes.release(),
+        design.record(settings=settings, n_iter=n_iter, seed=seed),
+    )
+
+
+def repeat_power_linear(
+    ate: float,
+    formula_list: Any = None,
+    train_data: Any = None,
+    *,
+    power_fun: Any = "power_gs",
+    ns: Iterable[int] = range(10, 301),
+    desired_power: float = 0.9,
+    inflation: float = 1,
+    deflation: float = 1,
+    r: float = 1,
+    margin: float = 0,
+    alpha: float = 0.05,
+    alternative: str | None = None,
+) -> PowerCurve:
+    """`power_gs` or `power_nc` over sample sizes, with the `variance_ancova` of each formula.
+
+    Args:
+        ate: The true difference in means.
+        formula_list: A mapping from labels to formulas, without the arm. By default `Y ~ 1` and `Y ~ X`.
+        train_data: Historical controls. By default the paper's example.
+        power_fun: `"power_gs"`, or `"power_nc"` with `n` less the coefficients and the arm as degrees of freedom.
+        ns: The total sample sizes.
+        desired_power: The power for `required_n`.
+        inflation: As for `variance_ancova`.
+        deflation: As for `variance_ancova`.
+        r: As for `power_gs`.
+        margin: As for `power_gs`.
+        alpha: As for `power_gs`.
+        alternative: As for `power_gs`.
+    """
+    name = checks.choice("power_fun", getattr(power_fun, "__name__", power_fun), ("power_gs", "power_nc"))
+    sizes, notes, powers = _sizes(ns), Notes(), {}
+    test: dict[str, Any] = {"ate": ate, "r": r, "margin": margin, "alpha": alpha, "alternative": alternative}
+    if train_data is None:
+        train_data = example_controls(2000, np.random.default_rng(0))
+        notes.add("No train_data was given, so the paper's example stands in: Y = 1 + 3 log(X) + noise.")
+    formulas = {"ANOVA": "Y ~ 1", "ANCOVA": "Y ~ X"} if formula_list is None else formula_list
+    for label, formula in _labelled("formula_list", formulas, lambda _, text: str(text)).items():
+        variance, used = ancova(formula, train_data, inflation, deflation)
+        if name == "power_nc" and sizes[0] < used + 2:
+            raise PostcardError(
+                f"{label!r} needs at least {used + 2} participants, but ns starts at {sizes[0]}. Start it higher."
+            )
+        powers[label] = np.array(
+            [
+                power_gs(variance, n=n, **test)
+                if name == "power_gs"
+                else power_nc(variance, n - used - 1, n=n, **test)
+                for n in sizes
+            ]
+        )
+    record = provenance(
+        {}, settings=test | {"power_fun": name, "inflation": inflation, "deflation": deflation}
+    )
+    return PowerCurve(
+        sizes, powers, checks.number("desired_power", desired_power, 0, 1), notes.release(), record
+    )

@@ -1,0 +1,246 @@
+"""The large-sample variance of a planned trial's estimate (Højbjerre-Frandsen, van der Laan and Schuler, 2025).
+
+    v = r0^2 (s0^2 + pi1/pi0 k0^2) + r1^2 (s1^2 + pi0/pi1 k1^2) + 2 r0 r1 (tau s0 s1 - eta k0 k1)
+
+`r` are the estimand's derivatives, `s` the outcomes' SDs and `k` the root mean squared prediction errors. `tau` is
+the correlation of the potential outcomes and `eta` that of their residuals. `tau=0, eta=1` is the paper's bound.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import special
+
+from postcard_core import checks
+from postcard_core.arrays import Array
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.family import Family
+from postcard_core.planning.hypothesis import normal_critical, required_power, tested_side
+from postcard_core.portable import Portable
+from postcard_core.registry.provenance import provenance
+from postcard_core.registry.resolve import resolve_estimand, resolve_family
+
+
+@attrs.frozen(eq=False)
+class Moments:
+    """What the controls tell: their mean, their variance and the mean squared prediction error. Arrays broadcast."""
+
+    psi0: Any
+    var0: Any
+    kappa0_squared: Any
+
+    @classmethod
+    def of(cls, response: Array, predictions: Array) -> Moments:
+        return cls(
+            response.mean(axis=-1),
+            response.var(axis=-1, ddof=1),
+            np.mean((response - predictions) ** 2, axis=-1),
+        )
+
+
+@attrs.frozen(slots=False, eq=False)
+class Design(Portable):
+    """A planned trial, apart from its size and its controls' moments.
+
+    Attributes:
+        bounds: The range that the treated mean must lie in.
+        kappa_follows: Whether `var1` also sets the default of `kappa1_squared`, in proportion.
+    """
+
+    estimand: Estimand
+    family: Family | None
+    target_effect: float
+    exposure_prob: float
+    margin: float | None
+    alpha: float
+    alternative: str | None
+    scale: str | None
+    var1: Any
+    kappa1_squared: Any
+    tau: float
+    eta: float
+    tolerance: float
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    kappa_follows: bool = False
+
+    def settle(self, response: Array, notes: Notes) -> Design:
+        """Check the design against the controls, and fix the tested side and the range of the mean."""
+        if np.ptp(response) == 0:
+            raise PostcardError(
+                f"The response is always {response[0]:g}, so it has no variance to plan with."
+            )
+        if self.family and self.family.outside(response).any():
+            raise PostcardError(
+                f"The response is outside the range of the {self.family.name} family. Choose another."
+            )
+        binary = bool(np.isin(response, (0, 1)).all())
+        bounds = self.family.bounds if self.family else (0, 1) if binary else self.bounds
+        funs, target, psi0 = self.estimand.functions, self.target_effect, float(response.mean())
+        psi1 = self.estimand.reach(target, psi0, bounds, self.tolerance)
+        self.estimand.verify_derivatives(psi1, psi0)
+        no_effect = float(funs.f(psi0, psi0))
+        margin = no_effect if self.margin is None else self.margin
+        if not math.isfinite(margin):
+            raise PostcardError(f"The estimand {funs.f} is undefined when the arms are equal. Pass a margin.")
+        if (self.estimand.log_scale or self.scale == "log") and min(target, margin) <= 0:
+            raise PostcardError(
+                f"On the log scale the target effect ({target:g}) and the margin ({margin:g}) must be above 0. "
+                "For a ratio, no effect is 1."
+            )
+        side = tested_side(target, margin, no_effect, self.alternative)
+        if self.margin is None and np.isnan(self.estimand.no_effect(np.array(psi0))):
+            notes.warn(
+                f"The estimand's no-effect value depends on the control mean. This plan is for a test against the "
+                f"fixed margin {margin:.6g}, and not for the analysis's default test, which compares the means."
+            )
+        if funs.d0(psi1, psi0) * funs.d1(psi1, psi0) > 0:
+            notes.warn(
+                "The estimand's derivatives have the same sign, so tau=0 and eta=1 give no upper bound on the "
+                "variance. tau=1 and eta=-1 do."
+            )
+        if "numerical" in funs.how.values():
+            notes.add("The estimand has no symbolic derivative, so its derivatives are numerical.")
+        constant = self.family is None or self.family.variance_ratio(np.array(psi1), np.array(psi0)) == 1
+        if binary and constant and self.var1 is None and psi1 * (1 - psi1) > psi0 * (1 - psi0):
+            notes.warn(
+                "The response is binary and its variance will be larger under treatment, but it was taken to stay "
+                'the same, which overstates the power. Pass family="binomial".'
+            )
+        return attrs.evolve(self, alternative=side, bounds=bounds)
+
+    def quantities(self, moments: Moments) -> dict[str, Array]:
+        """Every step to `signal`, the mean of the test statistic at `n = 1`. Unreachable targets give NaN."""
+        psi0, var0, kappa0 = np.broadcast_arrays(*map(np.atleast_1d, attrs.astuple(moments, recurse=False)))
+        funs, target, odds = (
+            self.estimand.functions,
+            self.target_effect,
+            self.exposure_prob / (1 - self.exposure_prob),
+        )
+        psi1 = self.estimand.solve(target, psi0.ravel(), self.bounds, self.tolerance).reshape(psi0.shape)
+        with np.errstate(all="ignore"):
+            ratio = 1 if self.family is None else self.family.variance_ratio(psi1, psi0)
+            var1 = _treated("var1", self.var1, var0, ratio)
+            kappa1 = _treated(
+                "kappa1_squared", self.kappa1_squared, kappa0, var1 / var0 if self.kappa_follows else ratio
+            )
+            r0, r1 = funs.d0(psi1, psi0), funs.d1(psi1, psi0)
+            joint = self.tau * np.sqrt(var0 * var1) - self.eta * np.sqrt(kappa0 * kappa1)
+            apart = r0**2 * (var0 + odds * kappa0) + r1**2 * (var1 + kappa1 / odds)
+            variance = apart + 2 * r0 * r1 * joint
+            margin = funs.f(psi0, psi0) if self.margin is None else np.full(psi0.shape, self.margin)
+            side = 1 if self.alternative == "greater" else -1
+            natural, logged = side * (target - margin), side * target * np.log(target / margin)
+            both = np.minimum(natural, logged) if self.estimand.log_scale else natural
+            distance = {"natural": natural, "log": logged, None: both}[self.scale]
+            signal = np.where((variance > 1e-14 * apart) & (var0 > 0), distance / np.sqrt(variance), np.nan)
+        return {
+            "margin": margin,
+            "psi0": psi0,
+            "psi1": psi1,
+            "var0": var0,
+            "var1": var1,
+            "kappa0_squared": kappa0,
+            "kappa1_squared": kappa1,
+            "variance": variance,
+            "signal": signal,
+            "logged": np.asarray(distance != natural),
+        }
+
+    def signal(self, moments: Moments) -> Array:
+        return self.quantities(moments)["signal"]
+
+    def describe(self, moments: Moments) -> tuple[float, dict[str, Any]]:
+        """The signal at one set of moments, and the assumptions to report with it."""
+        found = {name: value.item() for name, value in self.quantities(moments).items()}
+        signal, logged = found.pop("signal"), found.pop("logged")
+        if not math.isfinite(signal):
+            raise PostcardError(
+                f"The variance of the estimate comes out as {found['variance']:.3g}, so the power is undefined. "
+                "Check that the predictions are not the response itself, and that the estimand changes with the means."
+            )
+        return signal, {
+            "estimand": str(self.estimand.functions.f),
+            "target_effect": self.target_effect,
+            "alternative": self.alternative,
+            "margin": found.pop("margin"),
+            "alpha": self.alpha,
+            "scale": "log" if logged else "natural",
+            "exposure_prob": self.exposure_prob,
+            "family": self.family and self.family.name,
+            "tau": self.tau,
+            "eta": self.eta,
+            **found,
+        }
+
+    def power(self, signal: Any, n: Any) -> Array:
+        return np.asarray(special.ndtr(signal * np.sqrt(n) - normal_critical(self.alpha)))
+
+    def size(self, signal: Any, power: float) -> Array:
+        """The unrounded number of participants, and infinity where none is enough."""
+        with np.errstate(all="ignore"):
+            needed = (
+                (normal_critical(self.alpha) + required_power(power, self.alpha)) / np.asarray(signal)
+            ) ** 2
+        return np.where(np.asarray(signal) > 0, needed, np.inf)
+
+    def record(self, **facts: Any) -> dict[str, Any]:
+        return provenance(
+            {"estimand": self.estimand, **({"family": self.family} if self.family else {})}, **facts
+        )
+
+
+def _treated(name: str, given: Any, control: Array, ratio: Any) -> Array:
+    if given is None:
+        return np.asarray(control * ratio)
+    if not callable(given):
+        return np.full(control.shape, checks.number(name, given, 0, closed=True))
+    values = np.vectorize(given, otypes=[np.float64])(control)
+    if (wrong := ~(np.isfinite(values) & (values >= 0))).any():
+        raise PostcardError(
+            f"The function {name} returned {values[wrong][0]:g}, but a variance must be 0 or more."
+        )
+    return np.asarray(values)
+
+
+def make_design(
+    target_effect: float,
+    exposure_prob: float,
+    *,
+    var1: Any = None,
+    kappa1_squared: Any = None,
+    estimand_fun: Any = "ate",
+    estimand_fun_deriv0: Any = None,
+    estimand_fun_deriv1: Any = None,
+    inv_estimand_fun: Any = None,
+    margin: float | None = None,
+    alpha: float = 0.05,
+    tolerance: float = 1e-3,
+    alternative: str | None = None,
+    scale: str | None = None,
+    family: Any = None,
+    tau: float = 0,
+    eta: float = 1,
+    **unknown: Any,
+) -> Design:
+    """Check the options that all planning functions share."""
+    checks.known_keys("Planning", unknown, make_design.__kwdefaults__ or {})
+    return Design(
+        resolve_estimand(estimand_fun, estimand_fun_deriv0, estimand_fun_deriv1, inv_estimand_fun),
+        None if family is None else resolve_family(family),
+        checks.number("target_effect", target_effect),
+        checks.number("exposure_prob", exposure_prob, 0, 1),
+        None if margin is None else checks.number("margin", margin),
+        checks.number("alpha", alpha, 0, 1),
+        alternative,
+        None if scale is None else checks.choice("scale", scale, ("natural", "log")),
+        var1,
+        kappa1_squared,
+        checks.number("tau", tau, -1, 1, closed=True),
+        checks.number("eta", eta, -1, 1, closed=True),
+        checks.number("tolerance", tolerance, 0),
+    )

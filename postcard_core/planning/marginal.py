@@ -1,0 +1,169 @@
+"""Power and sample size for any marginal effect, from historical controls and predictions of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from postcard_core import checks
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Table, as_numbers
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.planning.design import Design, Moments, make_design
+from postcard_core.planning.hypothesis import require_signal
+from postcard_core.planning.results import Power, SampleSize, checked_dropout
+
+
+def vector(name: str, values: Any) -> Array:
+    """`values` as finite numbers in one dimension."""
+    array = np.asarray(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or len(array) < 2:
+        raise PostcardError(
+            f"{name} has shape {array.shape}, but must hold one number for each of two or more controls."
+        )
+    if array.dtype.kind not in "biuf":
+        array = as_numbers(name, Table.read(pd.DataFrame({name: array}), [name])[name])
+    if (gaps := ~np.isfinite(array)).any():
+        rows = Table({}, pd.RangeIndex(len(array))).rows(gaps)
+        raise PostcardError(f"{name} is missing or infinite in {rows}. Leave those controls out.")
+    return array.astype(np.float64, copy=False)
+
+
+def _assess(
+    response: Any, predictions: Any, design: Design, notes: Notes
+) -> tuple[Design, float, dict[str, Any]]:
+    y, predicted = vector("response", response), vector("predictions", predictions)
+    if len(y) != len(predicted):
+        raise PostcardError(
+            f"response has {len(y):,} values and predictions {len(predicted):,}. They must pair up."
+        )
+    if isinstance(response, pd.Series) and isinstance(predictions, pd.Series):
+        if not response.index.equals(predictions.index) and set(response.index) == set(predictions.index):
+            notes.warn(
+                "response and predictions have their index in different orders, but were paired by position."
+            )
+    design, moments = design.settle(y, notes), Moments.of(y, predicted)
+    if moments.kappa0_squared > 1.1 * moments.var0:
+        notes.add(
+            "The predictions are worse than the response's mean. Check that they are on the response's scale."
+        )
+    if (design.tau, design.eta) == (0, 1):
+        notes.add(
+            "tau=0, eta=1 is a conservative bound on the variance. If the effect is the same for everyone "
+            "(tau=1, eta=1), fewer participants are needed."
+        )
+    signal, assumptions = design.describe(moments)
+    return design, signal, assumptions | {"controls": len(y)}
+
+
+def power_marginaleffect(
+    response: Any,
+    predictions: Any,
+    target_effect: float,
+    exposure_prob: float,
+    *,
+    n: float | None = None,
+    var1: float | Callable[[float], float] | None = None,
+    kappa1_squared: float | Callable[[float], float] | None = None,
+    estimand_fun: Any = "ate",
+    estimand_fun_deriv0: Any = None,
+    estimand_fun_deriv1: Any = None,
+    inv_estimand_fun: Any = None,
+    margin: float | None = None,
+    alpha: float = 0.05,
+    tolerance: float = 1e-3,
+    alternative: str | None = None,
+    scale: str | None = None,
+    family: Any = None,
+    tau: float = 0,
+    eta: float = 1,
+) -> Power:
+    """The power of a GLM plug-in analysis, `Phi(|target - margin| / sqrt(v / n) - z(1 - alpha/2))`.
+
+    Args:
+        response: Outcomes of historical controls.
+        predictions: Predictions of them on the same scale, from a model that was not trained on them.
+        target_effect: The true value of the estimand.
+        exposure_prob: The probability of the treated arm.
+        n: The total sample size. By default `len(response)`, as in R.
+        var1: The outcome's variance under treatment, or a function of the controls' variance.
+        kappa1_squared: The mean squared prediction error under treatment, or a function of the controls'.
+        estimand_fun: As for `rctglm`.
+        estimand_fun_deriv0: As for `rctglm`.
+        estimand_fun_deriv1: As for `rctglm`.
+        inv_estimand_fun: `psi1` as a function or expression of `psi0` and `target_effect`. By default derived.
+        margin: The estimand's value under the null hypothesis. By default no effect.
+        alpha: The two-sided level. The tested side gets half of it.
+        tolerance: How far the inverse may miss the target, as a share of the target's distance from no effect.
+        alternative: `"greater"` or `"less"`. By default the side of the margin on which the target lies.
+        scale: `"natural"` or `"log"`. By default, for a ratio, whichever gives less power.
+        family: Lets the treated arm's variance follow its mean. Without it, it equals the controls'.
+        tau: The correlation of the two potential outcomes.
+        eta: The correlation of their residuals. `tau=0, eta=1` is a bound, and `tau=1, eta=1` a constant effect.
+    """
+    notes = Notes()
+    design = make_design(
+        target_effect,
+        exposure_prob,
+        var1=var1,
+        kappa1_squared=kappa1_squared,
+        estimand_fun=estimand_fun,
+        estimand_fun_deriv0=estimand_fun_deriv0,
+        estimand_fun_deriv1=estimand_fun_deriv1,
+        inv_estimand_fun=inv_estimand_fun,
+        margin=margin,
+        alpha=alpha,
+        tolerance=tolerance,
+        alternative=alternative,
+        scale=scale,
+        family=family,
+        tau=tau,
+        eta=eta,
+    )
+    design, signal, assumptions = _assess(response, predictions, design, notes)
+    size = assumptions["controls"] if n is None else checks.number("n", n, 0)
+    return Power(
+        float(design.power(signal, size)), {"n": size, **assumptions}, notes.release(), design.record()
+    )
+
+
+def samplesize_marginaleffect(
+    response: Any,
+    predictions: Any,
+    target_effect: float,
+    exposure_prob: float,
+    *,
+    power: float = 0.9,
+    dropout: float = 0,
+    **options: Any,
+) -> SampleSize:
+    """The total sample size at which `power_marginaleffect` reaches `power`.
+
+    Args:
+        response: As for `power_marginaleffect`.
+        predictions: As for `power_marginaleffect`.
+        target_effect: As for `power_marginaleffect`.
+        exposure_prob: As for `power_marginaleffect`.
+        power: The desired power.
+        dropout: The share of those enrolled who will give no outcome.
+        **options: Every other option of `power_marginaleffect`, except `n`.
+    """
+    notes, dropout = Notes(), checked_dropout(dropout)
+    design, signal, assumptions = _assess(
+        response, predictions, make_design(target_effect, exposure_prob, **options), notes
+    )
+    require_signal(signal, target_effect, assumptions["margin"], assumptions["alternative"])
+    size = float(design.size(signal, power))
+    if size < 100:
+        notes.add("The formula is for large samples. Check a trial this small with simulate_trials.")
+    return SampleSize(
+        size / (1 - dropout),
+        {"power": power, "dropout": dropout, **assumptions},
+        notes.release(),
+        design.record(),
+    )

@@ -1,0 +1,92 @@
+"""The result of planning a trial."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import pandas as pd
+
+from postcard_core.display.base import Block, Displayed
+from postcard_core.display.plan import plan_blocks
+from postcard_core.planning.curves import PowerCurve
+from postcard_core.portable import plain
+from postcard_core.prognostic.model import PrognosticModel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class TrialPlan(Displayed):
+    """Sample sizes for the unadjusted, covariate-adjusted and prognostic analyses of one trial.
+
+    Sizes are totals to enrol: whole arms, with the allowance for dropout.
+
+    Attributes:
+        curves: Power against the number enrolled, under `"bound"` and under `"constant"`.
+        model: The prognostic model, trained on the whole history and ready to be saved, if there is one.
+        notes: What a reader of the plan should know.
+    """
+
+    curves: Mapping[str, PowerCurve]
+    model: PrognosticModel | None
+    notes: tuple[str, ...]
+    _rows: list[dict[str, Any]]
+    _sensitivity: list[dict[str, Any]]
+    _simulation: list[dict[str, Any]] | None
+    _assumptions: Mapping[str, Any]
+    _provenance: Mapping[str, Any]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per analysis.
+
+        `rmse` is the out-of-sample error. `n_bound` holds however the effect varies between participants, and
+        `n_constant` if it is the same for everyone. Each has its `saving_` on the unadjusted size, as a share, and
+        a 90% interval (`_low`, `_high`) for the history's being finite. A simulation adds `n_simulated`, and
+        `power_` and `type_1_error_` at each size.
+        """
+        return pd.DataFrame(self._rows)
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The prognostic analysis's sizes if the score keeps only the share `retained` of its R-squared."""
+        return pd.DataFrame(self._sensitivity, columns=["retained", "r_squared", "n_bound", "n_constant"])
+
+    @property
+    def simulation(self) -> pd.DataFrame | None:
+        """Simulated power and type I error at each size, with Monte Carlo errors and failed trials."""
+        return None if self._simulation is None else pd.DataFrame(self._simulation)
+
+    @property
+    def assumptions(self) -> dict[str, Any]:
+        """The design, and what the history gave."""
+        return plain(self._assumptions)  # type: ignore[no-any-return]
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The components, seed, library versions and a hash of the history."""
+        return plain(self._provenance)  # type: ignore[no-any-return]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as plain JSON data."""
+        tables = {"analyses": self._rows, "sensitivity": self._sensitivity, "simulation": self._simulation}
+        return plain(tables | {name: getattr(self, name) for name in ("assumptions", "notes", "provenance")})  # type: ignore[no-any-return]
+
+    def plot(self) -> Figure:
+        """The power curves under both assumptions."""
+        from postcard_core.display.curves import plot_curves
+
+        titles = {"bound": "Safe bound", "constant": "If the effect is the same for everyone"}
+        return plot_curves({titles[basis]: curve for basis, curve in self.curves.items()})
+
+    def report(self, path: str | os.PathLike[str] | None = None, *, title: str | None = None) -> str:
+        """A self-contained HTML report, also written to `path` if one is given."""
+        from postcard_core.display.report_plan import plan_report
+
+        return plan_report(self, title).publish(path)
+
+    def _blocks(self) -> list[Block]:
+        return plan_blocks(self)

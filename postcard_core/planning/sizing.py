@@ -1,0 +1,95 @@
+"""A plan's tables and curves, from the history's moments."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from postcard_core.arrays import Array
+from postcard_core.errors import Notes
+from postcard_core.planning.curves import PowerCurve
+from postcard_core.planning.design import Design, Moments
+from postcard_core.planning.hypothesis import require_signal
+from postcard_core.planning.results import whole_arms
+from postcard_core.planning.scenarios import PROGNOSTIC, UNADJUSTED, Evidence, design_for, moments_for
+
+BASES = ("bound", "constant")
+_RESAMPLES = 1000
+_RETAINED = (1.0, 0.9, 0.75, 0.5, 0.0)
+
+
+@attrs.frozen
+class Sizer:
+    power: float
+    dropout: float
+
+    def enrolled(self, design: Design, analysed: Any) -> Array:
+        """The total of two whole arms that leaves `analysed` participants after dropout."""
+        return np.asarray(sum(whole_arms(analysed / (1 - self.dropout), design.exposure_prob)))
+
+    def require(self, design: Design, moments: Array) -> None:
+        """Refuse a hopeless design before any model is trained."""
+        signal, found = design_for(design, UNADJUSTED, constant=False).describe(moments_for(moments, 0))
+        require_signal(signal, design.target_effect, found["margin"], found["alternative"])
+        design.size(signal, self.power)
+
+    def _size(self, design: Design, analysis: str, basis: str, moments: Moments) -> int:
+        scenario = design_for(design, analysis, constant=basis == "constant")
+        return int(self.enrolled(design, design.size(scenario.describe(moments)[0], self.power)))
+
+    def table(self, design: Design, evidence: Evidence, seed: int, notes: Notes) -> list[dict[str, Any]]:
+        """The intervals come from resampling the controls with their out-of-sample predictions."""
+        rng, moments, controls = np.random.default_rng(seed), evidence.moments(), len(evidence.y)
+        resampled = np.array(
+            [evidence.moments(rng.integers(controls, size=controls)) for _ in range(_RESAMPLES)]
+        )
+        rows: list[dict[str, Any]] = []
+        for position, analysis in enumerate(evidence.analyses):
+            sizes = {
+                basis: self._size(design, analysis, basis, moments_for(moments, position)) for basis in BASES
+            }
+            row = {"analysis": analysis, "rmse": math.sqrt(moments[1 + position])}
+            row |= {f"n_{basis}": size for basis, size in sizes.items()}
+            row |= {
+                f"saving_{b}": 1 - size / (rows[0] if rows else row)[f"n_{b}"] for b, size in sizes.items()
+            }  # type: ignore[operator]
+            for basis in BASES:
+                signals = design_for(design, analysis, constant=basis == "constant").signal(
+                    moments_for(resampled, position)
+                )
+                ends = np.sort(self.enrolled(design, design.size(signals, self.power)))[
+                    [_RESAMPLES // 20, -_RESAMPLES // 20]
+                ]
+                for name, end in zip(("low", "high"), ends, strict=True):
+                    row[f"n_{basis}_{name}"] = int(end) if np.isfinite(end) else None
+                if np.isinf(ends[1]):
+                    notes.warn("The history is too small to rule out that the target effect is unreachable.")
+            rows.append(row)
+        return rows
+
+    def sensitivity(self, design: Design, moments: Array) -> list[dict[str, Any]]:
+        psi0, variance, error = moments[0], moments[1], moments[-1]
+        rows = []
+        for retained in _RETAINED:
+            worse = Moments(psi0, variance, error + (1 - retained) * max(variance - error, 0))
+            sizes = {f"n_{basis}": self._size(design, PROGNOSTIC, basis, worse) for basis in BASES}
+            rows.append({"retained": retained, "r_squared": 1 - worse.kappa0_squared / variance, **sizes})
+        return rows
+
+    def curves(self, design: Design, evidence: Evidence, rows: list[dict[str, Any]]) -> dict[str, PowerCurve]:
+        """Each curve's `required_n` is its row's size, so that the plot and the table agree."""
+        moments, curves = evidence.moments(), {}
+        for basis in BASES:
+            sizes, powers = [row[f"n_{basis}"] for row in rows], {}
+            grid = np.linspace(2, 1.3 * max(row["n_bound"] for row in rows), 200).astype(int)
+            ns = np.union1d(grid, sizes)
+            for position, analysis in enumerate(evidence.analyses):
+                signal = design_for(design, analysis, constant=basis == "constant").signal(
+                    moments_for(moments, position)
+                )
+                powers[analysis] = design.power(signal, ns * (1 - self.dropout))
+            curves[basis] = PowerCurve(ns, powers, self.power, required=dict(zip(powers, sizes, strict=True)))
+        return curves

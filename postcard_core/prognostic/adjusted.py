@@ -1,0 +1,146 @@
+"""The analysis of a trial with a prognostic score."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.data.columns import as_frame
+from postcard_core.data.formula import parse_formula
+from postcard_core.errors import Notes, PostcardError, listing
+from postcard_core.estimation.analysis import Analysis
+from postcard_core.estimation.pipeline import run
+from postcard_core.estimation.prepare import prepare, trial_formula
+from postcard_core.estimation.rctglm import conclude
+from postcard_core.estimation.specification import Specification, specify
+from postcard_core.prognostic.history import History, refuse_treated
+from postcard_core.prognostic.model import PrognosticModel
+from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.prognostic.selection import Search
+
+
+def rctglm_with_prognosticscore(
+    formula: str,
+    exposure_indicator: str,
+    exposure_prob: float | Mapping[Any, float] | str,
+    data: Any,
+    *,
+    data_hist: Any = None,
+    prog_formula: str | Mapping[str, str] | None = None,
+    cv_prog_folds: int = 5,
+    learners: Any = None,
+    prog_model: Any = None,
+    n_jobs: int = 1,
+    **options: Any,
+) -> Analysis:
+    """`rctglm` with `link(score)` as one more covariate (Højbjerre-Frandsen, van der Laan and Schuler, 2025).
+
+    Pass either `data_hist`, to train a model now, or `prog_model`.
+
+    Args:
+        formula: As for `rctglm`. The score is added to it.
+        exposure_indicator: As for `rctglm`.
+        exposure_prob: As for `rctglm`.
+        data: As for `rctglm`.
+        data_hist: Historical controls.
+        prog_formula: The model's formula, or a mapping of named ones. By default the outcome on every other
+            column of `data_hist`, so these must all be baseline covariates.
+        cv_prog_folds: The number of folds.
+        learners: As for `fit_best_learner`.
+        prog_model: A `PrognosticModel` or the `Path` of a saved one, any fitted predictor, a function of a
+            data frame, or the name of a column of scores. Scores are on the outcome's scale.
+        n_jobs: The number of joblib workers for training.
+        **options: Every option of `rctglm`.
+    """
+    spec, frame, notes = (
+        specify(formula, exposure_indicator, exposure_prob, **options),
+        as_frame(data),
+        Notes(),
+    )
+    if (data_hist is None) == (prog_model is None):
+        raise PostcardError(
+            "Pass either data_hist, to train a prognostic model, or prog_model, to use a ready one."
+        )
+    parsed = trial_formula(spec, frame, prog_model if isinstance(prog_model, str) else None)
+    if prog_model is not None:
+        refuse_unused(
+            "prog_model",
+            prog_formula=prog_formula,
+            learners=learners,
+            cv_prog_folds=cv_prog_folds != 5 or None,
+        )
+    else:
+        control = prepare(spec, frame, None, Notes()).layout.arms.names[
+            0
+        ]  # a fault should show before training
+        prog_formula = parsed.text_with(["."]) if prog_formula is None else prog_formula
+        history = read_history(prog_formula, as_frame(data_hist, "data_hist"), spec, control, notes)
+        needed = {name for candidate in history.formulas.values() for name in candidate.covariates}
+        if absent := sorted(needed - set(map(str, frame.columns))):
+            raise PostcardError(
+                f"The prognostic formula uses {listing(absent)}, which data lacks. Name the baseline covariates in "
+                "prog_formula, or drop the others from data_hist."
+            )
+        search = Search(learners, spec.family, cv_prog_folds, "rmse", spec.seed, n_jobs, spec.verbose)
+        prog_model = search.best(history, notes)
+
+    score = PrognosticScore.from_source(prog_model, parsed, spec.exposure_indicator)
+    prepared = prepare(spec, frame, score, notes)
+    assert prepared.scores is not None
+    analysed = frame.iloc[prepared.kept]
+    with np.errstate(all="ignore"):
+        scores = pd.Series(
+            spec.family.link.inverse(prepared.scores), analysed.index, name=prepared.score_name, copy=True
+        )
+    diagnostics = None
+    if isinstance(score.model, PrognosticModel):
+        diagnostics = score.model.diagnostics(analysed)
+        notes.extend(diagnostics.notes)
+        if score.model._trained_on(analysed):
+            notes.warn(
+                "The prognostic model was trained on participants of this trial. That biases the estimate and its "
+                "standard error: train it on other participants."
+            )
+    score = attrs.evolve(score, scores=scores, diagnostics=diagnostics)
+    digest = hashlib.sha256(prepared.scores.astype("<f8").tobytes()).hexdigest()
+    record = score.record() | {"scores_sha256": digest}
+    return conclude(run(prepared.trials, spec), prepared, spec, score, notes, prognostic_score=record)
+
+
+def refuse_unused(because: str, **arguments: Any) -> None:
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise PostcardError(
+            f"{' and '.join(given)} would have no effect with {because}. Pass one or the other."
+        )
+
+
+def read_history(
+    preproc: Any, frame: pd.DataFrame, spec: Specification, control: str, notes: Notes
+) -> History:
+    """Historical controls under the options of the trial's analysis."""
+    arm = spec.exposure_indicator
+    refuse_treated(frame, arm, control)
+    texts = list(preproc.values()) if isinstance(preproc, Mapping) else [preproc]
+    formulas = [parse_formula(text) for text in texts]
+    if any(arm in formula.columns for formula in formulas):
+        raise PostcardError(
+            f"prog_formula uses the arm {arm!r}, but a score predicts the outcome under control. Remove it."
+        )
+    trial = parse_formula(spec.formula)
+    same_outcome = all(formula.response == trial.response for formula in formulas)
+    if same_outcome and any((formula.follow_up is None) != (trial.follow_up is None) for formula in formulas):
+        raise PostcardError("formula and prog_formula must both have offset(log(time)), or neither.")
+    return History.read(
+        preproc,
+        frame,
+        spec.family,
+        notes,
+        event=spec.event,
+        missing="drop" if spec.missing.endswith("drop") else "raise",
+        hidden=(arm, *trial.outcome_columns),
+    )

@@ -1,0 +1,187 @@
+"""How well a prognostic model predicts, and whether a trial looks like its history."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numbers, is_missing
+from postcard_core.data.formula import Formula
+from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
+from postcard_core.errors import listing
+from postcard_core.portable import plain
+from postcard_core.prognostic.history import History
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: A standardised difference beyond this is flagged.
+LARGE_SHIFT = 0.5
+
+
+def summarise(history: History, formula: Formula, scores: Array) -> dict[str, Any]:
+    """Out-of-fold performance and the covariates' margins, as plain data that hold no single row."""
+    time = np.ones(len(history)) if history.time is None else history.time
+    y, expected = history.y, scores * time
+    mean, mean_score = y.sum() / time.sum(), expected.sum() / time.sum()
+    spread = np.sum(time * (scores - mean_score) ** 2)
+    bins = np.array_split(np.argsort(scores, kind="stable"), min(10, len(y) // 10))
+    table = history.covariates(formula)
+    return plain(  # type: ignore[no-any-return]
+        {
+            "rmse": np.sqrt(np.mean((y - expected) ** 2)),
+            "r_squared": 1 - np.sum((y - expected) ** 2) / max(np.sum((y - mean * time) ** 2), 1e-300),
+            "calibration_slope": np.sum((scores - mean_score) * (y - mean * time)) / spread
+            if spread
+            else 0.0,
+            "mean_error": mean - mean_score,
+            "calibration": [
+                {
+                    "n": len(rows),
+                    "predicted": expected[rows].sum() / time[rows].sum(),
+                    "observed": y[rows].sum() / time[rows].sum(),
+                    "std_error": np.std((y - expected)[rows], ddof=1)
+                    * math.sqrt(len(rows))
+                    / time[rows].sum(),
+                }
+                for rows in bins
+            ],
+            "covariates": {name: _margin(table[name]) for name in formula.covariates},
+        }
+    )
+
+
+def _margin(column: Column) -> dict[str, Any]:
+    gaps = is_missing(column)
+    if isinstance(column, Labels):
+        counts = zip(column.levels, column.counts, strict=True)
+        return {"missing": gaps.mean(), "shares": {level: n / np.sum(~gaps) for level, n in counts if n}}
+    values = column[np.isfinite(column)]
+    if not len(values):
+        return {"missing": 1.0, "mean": 0.0, "sd": 0.0, "low": 0.0, "high": 0.0}
+    low, high = np.quantile(values, [0.025, 0.975])
+    return {"missing": gaps.mean(), "mean": values.mean(), "sd": values.std(), "low": low, "high": high}
+
+
+def compare(margins: Mapping[str, Mapping[str, Any]], table: Table) -> list[dict[str, Any]]:
+    """Each covariate in the trial against the history. A categorical one is shown by its most shifted level."""
+    rows = []
+    for name, before in margins.items():
+        if "shares" in before:
+            now = _margin(as_labels(table[name]))
+            pairs = {
+                f"{name} = {level}": (before["shares"].get(level, 0.0), now["shares"].get(level, 0.0))
+                for level in {**before["shares"], **now["shares"]}
+            }
+            moments = {key: (a, b, a * (1 - a) + b * (1 - b)) for key, (a, b) in pairs.items()}
+            outside = sum(share for level, share in now["shares"].items() if level not in before["shares"])
+        else:
+            values = as_numbers(name, table[name])
+            now = _margin(values)
+            moments = {name: (before["mean"], now["mean"], before["sd"] ** 2 + now["sd"] ** 2)}
+            outside = np.mean((values < before["low"]) | (values > before["high"]))
+        # Two different constants have no spread to standardise by, so the difference is capped.
+        shifts = {
+            key: float(np.clip((b - a) / math.sqrt(max(variance / 2, 1e-200)), -10, 10))
+            for key, (a, b, variance) in moments.items()
+        }
+        worst = max(shifts, key=lambda key: round(abs(shifts[key]), 9))
+        history, trial, _ = moments[worst]
+        rows.append(
+            {"covariate": worst, "history": history, "trial": trial, "std_difference": shifts[worst]}
+            | {"outside": float(outside), "missing": float(now["missing"])}
+        )
+    return rows
+
+
+@attrs.frozen(eq=False, repr=False)
+class Diagnostics(Displayed):
+    """A prognostic model's out-of-fold performance, and a check of a trial's covariates that uses no outcomes.
+
+    The same folds chose the model, so the figures are a little optimistic. `plan_trial` nests them.
+    """
+
+    _summary: Mapping[str, Any]
+    _shift: list[dict[str, Any]] | None
+
+    @property
+    def r_squared(self) -> float:
+        """The share of the outcome's variance that out-of-fold scores explain."""
+        return float(self._summary["r_squared"])
+
+    @property
+    def rmse(self) -> float:
+        """The out-of-fold root mean squared error."""
+        return float(self._summary["rmse"])
+
+    @property
+    def calibration_slope(self) -> float:
+        """The slope of the outcome on the score, ideally 1."""
+        return float(self._summary["calibration_slope"])
+
+    @property
+    def calibration(self) -> pd.DataFrame:
+        """Mean prediction and outcome in up to ten groups of at least ten participants."""
+        return pd.DataFrame(self._summary["calibration"])
+
+    @property
+    def shift(self) -> pd.DataFrame | None:
+        """Each covariate's mean or share in the history and the trial, if a trial was given.
+
+        `outside` is the share of the trial beyond the history's central 95%, or in levels that it lacks.
+        """
+        columns = ["covariate", "history", "trial", "std_difference", "outside", "missing"]
+        return None if self._shift is None else pd.DataFrame(self._shift, columns=columns)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Signs that the score may help less than hoped."""
+        notes = []
+        if self.r_squared <= 0:
+            notes.append(
+                "The prognostic model predicts no better than the mean in its own history, so expect no gain."
+            )
+        if far := [row["covariate"] for row in self._shift or () if abs(row["std_difference"]) > LARGE_SHIFT]:
+            notes.append(
+                f"The trial differs from the history by over {LARGE_SHIFT} SD in {listing(far)}. The analysis stays "
+                "valid, but the score may predict less well here."
+            )
+        return tuple(notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The diagnostics as plain JSON data."""
+        return plain({k: v for k, v in self._summary.items() if k != "covariates"} | {"shift": self._shift})  # type: ignore[no-any-return]
+
+    def plot(self) -> Figure:
+        """The calibration and, if a trial was given, the standardised differences."""
+        from postcard_core.display.prognostic import plot_diagnostics
+
+        return plot_diagnostics(self, LARGE_SHIFT)
+
+    def _blocks(self) -> list[Block]:
+        facts = {
+            "Out-of-fold R-squared": f"{self.r_squared:.3f}",
+            "Out-of-fold RMSE": number(self.rmse),
+            "Calibration slope": f"{self.calibration_slope:.2f}",
+            "Mean outcome less mean score": number(self._summary["mean_error"], 2),
+        }
+        rows = [
+            [
+                row["covariate"],
+                number(row["history"], 3),
+                number(row["trial"], 3),
+                f"{row['std_difference']:+.2f}",
+                percent(row["outside"]),
+                percent(row["missing"]),
+            ]
+            for row in self._shift or ()
+        ]
+        header = ["Covariate", "History", "Trial", "Std. difference", "Outside range", "Missing"]
+        shift = [Grid(header, rows)] if rows else []
+        return [Heading("Prognostic diagnostics"), Facts(facts), *shift, Bullets("Notes", self.notes)]

@@ -1,0 +1,78 @@
+"""A blinded check of an analysis and its data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from postcard_core.data.columns import as_frame
+from postcard_core.display.base import Bullets, Facts, Heading, Summary, component
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.estimation.basis import orthonormalise
+from postcard_core.estimation.diagnosis import note_redundancy, refuse_design
+from postcard_core.estimation.failures import Failure
+from postcard_core.estimation.means import design_failures
+from postcard_core.estimation.prepare import prepare, trial_formula
+from postcard_core.estimation.specification import specify
+from postcard_core.prognostic.scores import PrognosticScore
+
+
+def dry_run(
+    formula: str,
+    exposure_indicator: str,
+    exposure_prob: float | Mapping[Any, float] | str,
+    data: Any,
+    *,
+    prog_model: Any = None,
+    **options: Any,
+) -> Summary:
+    """Check that an analysis can run, without fitting it or setting outcomes against arms.
+
+    The arguments are those of the analysis. The arm's column may be absent, as in blinded data. Faults raise
+    the errors that the analysis would raise, and what is returned holds no figure by arm.
+    """
+    spec, frame, notes = (
+        specify(formula, exposure_indicator, exposure_prob, **options),
+        as_frame(data),
+        Notes(),
+    )
+    blinded = exposure_indicator not in frame.columns
+    if blinded:
+        pair = [0, 1] if spec.reference in (None, 0, 1) else [str(spec.reference), f"not {spec.reference}"]
+        labels = list(spec.exposure_prob) if isinstance(spec.exposure_prob, Mapping) else pair
+        frame = frame.assign(**{exposure_indicator: np.resize(labels, len(frame))})
+        notes.add(
+            f"The data have no column {exposure_indicator!r}, so the arms and their strata were not checked."
+        )
+    parsed = trial_formula(spec, frame, prog_model if isinstance(prog_model, str) else None)
+    score = (
+        None
+        if prog_model is None
+        else PrognosticScore.from_source(prog_model, parsed, spec.exposure_indicator)
+    )
+    prepared = prepare(spec, frame, score, notes)
+    trials = prepared.trials
+    if np.ptp(trials.y) == 0:
+        raise PostcardError(Failure.CONSTANT_OUTCOME.message)
+    if not blinded:
+        basis = orthonormalise(trials.x, None)
+        refuse_design(int(design_failures(trials, basis)[0]), prepared, basis.aliased[0])
+        note_redundancy(prepared, basis.aliased[0], notes)
+    facts = {
+        "Participants": f"{len(prepared.table):,} of {len(frame):,} rows",
+        "Formula": formula,
+        "Coefficients": str(trials.x.shape[1]),
+        **{
+            part.kind.split()[0].title(): component(part.record())
+            for part in (spec.family, spec.estimand, spec.variance)
+        },
+    }
+    if score:
+        facts["Prognostic score"] = score.record()["description"]
+        if score.fingerprint:
+            facts["Fingerprint"] = score.fingerprint
+            notes.extend(score.model.diagnostics(frame.iloc[prepared.kept]).notes)
+    heading = Heading("Dry run passed. No model was fitted, and no outcome was set against an arm.")
+    return Summary([heading, Facts(facts), Bullets("Notes", notes.release(quiet=True))])

@@ -1,0 +1,183 @@
+"""Historical controls, checked and split into folds."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core import checks
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Labels, Table, as_labels, label
+from postcard_core.data.encoding import refuse_unfit_text
+from postcard_core.data.formula import Formula, parse_formula
+from postcard_core.data.missing import rows_to_drop
+from postcard_core.data.outcome import read_follow_up
+from postcard_core.errors import Notes, PostcardError, listing
+from postcard_core.estimation.prepare import checked_outcome, keep_complete
+from postcard_core.estimation.specification import require_rate_family
+from postcard_core.interfaces.family import Family
+from postcard_core.prognostic.features import Features
+
+MIN_ROWS = 10
+
+
+@attrs.frozen(eq=False)
+class History:
+    """Historical controls under one or more formulas for the same outcome. `kept` are their rows in the frame."""
+
+    formulas: Mapping[str, Formula]
+    table: Table
+    y: Array
+    time: Array | None
+    groups: Array | None
+    kept: Array
+
+    @classmethod
+    def read(
+        cls,
+        preproc: Any,
+        frame: pd.DataFrame,
+        family: Family,
+        notes: Notes,
+        *,
+        event: Any = None,
+        missing: str = "raise",
+        groups: str | None = None,
+        hidden: Collection[str] = (),
+    ) -> History:
+        """`hidden` columns, like the `groups` column, are not part of a formula's `.`."""
+        texts = dict(preproc) if isinstance(preproc, Mapping) else {str(preproc): preproc}
+        available = [name for name in frame.columns if name not in (*hidden, groups)]
+        formulas = {str(name): parse_formula(text, available) for name, text in texts.items()}
+        if len({(formula.response, formula.follow_up) for formula in formulas.values()}) != 1:
+            raise PostcardError(
+                "preproc must hold at least one formula, and all must share their outcome and offset."
+            )
+        first = next(iter(formulas.values()))
+        if first.follow_up is not None:
+            require_rate_family(family)
+        if groups is not None and not isinstance(groups, str):
+            raise PostcardError("groups must be the name of a column, such as the study.")
+        covariates = [name for formula in formulas.values() for name in formula.covariates]
+        table = Table.read(
+            frame, [*first.outcome_columns, *covariates, *([groups] if groups else [])], "the history"
+        )
+        policy = (
+            "impute_and_drop" if checks.choice("missing", missing, ("raise", "drop")) == "drop" else "raise"
+        )
+        essential = Table(
+            {n: c for n, c in table.columns.items() if n not in covariates or n == groups}, table.index
+        )
+        try:
+            kept = keep_complete(table, rows_to_drop(essential, (), policy), notes, " in the history")
+        except PostcardError as error:
+            raise PostcardError(
+                f"In the history: {str(error).split(', or analyse')[0].rstrip('.')}."
+            ) from None
+        table = table.take(kept)
+        if len(table) < MIN_ROWS:
+            raise PostcardError(
+                f"The history has {len(table)} usable rows, but a model needs at least {MIN_ROWS}."
+            )
+        y = checked_outcome(first, table, family, event, notes)
+        if y.min() == y.max():
+            raise PostcardError(
+                f"Outcome {first.response.label!r} is always {y[0]:g} in the history. Check the data."
+            )
+        for formula in formulas.values():
+            refuse_unfit_text(formula, table)
+        history = cls(
+            formulas,
+            table,
+            y,
+            read_follow_up(first, table),
+            None if groups is None else as_labels(table[groups]).codes,
+            np.arange(len(frame))[kept],
+        )
+        for formula in formulas.values():  # a fault of the data should be an error, not a failed learner
+            Features.learn(formula, history.covariates(formula), "numeric")
+        return history
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def rate(self) -> Array:
+        """What learners predict: the outcome, per unit of time if there is follow-up."""
+        return self.y if self.time is None else self.y / self.time
+
+    def covariates(self, formula: Formula) -> Table:
+        return self.table.with_categories(formula.forced_categories)
+
+    def take(self, rows: Array) -> History:
+        time, groups = (None if part is None else part[rows] for part in (self.time, self.groups))
+        return History(self.formulas, self.table.take(rows), self.y[rows], time, groups, self.kept[rows])
+
+    def folds(self, count: int, seed: int, notes: Notes) -> Array:
+        """Each row's fold. Groups stay together, and a binary outcome is spread evenly."""
+        count = checks.whole("The number of folds", count, 2, len(self))
+        if self.groups is None:
+            binary = len(np.unique(self.y)) == 2
+            order = np.lexsort((np.random.default_rng(seed).random(len(self)), self.y * binary))
+            return np.argsort(order) % count
+        from sklearn.model_selection import GroupKFold
+
+        groups = len(np.unique(self.groups))
+        if groups < 2:
+            raise PostcardError(
+                "Grouped folds need at least two groups, and nested ones three. Leave groups out, or add studies."
+            )
+        if groups < count:
+            notes.add(f"There are only {groups} groups, so each is a fold of its own.")
+        fold = np.empty(len(self), dtype=np.intp)
+        for position, (_, rows) in enumerate(
+            GroupKFold(min(count, groups)).split(self.y, groups=self.groups)
+        ):
+            fold[rows] = position
+        return fold
+
+
+def refuse_treated(frame: pd.DataFrame, arm: str | None, control: str) -> None:
+    """A prognostic score predicts the outcome under control, so the history may hold controls only."""
+    if arm is not None and arm in frame.columns:
+        table = Table.read(frame, [arm], "data_hist")
+        labels = as_labels(table[arm])
+        if others := [level for level in labels.used if level != label(control)]:
+            raise PostcardError(
+                f"data_hist holds {table.rows(labels.recoded(others) >= 0)} whose {arm!r} is {listing(others)}, not "
+                f"the control arm {control!r}. Keep the controls only; if all are controls, drop that column."
+            )
+
+
+def row_keys(table: Table, names: Collection[str]) -> Array:
+    """A hash of each row's values, whatever the columns' dtypes."""
+    keys = np.zeros(len(table), dtype=np.uint64)
+    for name in sorted(names):
+        column = table[name]
+        if isinstance(column, Labels):
+            texts = np.array([*column.levels, "nan"], dtype=object)
+            numbers = np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=np.float64)
+            hashes = np.where(np.isnan(numbers), pd.util.hash_array(texts), _hash_numbers(numbers))[
+                column.codes
+            ]
+        else:
+            hashes = np.where(
+                np.isnan(column), pd.util.hash_array(np.array(["nan"], dtype=object)), _hash_numbers(column)
+            )
+        keys = keys * np.uint64(1_000_003) + hashes
+    return keys
+
+
+def _hash_numbers(values: Array) -> Array:
+    """In single precision, so that a trip through a text file changes nothing."""
+    with np.errstate(over="ignore"):
+        return np.asarray(pd.util.hash_array((values + 0.0).astype(np.float32)))
+
+
+def set_digest(keys: Array) -> str:
+    return hashlib.sha256(np.sort(keys).astype("<u8").tobytes()).hexdigest()

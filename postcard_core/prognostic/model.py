@@ -1,0 +1,185 @@
+"""A fitted prognostic model."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.arrays import Array, read_only
+from postcard_core.data.columns import Table, as_frame
+from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, component, number
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.learner import Learner
+from postcard_core.portable import Portable, plain, write_atomic
+from postcard_core.prognostic import storage
+from postcard_core.prognostic.diagnostics import Diagnostics, compare
+from postcard_core.prognostic.history import row_keys, set_digest
+from postcard_core.prognostic.scorer import Scorer
+
+
+@attrs.frozen(slots=False, eq=False, repr=False, kw_only=True)
+class PrognosticModel(Displayed, Portable):
+    """The winner of `fit_best_learner`, refitted on the whole history.
+
+    Attributes:
+        notes: What happened in training, failed learners included.
+        estimator: The fitted estimator. In a loaded model, the predictor that was rebuilt from the file.
+        learners: The learners that competed, by label. A loaded model has their records instead.
+        folds: Each historical row's fold, or `None` in a loaded model.
+    """
+
+    notes: tuple[str, ...]
+    estimator: Any
+    learners: Mapping[str, Learner | Mapping[str, Any]]
+    folds: Array | None = attrs.field(default=None, converter=attrs.converters.optional(read_only))
+    _scorer: Scorer
+    _record: Mapping[str, Any]
+    _board: list[dict[str, Any]]
+    _summary: Mapping[str, Any]
+    _row_keys: Array | None = None
+    #: Holds the file's content once it is known. skops writes other bytes each time, so it is made only once.
+    _stored: list[storage.Stored] = attrs.field(factory=list)
+
+    @property
+    def formula(self) -> str:
+        """The winning formula, with any `.` written out."""
+        return str(self._record["formula"])
+
+    @property
+    def learner(self) -> str:
+        """The winning learner's label."""
+        return str(self._record["learner"])
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The winning row of its grid."""
+        return dict(self._record["params"])
+
+    @property
+    def cv_folds(self) -> int:
+        """The number of folds."""
+        return int(self._record["cv_folds"])
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that `predict` needs."""
+        return self._scorer.columns
+
+    @property
+    def leaderboard(self) -> pd.DataFrame:
+        """Every candidate's cross-validated loss, best first. A failed one has its `error` instead."""
+        board = pd.DataFrame(plain(self._board))
+        return board.astype(dict.fromkeys(("rmse", self._record["metric"]), float))
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The learners, settings and versions of the training, and a hash of the history."""
+        return plain(self._record)  # type: ignore[no-any-return]
+
+    @property
+    def fingerprint(self) -> str | None:
+        """The SHA-256 of the saved form. A model that needs skops has one only once it is saved."""
+        return self._freeze().fingerprint if self._stored or self._scorer.state is not None else None
+
+    def _freeze(self) -> storage.Stored:
+        if not self._stored:
+            about = {"training": self._record, "leaderboard": self._board, "summary": self._summary}
+            self._stored.append(storage.freeze(self._scorer, about | {"notes": self.notes}))
+        return self._stored[0]
+
+    def predict(self, data: Any) -> Array:
+        """Scores on the outcome's scale, per unit of time for a rate. Columns are found by name."""
+        notes = Notes()
+        scores = self._score(as_frame(data), notes)
+        notes.release()
+        return scores
+
+    def _score(self, frame: pd.DataFrame, notes: Notes) -> Array:
+        return self._scorer.score(Table.read(frame, self.columns, "the data for the prognostic model"), notes)
+
+    def diagnostics(self, data: Any = None) -> Diagnostics:
+        """Out-of-fold performance and, given a trial's `data`, a comparison of its covariates with the history's."""
+        table = None if data is None else Table.read(as_frame(data), self.columns)
+        return Diagnostics(
+            self._summary, None if table is None else compare(self._summary["covariates"], table)
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> str:
+        """Write the model to one JSON file, whole or not at all, and return its fingerprint."""
+        stored = self._freeze()
+        if len(stored.text) > storage.MAX_BYTES:
+            raise PostcardError(
+                f"The model takes over {storage.MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or smaller trees."
+            )
+        write_atomic(path, stored.text)
+        return stored.fingerprint
+
+    @functools.cached_property
+    def _training_columns(self) -> tuple[str, ...]:
+        return self._scorer.features.encoding.formula.outcome_columns + self.columns
+
+    def _trained_on(self, frame: pd.DataFrame) -> bool:
+        """Whether `frame` holds the training rows. A loaded model knows only the whole set, not a part of it."""
+        if not set(self._training_columns) <= set(map(str, frame.columns)):
+            return False
+        table = Table.read(frame, self._training_columns)
+        keys = row_keys(table, table.columns)
+        if set_digest(keys) == self._record["rows_sha256"]:
+            return True
+        if self._row_keys is None:
+            return False
+        # Rows of coarse covariates also match by chance, about as often as they do within the history.
+        chance = (len(self._row_keys) - len(np.unique(self._row_keys)) + 1) / len(self._row_keys)
+        return bool(np.isin(keys, self._row_keys).sum() > 5 + 5 * chance * len(keys))
+
+    def _blocks(self) -> list[Block]:
+        metric = self._record["metric"]
+        best: dict[tuple[str, str], list[str]] = {}
+        several = len({row["formula"] for row in self._board}) > 1
+        for row in self._board:
+            name = f"{row['learner']} [{row['formula']}]" if several else row["learner"]
+            loss = "failed" if row["error"] else number(float(row[metric]))
+            best.setdefault(
+                (row["formula"], row["learner"]), [component({"name": name, "options": row["params"]}), loss]
+            )
+        facts = {
+            "Formula": self.formula,
+            "Family": component(self._record["components"]["family"]),
+            "Learner": component({"name": self.learner, "options": self.params}),
+            "Out-of-fold R-squared": f"{self._summary['r_squared']:.3f}",
+        }
+        return [
+            Heading(f"Prognostic model from {self._record['n']:,} historical controls"),
+            Facts(facts | ({"Fingerprint": self.fingerprint} if self.fingerprint else {})),
+            Grid(["Best of each learner", f"{self.cv_folds}-fold {metric}"], list(best.values())),
+            Bullets("Notes", self.notes),
+        ]
+
+
+def load_prognostic_model(
+    path: str | os.PathLike[str], *, fingerprint: str | None = None, trusted: Iterable[str] = ()
+) -> PrognosticModel:
+    """Read a saved model. No code in the file is run, and its stored predictions are checked.
+
+    Args:
+        path: A file written by `PrognosticModel.save`.
+        fingerprint: The fingerprint that the model must have, as recorded before unblinding.
+        trusted: For a model stored through skops, further types that you vouch for.
+    """
+    scorer, about, stored = storage.read(path, fingerprint, list(trusted))
+    return PrognosticModel(
+        scorer=scorer,
+        record=about["training"],
+        board=about["leaderboard"],
+        summary=about["summary"],
+        notes=tuple(about["notes"]),
+        estimator=scorer.predictor,
+        learners=about["training"]["learners"],
+        stored=[stored],
+    )

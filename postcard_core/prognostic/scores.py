@@ -1,0 +1,120 @@
+"""A prognostic score as an analysis uses it."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Table, as_numbers
+from postcard_core.data.formula import Formula
+from postcard_core.display.base import Block, Displayed, component
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.family import Family
+from postcard_core.portable import Portable
+from postcard_core.prognostic.diagnostics import Diagnostics
+from postcard_core.prognostic.limits import bring_inside, note_moved
+from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
+from postcard_core.prognostic.predictors import predict_with
+
+
+def _of_model(name: str, meaning: str) -> Any:
+    def get(self: PrognosticScore) -> Any:
+        return getattr(self.model, name) if isinstance(self.model, PrognosticModel) else None
+
+    return property(get, doc=f"{meaning}, or `None` for a score from elsewhere.")
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class PrognosticScore(Displayed, Portable):
+    """The score of an analysis, as `fit.prog`.
+
+    Attributes:
+        model: The `PrognosticModel` or other predictor, or the name of the column of ready-made scores.
+        scores: Each analysed participant's score on the outcome's scale.
+        diagnostics: For a `PrognosticModel`, its performance and the trial's covariates against the history's.
+    """
+
+    model: Any
+    _hidden: tuple[str, ...]
+    scores: pd.Series | None = None
+    diagnostics: Diagnostics | None = None
+
+    formula = _of_model("formula", "The model's formula")
+    learners = _of_model("learners", "The learners that competed")
+    cv_folds = _of_model("cv_folds", "The number of folds")
+    folds = _of_model("folds", "Each historical row's fold")
+    leaderboard = _of_model("leaderboard", "Every candidate's cross-validated loss")
+    fingerprint = _of_model("fingerprint", "The model's SHA-256")
+
+    @classmethod
+    def from_source(cls, source: Any, formula: Formula, arm: str | None) -> PrognosticScore:
+        hidden = (*formula.outcome_columns, *([arm] if arm else []))
+        if isinstance(source, str) and source in hidden:
+            raise PostcardError(f"prog_model is {source!r}, but a score may not be the outcome or the arm.")
+        return cls(load_prognostic_model(source) if isinstance(source, os.PathLike) else source, hidden)
+
+    @property
+    def column(self) -> str | None:
+        """The column of ready-made scores, if that is the source."""
+        return self.model if isinstance(self.model, str) else None
+
+    def on_response_scale(self, frame: pd.DataFrame, notes: Notes) -> Array:
+        if self.column is None:
+            return predict_with(self.model, frame, self._hidden, notes)
+        table = Table.read(frame, [self.column])
+        scores = as_numbers(self.column, table[self.column])
+        if np.isinf(scores).any():
+            raise PostcardError(
+                f"Column {self.column!r} is infinite in {table.rows(np.isinf(scores))}. Correct it."
+            )
+        return scores
+
+    def on_link_scale(self, frame: pd.DataFrame, family: Family, notes: Notes, batch: int = 1) -> Array:
+        scores = self.on_response_scale(frame, notes)
+        known = np.flatnonzero(~np.isnan(scores))  # gaps only reach here singly, under missing="impute"
+        given, (low, high) = scores[known], family.mean_bounds
+        inside = bring_inside(given.reshape(batch, -1), (low, high)).ravel()
+        if np.mean((given < low) | (given > high)) > 0.5 or not ((inside > low) & (inside < high)).all():
+            raise PostcardError(
+                f"Most prognostic scores are outside ({low:g}, {high:g}), the range of a {family.name} mean. Give "
+                "them on the outcome's scale, not the link's, or put the column in the formula as a covariate."
+            )
+        note_moved(given, inside, notes)
+        linked = np.full(len(scores), np.nan)
+        linked[known] = family.link.link(inside)
+        return linked
+
+    def refuse_own_history(self, frame: pd.DataFrame, instead: str, notes: Notes) -> None:
+        """A score looks too good on the rows that it was trained on, and a trial sized by it is too small."""
+        if isinstance(self.model, PrognosticModel) and self.model._trained_on(frame):
+            raise PostcardError(
+                "prog_model was trained on rows of data_hist, so its scores there would flatter it. Pass controls "
+                f"that it has not seen, or pass {instead} in its place to have the history cross-fitted."
+            )
+        if self.folds is None:
+            notes.add("These figures hold only if the score was trained on none of the rows of data_hist.")
+
+    def record(self) -> dict[str, Any]:
+        """For the provenance."""
+        if not isinstance(self.model, PrognosticModel):
+            kind = getattr(self.model, "__name__", type(self.model).__name__)
+            return {
+                "description": f"the column {self.column!r}" if self.column else f"a fitted {kind}",
+                "fingerprint": None,
+            }
+        training, learner = (
+            self.model.provenance,
+            component({"name": self.model.learner, "options": self.model.params}),
+        )
+        description = f"{learner}, trained on {training['n']:,} historical controls"
+        return {"description": description, "fingerprint": self.fingerprint, **training}
+
+    def _blocks(self) -> list[Block]:
+        if isinstance(self.model, PrognosticModel):
+            return self.model._blocks()
+        return [f"Prognostic scores from {self.record()['description']}."]

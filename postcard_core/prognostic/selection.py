@@ -1,0 +1,207 @@
+"""The discrete super learner: every candidate is cross-validated on shared folds, and the best is refitted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from postcard_core import checks
+from postcard_core.arrays import Array
+from postcard_core.data.columns import as_frame
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.family import Family
+from postcard_core.interfaces.learner import Learner
+from postcard_core.parallel import on_one_thread, progress, run_tasks
+from postcard_core.portable import plain
+from postcard_core.prognostic.diagnostics import summarise
+from postcard_core.prognostic.history import History, row_keys, set_digest
+from postcard_core.prognostic.library import resolve_learners
+from postcard_core.prognostic.limits import learn_limits
+from postcard_core.prognostic.model import PrognosticModel
+from postcard_core.prognostic.scorer import Scorer
+from postcard_core.prognostic.training import Recipe, describe
+from postcard_core.registry.provenance import provenance
+from postcard_core.registry.resolve import resolve_family
+
+
+@attrs.define(eq=False)
+class _Candidate:
+    formula: str
+    label: str
+    recipe: Recipe
+    params: Mapping[str, Any]
+    scores: Array
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    losses: dict[str, float] = attrs.field(factory=dict)
+    error: str = ""
+
+
+@attrs.frozen(eq=False)
+class Search:
+    """How to choose a model."""
+
+    learners: Mapping[str, Learner] = attrs.field(converter=resolve_learners)
+    family: Family
+    cv_folds: int
+    metric: str = attrs.field(converter=lambda value: checks.choice("metric", value, ("rmse", "deviance")))
+    seed: int = attrs.field(converter=lambda value: checks.whole("seed", value))
+    n_jobs: int
+    verbose: int | None
+
+    def best(self, history: History, notes: Notes) -> PrognosticModel:
+        folds = history.folds(self.cv_folds, self.seed, notes)
+        candidates = self._cross_validate(history, folds)
+        candidates.sort(key=lambda candidate: candidate.losses.get(self.metric, math.inf))
+        winner = scorer = None
+        for candidate in (candidate for candidate in candidates if not candidate.error):
+            try:
+                features, estimator = on_one_thread(candidate.recipe.fit, candidate.params, history, notes)
+                scorer = Scorer.of(candidate.recipe.learner, features, estimator, candidate.limits)
+            except Exception as error:  # as in cross-validation
+                candidate.error, candidate.losses = describe(error), {}
+                continue
+            winner = candidate
+            break
+        failures = {candidate.label: candidate.error for candidate in candidates if candidate.error}
+        if winner is None or scorer is None:
+            causes = "; ".join(f"{label}: {error}" for label, error in failures.items())
+            raise PostcardError(f"Every learner failed, so there is no model. Mend or replace them. {causes}")
+        for label, cause in failures.items():
+            notes.warn(f"The learner {label!r} failed, and its failed candidates were passed over: {cause}")
+        candidates.sort(key=lambda candidate: bool(candidate.error))
+        formula = winner.recipe.formula
+        keys = row_keys(history.table, formula.columns)
+        record = provenance(
+            {"family": self.family, "learner": winner.recipe.learner},
+            learners={label: learner.record() for label, learner in self.learners.items()},
+            formula=str(formula),
+            learner=winner.label,
+            params=winner.params,
+            metric=self.metric,
+            cv_folds=int(folds.max()) + 1,
+            grouped=history.groups is not None,
+            seed=self.seed,
+            n=len(history),
+            data_sha256=history.table.digest(),
+            rows_sha256=set_digest(keys),
+        )
+        board = [
+            {"formula": c.formula, "learner": c.label, "params": plain(c.params)}
+            | {metric: c.losses.get(metric) for metric in dict.fromkeys(("rmse", self.metric))}
+            | {"error": c.error}
+            for c in candidates
+        ]
+        return PrognosticModel(
+            scorer=scorer,
+            record=record,
+            board=board,
+            summary=summarise(history, formula, winner.scores),
+            notes=notes.release(quiet=True),
+            estimator=estimator,
+            learners=self.learners,
+            folds=folds,
+            row_keys=keys,
+        )
+
+    def _cross_validate(self, history: History, folds: Array) -> list[_Candidate]:
+        recipes = {
+            (name, label): Recipe(formula, learner, self.family, self.seed)
+            for name, formula in history.formulas.items()
+            for label, learner in self.learners.items()
+        }
+        masks = [folds == fold for fold in range(folds.max() + 1)]
+        tasks = [(recipe, history, mask) for recipe in recipes.values() for mask in masks]
+        results = run_tasks(
+            Recipe.validate, tasks, n_jobs=self.n_jobs, verbose=self.verbose, label="Cross-validating"
+        )
+        entries = [
+            [_Candidate(*key, recipe, params, np.empty(len(history))) for params in recipe.learner.grid]
+            for key, recipe in recipes.items()
+        ]
+        for position, result in enumerate(results):
+            for candidate, predicted in zip(entries[position // len(masks)], result, strict=True):
+                if isinstance(predicted, str):
+                    candidate.error = predicted
+                else:
+                    candidate.scores[masks[position % len(masks)]] = predicted
+        candidates = [candidate for entry in entries for candidate in entry]
+        time = np.ones(len(history)) if history.time is None else history.time
+        judge = self._judge(history.y, time)
+        for candidate in (candidate for candidate in candidates if not candidate.error):
+            in_range = candidate.recipe.learner.uses_family
+            candidate.limits = learn_limits(candidate.scores, history.rate, self.family.mean_bounds, in_range)
+            candidate.scores = np.clip(candidate.scores, *candidate.limits)
+            with np.errstate(over="ignore"):
+                candidate.losses["rmse"] = float(np.sqrt(np.mean((history.y - candidate.scores * time) ** 2)))
+                if self.metric == "deviance":
+                    candidate.losses["deviance"] = float(
+                        judge.deviance(history.y, candidate.scores * time).mean()
+                    )
+        return candidates
+
+    def _judge(self, y: Array, time: Array) -> Family:
+        """The family whose deviance ranks the candidates. An open parameter is fixed once, without covariates."""
+        if not (self.family.needs_estimate and self.metric == "deviance"):
+            return self.family
+        mu = (time * y.sum() / time.sum())[None]
+        return self.family.with_parameter(
+            self.family.estimate_parameter(y[None], mu, np.ones_like(mu), None)[0, 0]
+        )
+
+    def out_of_sample(self, history: History, notes: Notes) -> Array:
+        """Each row's score from a model that was both chosen and fitted without it."""
+        folds = history.folds(self.cv_folds, self.seed, notes)
+        scores, inner = np.empty(len(history)), attrs.evolve(self, verbose=0)
+        for fold in progress(
+            range(folds.max() + 1), folds.max() + 1, "Nested cross-validation", self.verbose
+        ):
+            inner_notes = Notes()
+            model = inner.best(history.take(folds != fold), inner_notes)
+            scores[folds == fold] = model._scorer.score(history.table.take(folds == fold), Notes())
+            notes.merge(inner_notes, only_warnings=True)
+        return scores
+
+
+def fit_best_learner(
+    preproc: str | Mapping[str, str],
+    data: Any,
+    *,
+    cv_folds: int = 5,
+    learners: Any = None,
+    family: Any = "gaussian",
+    metric: str = "rmse",
+    groups: str | None = None,
+    event: Any = None,
+    missing: str = "raise",
+    seed: int = 0,
+    n_jobs: int = 1,
+    verbose: int | None = None,
+) -> PrognosticModel:
+    """Choose and fit a prognostic model on historical controls, as a discrete super learner.
+
+    Args:
+        preproc: A formula, or a mapping of named formulas. With `offset(log(time))` the model predicts rates.
+        data: The historical controls. Gaps in covariates are imputed within each fold.
+        cv_folds: The number of folds, which all candidates share.
+        learners: A list, a mapping from labels, or `"all"`. Each is a name, a mapping with `"name"` and options,
+            a `Learner`, a scikit-learn estimator, or a pair of an estimator and its grid.
+        family: As for `rctglm`. It sets the range of the predictions.
+        metric: `"rmse"`, or `"deviance"` for the family's mean deviance.
+        groups: A column, such as the study, whose groups are never split across folds.
+        event: As for `rctglm`.
+        missing: `"raise"` or `"drop"`, for rows that lack the outcome.
+        seed: The seed of the folds, and of learners that have none.
+        n_jobs: The number of joblib workers. It does not change the result.
+        verbose: 1 shows a progress bar and 0 hides it. By default it shows in a terminal or notebook.
+    """
+    notes, search = Notes(), Search(learners, resolve_family(family), cv_folds, metric, seed, n_jobs, verbose)
+    history = History.read(
+        preproc, as_frame(data), search.family, notes, event=event, missing=missing, groups=groups
+    )
+    model = search.best(history, notes)
+    notes.release()
+    return model
