@@ -31,3 +31,12 @@ def group_sums(values: Array | None, groups: Array, size: int) -> Array:
     flat = (rows + size * np.arange(len(rows))[:, None]).ravel()
     weights = None if values is None else np.broadcast_to(values, groups.shape).ravel()
     return np.bincount(flat, weights, minlength=size * len(rows)).reshape(*groups.shape[:-1], size)
+
+
+def keep_heap() -> None:
+    """Stop the C allocator from returning each chunk's arrays to the system, only to fault them in again.
+
+    glibc keeps as much free heap as twice the largest block that was ever freed. The block is never touched, so
+    this costs no memory, and it does nothing elsewhere. It saves about a fifth of a simulation's time.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)

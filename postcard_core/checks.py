@@ -11,9 +11,7 @@ import numpy as np
 from postcard_core.errors import PostcardError, listing, suggest
 
 
-def number(
-    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
-) -> float:
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf, *, closed: bool = False) -> float:
     """`value` as a finite float between `low` and `high`, which count only if `closed`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

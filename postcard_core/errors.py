@@ -62,9 +62,7 @@ class Notes:
         self._urgent[note] = True
 
     def merge(self, other: Notes, *, only_warnings: bool = False) -> None:
-        self._urgent |= {
-            note: urgent for note, urgent in other._urgent.items() if urgent or not only_warnings
-        }
+        self._urgent |= {note: urgent for note, urgent in other._urgent.items() if urgent or not only_warnings}
 
     def release(self, *, quiet: bool = False) -> tuple[str, ...]:
         """Issue the warnings, unless `quiet`, and return all notes."""

@@ -8,12 +8,16 @@ import pickle
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from postcard_core.errors import PostcardError
+
+
+def plain_dict(mapping: Mapping[Any, Any]) -> dict[str, Any]:
+    return {str(key): plain(item) for key, item in mapping.items()}
 
 
 def plain(value: Any) -> Any:
@@ -25,7 +29,7 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return plain_dict(value)
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     return getattr(value, "__qualname__", None) or str(value)
@@ -40,10 +44,11 @@ class Portable:
         state = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[arg-type]
         return _unpickle, (cloudpickle.dumps((type(self), state)),)
 
-    def _replace(self, **fields: Any) -> Any:
+    def _replace(self, **fields: Any) -> Self:
         """A copy with some fields set, unchecked."""
         state = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[arg-type]
-        return _assemble(type(self), state | fields)
+        copy: Self = _assemble(type(self), state | fields)
+        return copy
 
 
 def _unpickle(blob: bytes) -> Any:
@@ -62,9 +67,7 @@ def write_atomic(path: str | os.PathLike[str], content: str | bytes) -> None:
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     if target.exists() and not target.is_file():
-        raise PostcardError(
-            f"Cannot write {os.fspath(path)!r}: it is not an ordinary file. Give a file name."
-        )
+        raise PostcardError(f"Cannot write {os.fspath(path)!r}: it is not an ordinary file. Give a file name.")
     try:
         try:
             with open(scratch, "xb") as file:

@@ -64,12 +64,12 @@ class Binomial(_HasTwin):
     discrete: ClassVar[bool] = True
 
     def variance(self, mu: Array) -> Array:
-        return mu * (1 - mu)
+        return np.asarray(mu * (1 - mu))
 
     def deviance(self, y: Array, mu: Array) -> Array:
         if ((y == 0) | (y == 1)).all():  # one logarithm instead of two, in the solver's innermost loop
             return np.asarray(-2 * np.log(np.abs(1 - y - mu)))
-        return 2 * (_y_log_ratio(y, mu) + _y_log_ratio(1 - y, 1 - mu))
+        return np.asarray(2 * (_y_log_ratio(y, mu) + _y_log_ratio(1 - y, 1 - mu)))
 
     def sample(self, mu: Array, rng: np.random.Generator) -> Array:
         return (rng.random(np.shape(mu)) < mu).astype(np.int64)
@@ -113,7 +113,7 @@ class NegativeBinomial(_Counts):
         return np.asarray(2 * (_y_log_ratio(y, mu) - (y + theta) * np.log1p((y - mu) / (mu + theta))))
 
     def sample(self, mu: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(rng.gamma(self._size, mu / self._size))
+        return np.asarray(rng.poisson(rng.gamma(self._size, mu / self._size)))
 
     def estimate_parameter(self, y: Array, mu: Array, weights: Array, start: Array | None) -> Array:
         return estimate_theta(y, mu, weights, start)

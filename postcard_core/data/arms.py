@@ -26,14 +26,10 @@ class Arms:
 
     @classmethod
     def read(cls, column: str, values: Column, reference: object) -> Arms:
-        return cls.from_names(
-            column, as_labels(values).used, reference, numeric=not isinstance(values, Labels)
-        )
+        return cls.from_names(column, as_labels(values).used, reference, numeric=not isinstance(values, Labels))
 
     @classmethod
-    def from_names(
-        cls, column: str, found: Sequence[str], reference: object, *, numeric: bool = False
-    ) -> Arms:
+    def from_names(cls, column: str, found: Sequence[str], reference: object, *, numeric: bool = False) -> Arms:
         numeric = numeric or all(name.isdecimal() and name == str(int(name)) for name in found)
         names = sorted(found, key=float if numeric else str)
         if not 2 <= len(names) <= MAX_ARMS:
@@ -100,18 +96,12 @@ class Arms:
                     f'({listing(self.labels)}). Pass a mapping from each arm to its probability, or "observed".'
                 )
             return np.array([1 - share, share])
-        given = {
-            find_label("An arm of exposure_prob", arm, self.names): p for arm, p in exposure_prob.items()
-        }
+        given = {find_label("An arm of exposure_prob", arm, self.names): p for arm, p in exposure_prob.items()}
         if absent := [name for name in self.names if name not in given]:
             raise PostcardError(f"exposure_prob lacks {listing(absent)}. Give every arm its probability.")
-        shares = np.array(
-            [checks.number(f"exposure_prob of {name!r}", given[name], 0, 1) for name in self.names]
-        )
+        shares = np.array([checks.number(f"exposure_prob of {name!r}", given[name], 0, 1) for name in self.names])
         if abs(shares.sum() - 1) > 0.005:
-            raise PostcardError(
-                f"The values of exposure_prob add up to {shares.sum():g}, but must add up to 1."
-            )
+            raise PostcardError(f"The values of exposure_prob add up to {shares.sum():g}, but must add up to 1.")
         return np.asarray(shares / shares.sum())
 
 
@@ -131,9 +121,7 @@ def joint_strata(table: Table, strata: Sequence[str]) -> Labels:
     for column in columns:
         _, first, codes = np.unique(codes * len(column.levels) + column.codes, True, True)
     names = (
-        ", ".join(
-            f"{name}={column.levels[column.codes[row]]}" for name, column in zip(strata, columns, strict=True)
-        )
+        ", ".join(f"{name}={column.levels[column.codes[row]]}" for name, column in zip(strata, columns, strict=True))
         for row in first
     )
     return Labels(codes, tuple(names))

@@ -77,12 +77,8 @@ def as_numbers(name: str, column: Column) -> Array:
     if not isinstance(column, Labels):
         return column
     values = level_numbers(column)
-    if wrong := [
-        t for t, v, n in zip(column.levels, values, column.counts, strict=True) if n and np.isnan(v)
-    ]:
-        raise PostcardError(
-            f"Column {name!r} must hold numbers, but holds {listing(wrong)}. Correct or recode it."
-        )
+    if wrong := [t for t, v, n in zip(column.levels, values, column.counts, strict=True) if n and np.isnan(v)]:
+        raise PostcardError(f"Column {name!r} must hold numbers, but holds {listing(wrong)}. Correct or recode it.")
     return np.asarray(np.append(values, np.nan)[column.codes])
 
 
@@ -135,9 +131,7 @@ class Table:
                 hint = suggest(name, positions) or f" Its columns are {listing(positions, 12)}."
                 raise PostcardError(f"Column {name!r} is not in {argument}.{hint}")
             if len(positions[name]) > 1:
-                raise PostcardError(
-                    f"{argument} has several columns named {name!r}. Rename or drop the others."
-                )
+                raise PostcardError(f"{argument} has several columns named {name!r}. Rename or drop the others.")
             columns[name] = _read(name, frame[frame.columns[positions[name][0]]])
         return cls(columns, frame.index)
 
@@ -169,10 +163,10 @@ class Table:
             if isinstance(column, Labels):
                 levels = sorted(column.used)
                 digest.update(repr((name, levels)).encode())
-                digest.update(column.recoded(levels).astype("<i8"))
+                digest.update(column.recoded(levels).astype("<i8").data)
             else:
                 digest.update(repr(name).encode())
-                digest.update(np.where(np.isnan(column), np.nan, column + 0.0).astype("<f8", copy=False))
+                digest.update(np.where(np.isnan(column), np.nan, column + 0.0).astype("<f8", copy=False).data)
         return digest.hexdigest()
 
 
@@ -182,9 +176,7 @@ def _read(name: str, series: pd.Series) -> Column:
         return _merged(series.cat.codes.to_numpy(), [label(v) for v in dtype.categories], declared=True)
     if dtype.kind in "biuf":
         plain = isinstance(dtype, np.dtype)
-        return np.asarray(
-            series.to_numpy(np.float64) if plain else series.to_numpy(np.float64, na_value=np.nan)
-        )
+        return np.asarray(series.to_numpy(np.float64) if plain else series.to_numpy(np.float64, na_value=np.nan))
     values = series.to_numpy(object)
     kind = pd.api.types.infer_dtype(values[~pd.isna(values)])
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):

@@ -26,9 +26,7 @@ MAX_CELLS = 1_000_000_000
 Values = Mapping[Factor, Column]
 
 
-def evaluate_factor(
-    factor: Factor, table: Table, state: dict[str, Any] | None = None, *, check: bool = True
-) -> Column:
+def evaluate_factor(factor: Factor, table: Table, state: dict[str, Any] | None = None, *, check: bool = True) -> Column:
     """A factor's values, `(n,)` or `(columns, n)`. Functions such as `scale` keep what they learn in `state`."""
     node = factor.node.arguments[0] if factor.forces_categories else factor.node
     values = table[node.value] if node.kind == "name" else _compute(factor, node, table, state)
@@ -149,9 +147,7 @@ class Encoding:
     def matrix(self, values: Values, n: int, only: Sequence[int] | None = None) -> Array:
         """The design, `(columns, n)`: all of it, or `only` some columns."""
         coded = {
-            factor: as_labels(column).recoded(self.levels[factor.source])
-            if factor.source in self.levels
-            else column
+            factor: as_labels(column).recoded(self.levels[factor.source]) if factor.source in self.levels else column
             for factor, column in values.items()
         }
         cells = [[], *self._cells()]
@@ -162,13 +158,7 @@ class Encoding:
                 row[:] = 1
             for position, (factor, pick) in enumerate(cell):
                 column: Any = coded[factor]
-                part = (
-                    column == pick
-                    if factor.source in self.levels
-                    else column
-                    if pick is None
-                    else column[pick]
-                )
+                part = column == pick if factor.source in self.levels else column if pick is None else column[pick]
                 if position:
                     row *= part
                 else:
@@ -194,9 +184,7 @@ def refuse_unfit_text(formula: Formula, table: Table) -> None:
         values = level_numbers(column)
         numeric = np.isfinite(values) & (counts > 0)
         others = [level for level, value in zip(column.levels, values, strict=True) if np.isnan(value)]
-        if counts[numeric].sum() > counts.sum() / 2 and (
-            others or levels > 10 or (values[numeric] % 1).any()
-        ):
+        if counts[numeric].sum() > counts.sum() / 2 and (others or levels > 10 or (values[numeric] % 1).any()):
             apart = f", apart from {listing(others)}" if others else ""
             raise PostcardError(
                 f"Column {name!r} is text that looks like numbers{apart}. Convert it to numbers, "

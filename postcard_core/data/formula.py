@@ -27,12 +27,11 @@ class Factor:
     def parse(cls, text: str) -> Factor:
         node = parse(text, _FUNCTIONS)
         for inner in node.walk():
-            if inner.kind == "call" and inner.value in (*CATEGORICAL, "offset"):
-                if inner is not node or len(inner.arguments) != 1 or inner.keywords:
-                    raise PostcardError(
-                        f"In {text!r}, {inner.value}() must stand alone and take one argument, "
-                        f"as in {inner.value}(x)."
-                    )
+            special = inner.kind == "call" and inner.value in (*CATEGORICAL, "offset")
+            if special and (inner is not node or len(inner.arguments) != 1 or inner.keywords):
+                raise PostcardError(
+                    f"In {text!r}, {inner.value}() must stand alone and take one argument, as in {inner.value}(x)."
+                )
         return cls(text, node)
 
     @classmethod
@@ -91,9 +90,7 @@ class Formula:
     @property
     def forced_categories(self) -> set[str]:
         """Columns that are used as `factor(x)` and in no other way."""
-        other = {
-            name for f in self.factors if not (f.forces_categories and f.bare_column) for name in f.columns
-        }
+        other = {name for f in self.factors if not (f.forces_categories and f.bare_column) for name in f.columns}
         return set(self.covariates) - other
 
     @property
@@ -198,9 +195,7 @@ def _refuse_explosion(text: str, pieces: list[str]) -> None:
             worst = max(worst, float(min(size, 1000)) ** min(int(after), 50))
     crossed = max(part.count("*") for part in source.replace("**", "^").split("+"))
     if size > MAX_TERMS or worst > 200_000 or crossed > 10:
-        raise PostcardError(
-            f"{text[:200]!r} expands to too many terms (the limit is {MAX_TERMS:,}). Use fewer."
-        )
+        raise PostcardError(f"{text[:200]!r} expands to too many terms (the limit is {MAX_TERMS:,}). Use fewer.")
 
 
 @functools.lru_cache(maxsize=64)
@@ -219,16 +214,12 @@ def _parse(text: str, available: tuple[str, ...]) -> Formula:
             f"{text!r} must have one outcome, a '~', and then the terms, as in \"y ~ arm + age\". "
             "Wrap arithmetic on the outcome in I()."
         )
-    left, right = (
-        [tuple(f.expr for f in term.factors) for term in side] for side in (parsed.lhs, parsed.rhs)
-    )
+    left, right = ([tuple(f.expr for f in term.factors) for term in side] for side in (parsed.lhs, parsed.rhs))
     if ("1",) not in right:
         raise PostcardError(f"{text!r} has no intercept, which the method needs. Remove the '- 1' or '0 +'.")
     right.remove(("1",))
     if len(left) != 1 or len(right) > MAX_TERMS or any(e[0] != "f" for term in left + right for e in term):
-        raise PostcardError(
-            f"{text!r} has a bare number or over {MAX_TERMS:,} terms. Wrap arithmetic in I()."
-        )
+        raise PostcardError(f"{text!r} has a bare number or over {MAX_TERMS:,} terms. Wrap arithmetic in I().")
     response, *terms = (tuple(factors[int(alias[1:])] for alias in term) for term in left + right)
     offsets = [term for term in terms if any("offset" in factor.node.found("call") for factor in term)]
     if len(offsets) != sum("offset" in factor.node.found("call") for factor in factors):

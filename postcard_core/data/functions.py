@@ -11,7 +11,7 @@ from postcard_core.arrays import Array
 from postcard_core.data.expression import Node
 
 
-def _special(name: str) -> Callable[[Array], Any]:
+def _special(name: str) -> Callable[..., Any]:
     def function(x: Array) -> Any:
         from scipy import special
 
@@ -20,9 +20,13 @@ def _special(name: str) -> Callable[[Array], Any]:
     return function
 
 
-def _unary(ufunc: np.ufunc) -> Callable[[Array], Any]:
+def _unary(ufunc: np.ufunc) -> Callable[..., Any]:
     """A ufunc would take a second argument as the place to write to."""
     return lambda x: ufunc(x)
+
+
+def _binary(ufunc: np.ufunc) -> Callable[..., Any]:
+    return lambda x, y: ufunc(x, y)
 
 
 def _ifelse(test: Array, yes: Array, no: Array) -> Array:
@@ -39,9 +43,12 @@ MATHS: Mapping[str, Callable[..., Any]] = {
     "ceiling": _unary(np.ceil),
     "arcsin": _unary(np.arcsin),
     "round": lambda x, digits=0: np.round(x, int(digits)),
-    **dict.fromkeys(("pmin", "minimum"), lambda x, y: np.minimum(x, y)),
-    **dict.fromkeys(("pmax", "maximum"), lambda x, y: np.maximum(x, y)),
-    **dict.fromkeys(("ifelse", "where"), _ifelse),
+    "pmin": _binary(np.minimum),
+    "minimum": _binary(np.minimum),
+    "pmax": _binary(np.maximum),
+    "maximum": _binary(np.maximum),
+    "ifelse": _ifelse,
+    "where": _ifelse,
     **dict.fromkeys(("logit", "qlogis"), _special("logit")),
     **dict.fromkeys(("expit", "plogis"), _special("expit")),
     "pnorm": _special("ndtr"),
@@ -55,7 +62,7 @@ def call_maths(node: Node, arguments: list[Any], keywords: dict[str, Any]) -> An
     return MATHS[node.value](*arguments, **keywords)
 
 
-def _learned(statistic: Callable[[Array], Any], key: str) -> Callable[[dict[str, Any], Array], float]:
+def _learned(statistic: Callable[[Array], Any], key: str) -> Callable[..., float]:
     def function(state: dict[str, Any], x: Array) -> float:
         if key not in state:
             state[key] = float(statistic(x[np.isfinite(x)]))
@@ -102,6 +109,10 @@ def _bs(state: dict[str, Any], x: Array, df: float | None = None, degree: float 
     return _spline(state, x, inner, _count(degree, 5), natural=False)
 
 
+def _ns(state: dict[str, Any], x: Array, df: float = 1) -> Array:
+    return _spline(state, x, _count(df) - 1, 3, natural=True)
+
+
 #: Functions that learn from a whole column. Each keeps what it learned in `state`, as plain data.
 LEARNED: Mapping[str, Callable[..., Any]] = {
     "mean": _mean,
@@ -111,7 +122,7 @@ LEARNED: Mapping[str, Callable[..., Any]] = {
     "scale": lambda state, x: (x - _mean(state, x)) / _sd(state, x),
     "poly": _poly,
     "bs": _bs,
-    "ns": lambda state, x, df=1: _spline(state, x, _count(df) - 1, 3, natural=True),
+    "ns": _ns,
 }
 
 #: Functions that make a category of their argument.

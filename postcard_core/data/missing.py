@@ -32,9 +32,7 @@ def rows_to_drop(table: Table, covariates: Collection[str], policy: str) -> dict
                     "out, or analyse multiply imputed data with pool()."
                 )
             else:
-                remedy = (
-                    'Pass missing="drop" to leave them out, or analyse multiply imputed data with pool().'
-                )
+                remedy = 'Pass missing="drop" to leave them out, or analyse multiply imputed data with pool().'
             raise PostcardError(f"Column {name!r} is missing in {table.rows(mask)}. {remedy}")
         dropped[name] = mask
     return dropped

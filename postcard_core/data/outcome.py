@@ -22,7 +22,7 @@ def read_outcome(formula: Formula, table: Table, event: object = None) -> Array:
                 f"event is for an outcome with two values, but {name!r} has {len(labels.used):,} "
                 f"({listing(labels.used)}). Recode the outcome, or leave event out."
             )
-        return (labels.recoded([find_label("event", event, labels.used)]) == 0).astype(np.float64)
+        return np.where(labels.recoded([find_label("event", event, labels.used)]) == 0, 1.0, 0.0)
     if isinstance(values, Labels):
         if len(values.used) <= 2 and set(values.used) - {"0", "1"}:
             raise PostcardError(

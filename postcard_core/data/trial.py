@@ -74,9 +74,7 @@ class Layout:
         for factor, column in values.items():
             known = self.encoding.levels.get(factor.source)
             if known is None and isinstance(column, Labels):
-                raise PostcardError(
-                    f"Column {factor.label!r} held numbers in the trial, but here holds labels."
-                )
+                raise PostcardError(f"Column {factor.label!r} held numbers in the trial, but here holds labels.")
             if known is not None and (new := sorted(set(as_labels(column).used) - set(known))):
                 raise PostcardError(f"{factor.label!r} holds {listing(new)}, which the trial did not have.")
         return self.encoding.matrix(values, len(table))

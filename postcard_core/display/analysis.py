@@ -50,9 +50,7 @@ def record_facts(record: Mapping[str, Any]) -> dict[str, str]:
     return facts
 
 
-def hypothesis(
-    result: Inference, margin: float | None = None, alternative: str = "two-sided", **_: Any
-) -> str:
+def hypothesis(result: Inference, margin: float | None = None, alternative: str = "two-sided", **_: Any) -> str:
     null = "no effect" if margin is None else f"an effect of {margin:g}"
     side = (
         "two-sided"
@@ -89,16 +87,12 @@ def arm_grid(fit: Analysis) -> Grid:
     rate = fit._prepared.formula.follow_up is not None
     rows = [
         [f"{arm}{' (reference)' * (arm == fit.arms[0])}", f"{size:,}", beside(error)(mean)]
-        for arm, size, mean, error in zip(
-            fit.arms, fit.arm_sizes, fit.means_counterfactual, errors, strict=True
-        )
+        for arm, size, mean, error in zip(fit.arms, fit.arm_sizes, fit.means_counterfactual, errors, strict=True)
     ]
     return Grid(["Arm", "n", "Counterfactual rate" if rate else "Counterfactual mean"], rows)
 
 
-def analysis_blocks(
-    fit: Analysis, level: float = 0.95, *, detailed: bool = False, **test: Any
-) -> list[Block]:
+def analysis_blocks(fit: Analysis, level: float = 0.95, *, detailed: bool = False, **test: Any) -> list[Block]:
     facts = record_facts(fit.provenance)
     if fit._spec.family.needs_estimate:
         name = str(fit.family.estimated)

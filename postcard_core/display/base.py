@@ -93,14 +93,9 @@ def as_text(blocks: Iterable[Block]) -> str:
             widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
             sides = [str.ljust if column < block.labels else str.rjust for column in range(len(widths))]
             padded = (zip(sides, line, widths, strict=True) for line in lines)
-            parts.append(
-                "\n".join("  ".join(side(cell, w) for side, cell, w in line).rstrip() for line in padded)
-            )
+            parts.append("\n".join("  ".join(side(cell, w) for side, cell, w in line).rstrip() for line in padded))
         elif isinstance(block, Bullets):
-            items = [
-                textwrap.fill(item, _WIDTH, initial_indent="- ", subsequent_indent="  ")
-                for item in block.items
-            ]
+            items = [textwrap.fill(item, _WIDTH, initial_indent="- ", subsequent_indent="  ") for item in block.items]
             parts += ["\n".join([f"{block.title}:", *items])] if items else []
         else:
             parts.append(textwrap.fill(block, _WIDTH))
@@ -119,17 +114,11 @@ def as_html(blocks: Iterable[Block]) -> str:
         if isinstance(block, Heading):
             parts.append(_tag("h3", block.text))
         elif isinstance(block, Facts):
-            rows = (
-                f"<tr>{_tag('th', key, left)}{_tag('td', value, left)}</tr>"
-                for key, value in block.items.items()
-            )
+            rows = (f"<tr>{_tag('th', key, left)}{_tag('td', value, left)}</tr>" for key, value in block.items.items())
             parts.append(f'<table class="facts">{"".join(rows)}</table>')
         elif isinstance(block, Grid):
             head, *body = (
-                "".join(
-                    _tag(name, cell, left if column < block.labels else right)
-                    for column, cell in enumerate(line)
-                )
+                "".join(_tag(name, cell, left if column < block.labels else right) for column, cell in enumerate(line))
                 for name, line in [("th", block.header), *(("td", row) for row in block.rows)]
             )
             lines = "".join(f"<tr>{line}</tr>" for line in body)

@@ -32,10 +32,11 @@ def plot_curves(curves: Mapping[str, PowerCurve], *, ax: Any = None) -> Figure:
                 panel.plot(n, reached, "o", color=colour, markersize=5)
         panel.axhline(curve.desired_power, color=GREY, linewidth=0.9)
         panel.annotate(
-            f"{level_text(curve.desired_power)} power",
-            (0, curve.desired_power),
+            f"{level_text(curve.desired_power)}\npower",
+            (1, curve.desired_power),
             xycoords=panel.get_yaxis_transform(),
-            xytext=(4, 3),
+            xytext=(4, 0),
+            va="center",
             textcoords="offset points",
             color=GREY,
         )
@@ -46,7 +47,5 @@ def plot_curves(curves: Mapping[str, PowerCurve], *, ax: Any = None) -> Figure:
         panel.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
         panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
         panel.grid(axis="y", color="#E5E5E5")
-        panel.legend(
-            lines, labels, loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False, handlelength=3
-        )
+        panel.legend(lines, labels, loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False, handlelength=3)
     return figure

@@ -30,9 +30,7 @@ def plot_forest(
     from postcard_core.display.figures import COLOURS, GREY, canvas, literal
 
     if not isinstance(fits, Mapping) or len({str(fit.estimand_funs.f) for fit in fits.values()}) != 1:
-        raise PostcardError(
-            "plot_forest needs a mapping from labels to analyses that all have the same estimand."
-        )
+        raise PostcardError("plot_forest needs a mapping from labels to analyses that all have the same estimand.")
     first = next(iter(fits.values()))
     rows = [
         (str(name), COLOURS[position % len(COLOURS)], row)
@@ -51,9 +49,7 @@ def plot_forest(
         panel.axvline(null, color=GREY, linewidth=1)
     if margin is not None:
         panel.axvline(margin, color=GREY, linewidth=1, linestyle="--")
-        panel.text(
-            margin, 1, "margin", transform=panel.get_xaxis_transform(), ha="center", va="bottom", color=GREY
-        )
+        panel.text(margin, 1, "margin", transform=panel.get_xaxis_transform(), ha="center", va="bottom", color=GREY)
     if first.estimand.log_scale:
         panel.set_xscale("log")
         decades = math.log10(panel.get_xlim()[1] / panel.get_xlim()[0])

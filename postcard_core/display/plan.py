@@ -12,8 +12,9 @@ if TYPE_CHECKING:
 
 _BASES = {"bound": "Safe bound", "constant": "Constant effect", "simulated": "Smallest simulated"}
 MEANINGS = (
-    "Safe bound: enough however the effect varies between participants, provided that the new trial's outcomes "
-    "spread, and are predicted, as in the history. This is the safe figure, and it is often far more than is needed.",
+    "Safe bound: enough even if the effect varies between participants, provided that the new trial's outcomes "
+    "spread, and are predicted, as in the history, and that treatment does not reverse who does well. This is the "
+    "safe figure, and it is often far more than is needed.",
     "Constant effect: enough if the effect is the same for everyone. For the unadjusted analysis this is the usual "
     "formula, which needs no such assumption. For the others it is optimistic, and a varying effect needs more.",
     "Brackets hold a 90% interval for the history's being finite. Savings are against the unadjusted analysis in "
@@ -50,11 +51,7 @@ def size_text(row: Mapping[str, Any], basis: str) -> str:
 def size_grid(plan: TrialPlan) -> Grid:
     rows = [
         [row["analysis"], number(row["rmse"])]
-        + [
-            text
-            for basis in ("bound", "constant")
-            for text in (size_text(row, basis), percent(row[f"saving_{basis}"]))
-        ]
+        + [text for basis in ("bound", "constant") for text in (size_text(row, basis), percent(row[f"saving_{basis}"]))]
         for row in plan.to_dict()["analyses"]
     ]
     return Grid(["Analysis", "RMSE", "n, safe bound", "Saving", "n, constant effect", "Saving"], rows)
@@ -75,10 +72,7 @@ def simulation_blocks(plan: TrialPlan) -> list[Block]:
         return []
     rows = [
         [row["analysis"], _BASES[row["basis"]], f"{row['n_analysed']:,}"]
-        + [
-            f"{percent(row[name], 1)} ({percent(row[f'{name}_mcse'], 1)})"
-            for name in ("power", "type_1_error")
-        ]
+        + [f"{percent(row[name], 1)} ({percent(row[f'{name}_mcse'], 1)})" for name in ("power", "type_1_error")]
         + [f"{row['n_failed']:,}"]
         for row in found
     ]
@@ -93,9 +87,7 @@ def simulation_blocks(plan: TrialPlan) -> list[Block]:
 def plan_blocks(plan: TrialPlan) -> list[Block]:
     given = plan.assumptions
     return [
-        Heading(
-            f"Sample size for {level_text(given['power'])} power, from {given['controls']:,} historical controls"
-        ),
+        Heading(f"Sample size for {level_text(given['power'])} power, from {given['controls']:,} historical controls"),
         Facts(design_facts(plan)),
         size_grid(plan),
         Bullets("What the figures assume", MEANINGS),

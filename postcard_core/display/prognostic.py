@@ -33,7 +33,5 @@ def plot_diagnostics(diagnostics: Diagnostics, large: float) -> Figure:
             panel.plot(value, position, "D" if far else "o", color=COLOURS[far])
         panel.set_yticks(range(len(shown)), [literal(name, 28) for name in shown.covariate])
         panel.set_xlabel("Standardised difference, trial less history")
-        panel.set_title(
-            "Covariates" if len(shown) == len(shift) else "The most shifted covariates", fontsize="medium"
-        )
+        panel.set_title("Covariates" if len(shown) == len(shift) else "The most shifted covariates", fontsize="medium")
     return figure

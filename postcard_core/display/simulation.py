@@ -42,9 +42,7 @@ def simulation_blocks(simulation: Simulation) -> list[Block]:
         Heading(f"{simulation.n_sim:,} simulated trials of {simulation.n:,} participants"),
         Facts(record_facts(record) | facts),
         Grid(["Contrast", "Measure", "Value", "Monte Carlo SE"], rows, labels=2),
-        Bullets(
-            "Failures", [f"{count:,}: {reason}" for reason, count in list(simulation.failures.items())[:5]]
-        ),
+        Bullets("Failures", [f"{count:,}: {reason}" for reason, count in list(simulation.failures.items())[:5]]),
         Bullets("Notes", simulation.notes),
     ]
 
@@ -65,22 +63,19 @@ def plot_simulation(simulation: Simulation) -> Figure:
         if row["truth"] is not None:
             left.axvline(row["truth"], color="black", linewidth=1)
         rates = np.searchsorted(np.sort(part.p_value.fillna(2)), levels) / len(part)
-        lines += right.plot(
-            levels, rates, color=colour, linestyle=STYLES[position % len(STYLES)], linewidth=2
-        )
+        lines += right.plot(levels, rates, color=colour, linestyle=STYLES[position % len(STYLES)], linewidth=2)
         right.plot(level, row["rejection_rate"], "o", color=colour)
         pair = literal(f"{row['arm']} vs {row['reference']}")
         labels.append(f"{pair}: {percent(row['rejection_rate'], 1)} at {100 * level:g}%")
     lines += right.plot(levels, levels, color=GREY, linewidth=1)
     right.legend(lines, [*labels, "A true null, ideally"], frameon=False)
-    left.set(
-        xlabel=literal(f"Estimate of {record['components']['estimand']['function']}", 60), ylabel="Trials"
-    )
+    left.set(xlabel=literal(f"Estimate of {record['components']['estimand']['function']}", 60), ylabel="Trials")
     left.set_title(
         f"{simulation.n_sim:,} trials, {simulation.n_failed:,} failed; a line marks a known truth",
         fontsize="medium",
     )
     right.set(xlabel="Level of the test", ylabel="Rejection rate")
     for axis in (right.xaxis, right.yaxis):
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(ticker.PercentFormatter(1))
     return figure

@@ -26,7 +26,7 @@ from postcard_core.estimation.pipeline import run
 from postcard_core.estimation.prepare import Prepared, Score
 from postcard_core.estimation.specification import Specification
 from postcard_core.interfaces.family import Family
-from postcard_core.portable import plain
+from postcard_core.portable import plain_dict
 
 if TYPE_CHECKING:
     from postcard_core.prognostic.scores import PrognosticScore
@@ -53,9 +53,7 @@ class Analysis(Inference):
     _aliased: Array
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
-        return checked_effects(
-            Slopes.at(self.estimand, self._psi, pairs).effects(self._vcov, np.array(self._df))
-        )
+        return checked_effects(Slopes.at(self.estimand, self._psi, pairs).effects(self._vcov, np.array(self._df)))
 
     @property
     def _arm_index(self) -> pd.Index:
@@ -147,9 +145,7 @@ class Analysis(Inference):
         table = prepared.imputation.apply(table)
         for name, column in table.columns.items():
             if (gaps := is_missing(column)).any():
-                raise PostcardError(
-                    f"Column {name!r} of newdata is missing in {table.rows(gaps)}. Fill it in."
-                )
+                raise PostcardError(f"Column {name!r} of newdata is missing in {table.rows(gaps)}. Fill it in.")
         notes.release()
         return table
 
@@ -158,9 +154,7 @@ class Analysis(Inference):
         from postcard_core.estimation.rctglm import conclude
 
         prepared, arms = self._prepared, self._arms
-        formula = Formula(
-            prepared.formula.response, ((Factor.column(arms.column),),), prepared.formula.follow_up
-        )
+        formula = Formula(prepared.formula.response, ((Factor.column(arms.column),),), prepared.formula.follow_up)
         spec = attrs.evolve(self._spec, formula=str(formula))
         bare = prepared.with_arm_only(formula)
         result = conclude(run(bare.trials, spec), bare, spec, None, Notes(), quiet=True)
@@ -176,7 +170,7 @@ class Analysis(Inference):
             "coef": self.coef.to_dict(),
             "excluded": self.excluded,
         }
-        return super().to_dict(level, **test) | plain(own)  # type: ignore[no-any-return]
+        return super().to_dict(level, **test) | plain_dict(own)
 
     def _blocks(self) -> list[Block]:
         from postcard_core.display.analysis import analysis_blocks
@@ -189,9 +183,7 @@ class Analysis(Inference):
 
         return Summary(analysis_blocks(self, level, detailed=True, **test))
 
-    def report(
-        self, path: str | os.PathLike[str] | None = None, *, title: str | None = None, **test: Any
-    ) -> str:
+    def report(self, path: str | os.PathLike[str] | None = None, *, title: str | None = None, **test: Any) -> str:
         """A self-contained HTML report, also written to `path` if one is given. `test` is as for `to_frame`."""
         from postcard_core.display.report_analysis import analysis_report
 

@@ -72,9 +72,7 @@ class Effects:
 
     def interval(self, level: float, critical: Array | float | None = None) -> tuple[Array, Array]:
         level = checks.number("level", level, 0, 1)
-        reach = (
-            critical_value((1 - level) / 2, self.df) if critical is None else critical
-        ) * self.scaled_error
+        reach = (critical_value((1 - level) / 2, self.df) if critical is None else critical) * self.scaled_error
         return self.natural(self.value - reach), self.natural(self.value + reach)
 
     def statistic(self, margin: float | None) -> Array:
@@ -82,9 +80,7 @@ class Effects:
             return np.asarray(self.gap / np.sqrt(_diagonal(self.gap_cov)))
         margin = checks.number("margin", margin)
         if self.log_scale and margin <= 0:
-            raise PostcardError(
-                f"margin is {margin:g}, but a ratio's margin must be above 0. No effect is 1."
-            )
+            raise PostcardError(f"margin is {margin:g}, but a ratio's margin must be above 0. No effect is 1.")
         return np.asarray((self.value - (np.log(margin) if self.log_scale else margin)) / self.scaled_error)
 
     def p_value(self, margin: float | None = None, alternative: str = "two-sided") -> Array:
@@ -133,9 +129,7 @@ class Slopes:
 
     @property
     def defined(self) -> Array:
-        return np.asarray(
-            np.isfinite(self.value).all(axis=-1) & np.isfinite(self.gradient).all(axis=(-1, -2))
-        )
+        return np.asarray(np.isfinite(self.value).all(axis=-1) & np.isfinite(self.gradient).all(axis=(-1, -2)))
 
     def effects(self, vcov: Array, df: Array, noise: Array | float = 0) -> Effects:
         """The delta method. A variance that is only rounding error, on the scale of `noise`, becomes NaN."""

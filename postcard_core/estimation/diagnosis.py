@@ -19,13 +19,10 @@ def refuse_design(code: int, prepared: Prepared, aliased: Array) -> None:
     arms, k = layout.arms.labels, trials.n_arms
     counts = group_sums(None, trials.cells[0], trials.n_strata * k).reshape(-1, k)
     if code == Failure.EMPTY_ARM:
-        detail = (
-            f"See arm {listing(arms[a] for a in np.flatnonzero(counts.sum(axis=0) < 2))}; merge or remove it."
-        )
+        detail = f"See arm {listing(arms[a] for a in np.flatnonzero(counts.sum(axis=0) < 2))}; merge or remove it."
     elif code == Failure.EMPTY_STRATUM:
         gaps = [
-            f"({layout.strata[stratum]}) has nobody in arm {arms[arm]!r}"
-            for stratum, arm in np.argwhere(counts == 0)
+            f"({layout.strata[stratum]}) has nobody in arm {arms[arm]!r}" for stratum, arm in np.argwhere(counts == 0)
         ]
         detail = f"Stratum {'; '.join(gaps[:5])}{'; ...' * (len(gaps) > 5)}."
     elif code == Failure.NOT_ESTIMABLE:
@@ -93,9 +90,7 @@ def note_fit(outcome: Outcome, prepared: Prepared, spec: Specification, notes: N
         )
     low, high = spec.family.bounds
     if ((fit.plain < low) | (fit.plain > high)).any():
-        notes.add(
-            f"Some counterfactual predictions are outside the outcome's range under the {spec.family.link} link."
-        )
+        notes.add(f"Some counterfactual predictions are outside the outcome's range under the {spec.family.link} link.")
     if fit.glm.parameter is not None:
         notes.extend(spec.family.with_parameter(float(fit.glm.parameter[0, 0])).notes())
     if "numerical" in spec.estimand.functions.how.values():

@@ -60,7 +60,7 @@ _MESSAGES = {
 }
 
 
-def first_failure(failure: Array, *later: tuple[Array, Failure | Array]) -> Array:
+def first_failure(failure: Array, *later: tuple[Array | np.bool, Failure | Array]) -> Array:
     """`failure`, with each `(mask, code)` filled in where there is no failure yet."""
     for mask, code in later:
         failure = np.where((failure == 0) & mask, code, failure)

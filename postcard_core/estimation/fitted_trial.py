@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array, group_sums, read_only
+from postcard_core.arrays import Array, group_sums, keep_heap, read_only
 from postcard_core.errors import PostcardError
 from postcard_core.estimation.linearisation import Linearisation, linearise
 from postcard_core.estimation.means import ArmMeans, estimate_means, own_arm
@@ -98,7 +98,7 @@ class FittedTrial:
     @functools.cached_property
     def indicators(self) -> Array:
         """Whether each participant is in each arm, `(k, n)`."""
-        return read_only(self.arm[..., None, :] == np.arange(self.n_arms)[:, None])
+        return read_only(np.asarray(self.arm[..., None, :] == np.arange(self.n_arms)[:, None]))
 
     @property
     def probabilities(self) -> Array:
@@ -109,6 +109,11 @@ class FittedTrial:
     def design(self) -> Array:
         """The design matrix, transposed, `(p, n)`."""
         return self._view(self._fit.trials.x)
+
+    @property
+    def basis(self) -> Array:
+        """Orthogonal rows of mean square 1 that span the design, `(p, n)`. A redundant column's row is 0."""
+        return self._view(self._fit.glm.basis.z)
 
     @property
     def y(self) -> Array:
@@ -130,11 +135,10 @@ class FittedTrial:
         """`y` less the prediction under the participant's own arm, `(n,)`."""
         return read_only(self.y - own_arm(self.predictions, self.arm))
 
-    @functools.cached_property
-    def linearisation(self) -> Linearisation:
-        """Leverages, and each participant's share in the error of the means."""
+    def linearise(self, *, observed: bool = False) -> Linearisation:
+        """Leverages and each participant's share in the error of the means, by the expected or `observed` information."""
         with np.errstate(all="ignore"):
-            return Linearisation(*map(self._view, attrs.astuple(linearise(self._fit), recurse=False)))
+            return Linearisation(*map(self._view, attrs.astuple(linearise(self._fit, observed), recurse=False)))
 
     def cell_sums(self, values: Array | None = None) -> Array:
         """Sums of `values` (counts for `None`) in each stratum and arm, `(n,) -> (strata, k)`."""
@@ -146,9 +150,8 @@ class FittedTrial:
         size, k, n = self._fit.predictions.shape
         weights = np.asarray(weights)
         if weights.ndim < 2 or weights.shape[-1] != n or not (weights >= 0).all():
-            raise PostcardError(
-                f"refit needs weights of shape (R, {n}), none negative, but got {weights.shape}."
-            )
+            raise PostcardError(f"refit needs weights of shape (R, {n}), none negative, but got {weights.shape}.")
+        keep_heap()
         repeats = weights.shape[-2]
         weights = np.broadcast_to(weights, (size, repeats, n))
         means, lost = np.empty((size * repeats, k)), np.empty(size * repeats, dtype=bool)

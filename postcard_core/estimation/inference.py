@@ -19,7 +19,7 @@ from postcard_core.errors import PostcardError
 from postcard_core.estimation.contrast import Effects, Pair
 from postcard_core.estimation.multiplicity import adjusted
 from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
-from postcard_core.portable import plain
+from postcard_core.portable import plain_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,7 +96,7 @@ class Inference(Displayed, abc.ABC):
     @property
     def provenance(self) -> dict[str, Any]:
         """The components with their options and versions, the settings, and a hash of the data."""
-        return plain(self._provenance)  # type: ignore[no-any-return]
+        return plain_dict(self._provenance)
 
     @property
     def estimand_funs(self) -> EstimandFunctions:
@@ -180,9 +180,7 @@ class Inference(Displayed, abc.ABC):
             chosen = [(b, a) for a, b in itertools.combinations(range(len(self._arms)), 2)]
         elif pairs is not None:
             if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
-                raise PostcardError(
-                    f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.'
-                )
+                raise PostcardError(f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.')
             chosen = list(dict.fromkeys(self._pair(*pair) for pair in pairs))
         effects = self._effects(chosen)
         low, high = effects.interval(level)
@@ -205,7 +203,7 @@ class Inference(Displayed, abc.ABC):
         contrasts, effects = self.to_frame(level, **test).to_dict("records"), self._effects(self._pairs)
         null, df = effects.null[0], effects.df.min()
         single = contrasts[0] if len(contrasts) == 1 else {}
-        return plain(  # type: ignore[no-any-return]
+        return plain_dict(
             {
                 **{key: value for key, value in single.items() if key not in ("arm", "reference")},
                 "estimand": {
@@ -236,7 +234,5 @@ class Inference(Displayed, abc.ABC):
 def checked_effects(effects: Effects) -> Effects:
     """Contrasts with the reference are checked at fitting. Other pairs may still be undefined."""
     if not (np.isfinite(effects.value).all() and np.isfinite(effects.cov).all()):
-        raise PostcardError(
-            "The estimand or its variance is undefined for that pair of arms. Use a difference."
-        )
+        raise PostcardError("The estimand or its variance is undefined for that pair of arms. Use a difference.")
     return effects

@@ -14,7 +14,7 @@ import numpy as np
 
 from postcard_core.arrays import Array, group_sums
 from postcard_core.estimation.means import ArmMeans, augmentation_cells, own_arm
-from postcard_core.estimation.solver import information
+from postcard_core.estimation.solver import information, observed_curvature
 
 
 @attrs.frozen(eq=False)
@@ -23,9 +23,9 @@ class Linearisation:
 
     Attributes:
         model: The share that goes through the coefficients, `(k, n)`.
-        leverage: The GLM's hat values, `(n,)`: the part of its variance that a model residual has lost.
+        leverage: The GLM's hat values, `(n,)`: the weight of an outcome in its own prediction.
         augmentation: The share that goes through the added mean residual, `(k, n)`.
-        augmented_leverage: The part of its variance that a residual has lost after augmentation, `(n,)`.
+        augmented_leverage: The same for the augmented prediction, `(n,)`.
     """
 
     model: Array
@@ -34,7 +34,7 @@ class Linearisation:
     augmented_leverage: Array
 
 
-def linearise(fit: ArmMeans) -> Linearisation:
+def linearise(fit: ArmMeans, observed: bool) -> Linearisation:
     trials, basis = fit.trials, fit.glm.basis
     family, z, k, n = (
         fit.estimator.family.with_parameter(fit.glm.parameter),
@@ -47,7 +47,11 @@ def linearise(fit: ArmMeans) -> Linearisation:
     own_slope = own_arm(slopes, trials.arm)
     mu, slope = own_arm(fit.plain, trials.arm) * time, own_slope * time
     variance = family.variance(mu)
-    curvature = slope**2 / variance
+    ratio = slope / variance
+    curvature, canonical = slope * ratio, np.allclose(ratio, ratio[:, :1], rtol=1e-6, atol=0)
+    if observed and not canonical:
+        eta = own_arm(fit.eta, trials.arm) + np.log(time)
+        curvature = observed_curvature(family, eta, trials.y - mu, ratio, curvature)
     spread = np.linalg.inv(information(z, curvature, basis.aliased)) @ z
     leverage = curvature * np.einsum("bpn,bpn->bn", z, spread)
     moved = (trials.arm_shift @ slopes[..., None])[..., 0] @ basis.transform[:, :, trials.arm_columns].mT
@@ -67,10 +71,9 @@ def linearise(fit: ArmMeans) -> Linearisation:
         weight = (trials.arm[:, None] == np.arange(k)[:, None]) * (stratum / count / n)[:, None]
         gradient -= (weight * own_slope[:, None]) @ z.mT
         augmentation = weight * (fit.response - own_arm(fit.predictions, trials.arm))[:, None]
-        ratio = slope / variance
-        if size > k or not np.allclose(ratio, ratio[:, :1], rtol=1e-6, atol=0):
-            fitted = np.einsum("bpn,bpn->bn", centred(z * slope[:, None]), centred(spread * slope[:, None]))
-            left = 1 - 2 / count + (cell_sum(variance) / count**2 - fitted) / variance
-            augmented_leverage = np.clip(1 - left, 0, 1)
+        if size > k or not canonical:
+            # The weight of a participant's own outcome in their augmented prediction.
+            through_model = np.einsum("bpn,bpn->bn", centred(z * slope[:, None]), spread) * curvature / slope
+            augmented_leverage = np.clip(1 / count + through_model, 0, 1)
     model = (gradient @ spread) * (slope / variance * (trials.y - mu))[:, None]
     return Linearisation(model, leverage, augmentation, augmented_leverage)

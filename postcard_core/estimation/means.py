@@ -111,17 +111,13 @@ def estimate_means(trials: Trials, estimator: Estimator, weights: Array | None =
             mean_time = group_means(trials.follow_up, arm, k)
 
             def linearised(rate: Array) -> Array:
-                return np.asarray(
-                    by_arm(rate) + (trials.y - by_arm(rate) * trials.follow_up) / by_arm(mean_time)
-                )
+                return np.asarray(by_arm(rate) + (trials.y - by_arm(rate) * trials.follow_up) / by_arm(mean_time))
 
             response = linearised(arm_mean / mean_time)
         if estimator.augment:
             cells, size = augmentation_cells(trials)
             lift = group_means(response - own_arm(plain, arm), cells, size).reshape(len(arm), -1, k).mT
-            predictions = plain + (
-                lift if size == k else np.take_along_axis(lift, cells[:, None] // k, axis=-1)
-            )
+            predictions = plain + (lift if size == k else np.take_along_axis(lift, cells[:, None] // k, axis=-1))
         counted = predictions if weights is None else np.where(weights[:, None] > 0, predictions, 0)
         psi = row_mean(counted, None if weights is None else counts[:, None])
         # An arm with no events has a mean of exactly 0, which the solver only approaches.

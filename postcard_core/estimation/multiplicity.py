@@ -55,15 +55,11 @@ def _largest_tail(cov: Array, df: float, two_sided: bool) -> Callable[[float], f
     rank = root.shape[1]
     points = special.ndtri(np.clip(qmc.Sobol(rank, rng=0).random_base2(16), 1e-12, 1 - 1e-12))
     along = points / np.linalg.norm(points, axis=1, keepdims=True) @ root.T
-    reach = (
-        np.abs(along).max(axis=1) if two_sided else np.concatenate([along.max(axis=1), -along.min(axis=1)])
-    )
+    reach = np.abs(along).max(axis=1) if two_sided else np.concatenate([along.max(axis=1), -along.min(axis=1)])
 
     def exceeds(value: float) -> float:
         radius = (value / reach) ** 2
         beyond = special.chdtrc(rank, radius) if np.isinf(df) else special.fdtrc(rank, df, radius / rank)
-        return float(
-            np.mean(np.where(reach > 0, beyond, 0) if value > 0 else np.where(reach > 0, 1, 1 - beyond))
-        )
+        return float(np.mean(np.where(reach > 0, beyond, 0) if value > 0 else np.where(reach > 0, 1, 1 - beyond)))
 
     return exceeds

@@ -87,9 +87,7 @@ def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
     """
     fits = tuple(fits) if isinstance(fits, Iterable) else ()
     if len(fits) < 2 or not all(isinstance(fit, Analysis) for fit in fits):
-        raise PostcardError(
-            "pool needs a list of at least two results of rctglm, one for each imputed data set."
-        )
+        raise PostcardError("pool needs a list of at least two results of rctglm, one for each imputed data set.")
     first, design = fits[0], _design(fits[0])
     for position, fit in enumerate(fits):
         for key, value in _design(fit).items():
@@ -100,9 +98,7 @@ def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
     notes, digests = Notes(), [fit.provenance["data_sha256"] for fit in fits]
     notes.extend(note for fit in fits for note in fit.notes)
     if all(np.array_equal(fit._psi, first._psi) for fit in fits):
-        notes.warn(
-            "All the analyses have the same result, so the imputations add no variance. Check that they differ."
-        )
+        notes.warn("All the analyses have the same result, so the imputations add no variance. Check that they differ.")
     return PooledAnalysis(
         estimand=first.estimand,
         n=first.n,

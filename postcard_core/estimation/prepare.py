@@ -56,14 +56,10 @@ class Prepared:
         old, arms = self.trials, self.layout.arms
         table = Table({arms.column: Labels(old.arm[0], arms.names)}, self.table.index)
         time = None if old.follow_up is None else old.follow_up[0]
-        trials, layout = build_trials(
-            formula, table, arms, old.y[0], time, old.probabilities[0], (), old.randomization
-        )
+        trials, layout = build_trials(formula, table, arms, old.y[0], time, old.probabilities[0], (), old.randomization)
         trials = attrs.evolve(trials, strata=old.strata, n_strata=old.n_strata)
         layout = attrs.evolve(layout, strata=self.layout.strata)
-        return Prepared(
-            trials, layout, formula, self.table, self.kept, self.excluded, Imputation(), None, None
-        )
+        return Prepared(trials, layout, formula, self.table, self.kept, self.excluded, Imputation(), None, None)
 
 
 def trial_formula(spec: Specification, frame: pd.DataFrame, score_column: str | None = None) -> Formula:
@@ -73,9 +69,7 @@ def trial_formula(spec: Specification, frame: pd.DataFrame, score_column: str | 
     require_arm_term(formula, spec.exposure_indicator)
     for name in spec.strata:
         if name in (spec.exposure_indicator, *formula.outcome_columns):
-            raise PostcardError(
-                f"strata holds {name!r}, but strata must be known before randomisation. Remove it."
-            )
+            raise PostcardError(f"strata holds {name!r}, but strata must be known before randomisation. Remove it.")
     return formula
 
 
@@ -116,14 +110,8 @@ def prepare(
         gaps = [name for name in covariates if is_missing(complete[name]).any()]
         imputation = Imputation.learn(complete, gaps)
         for name in gaps:
-            way = (
-                "its mean, with an indicator in the model"
-                if name in imputation.means
-                else "a level of its own"
-            )
-            notes.add(
-                f"Column {name!r} is missing in {table.rows(is_missing(complete[name]))}, and was given {way}."
-            )
+            way = "its mean, with an indicator in the model" if name in imputation.means else "a level of its own"
+            notes.add(f"Column {name!r} is missing in {table.rows(is_missing(complete[name]))}, and was given {way}.")
         complete, model = imputation.apply(complete), model.adding(list(imputation.indicators.values()))
     trials, layout = build_trials(
         model,

@@ -11,7 +11,6 @@ from typing import Any
 import attrs
 import numpy as np
 
-from postcard_core import checks
 from postcard_core.arrays import Array, row_mean
 from postcard_core.estimation.basis import Basis, orthonormalise
 from postcard_core.estimation.failures import Failure, first_failure
@@ -25,8 +24,8 @@ _SCORING_STEPS = 6
 class Controls:
     """`tol` is the error left in the coefficients, roughly in standard errors."""
 
-    max_iter: int = attrs.field(default=100, converter=lambda value: checks.whole("max_iter", value, 1))
-    tol: float = attrs.field(default=1e-8, converter=lambda value: checks.number("tol", value, 1e-13, 0.1))
+    max_iter: int = 100
+    tol: float = 1e-8
 
 
 @attrs.frozen(eq=False)
@@ -83,9 +82,7 @@ def solve(
         if offset is not None:
             mean = mean / row_mean(np.exp(offset), weights)
         counted = True if weights is None else weights > 0
-        constant = y.min(axis=-1, where=counted, initial=np.inf) == y.max(
-            axis=-1, where=counted, initial=-np.inf
-        )
+        constant = y.min(axis=-1, where=counted, initial=np.inf) == y.max(axis=-1, where=counted, initial=-np.inf)
         low, high = family.mean_bounds
         no_start = ~((mean > low) & (mean < high))
         failure = first_failure(
@@ -109,9 +106,7 @@ def solve(
             if parameter is not None:
                 mu = family.link.inverse(work.eta)
                 counts = np.ones_like(mu) if work.weights is None else work.weights
-                work.parameter = family.estimate_parameter(
-                    work.y, mu, counts, work.parameter if turn else None
-                )
+                work.parameter = family.estimate_parameter(work.y, mu, counts, work.parameter if turn else None)
                 parameter[pending] = work.parameter
             steps = _iterate(work, state, separated, family, controls)[pending]
             failure[pending[steps == 0]] = Failure.NOT_CONVERGED
@@ -138,7 +133,7 @@ def _iterate(work: _Work, state: _Work, separated: Array, family: Family, contro
         curvature = ratio * slope
         if count > _SCORING_STEPS:
             curvature = np.where(
-                halved[:, None], curvature, _observed(fitted, work.eta, residual, ratio, curvature)
+                halved[:, None], curvature, observed_curvature(fitted, work.eta, residual, ratio, curvature)
             )
         score = ratio * residual
         if work.weights is not None:
@@ -158,9 +153,7 @@ def _iterate(work: _Work, state: _Work, separated: Array, family: Family, contro
         if done.any():
             rows = np.flatnonzero(done)
             edge = (work.y[rows] == family.bounds[0]) | (work.y[rows] == family.bounds[1])
-            drifting = (edge & (np.abs(change[rows] * slope[rows]) > 0.1 * np.abs(residual[rows]))).any(
-                axis=-1
-            )
+            drifting = (edge & (np.abs(change[rows] * slope[rows]) > 0.1 * np.abs(residual[rows]))).any(axis=-1)
             rate = np.fmin(decrement[rows] / previous[rows], 1)
             stalled = (rate == 1) & (count > 1) | (count == 1) & (work.parameter is not None)
             done[rows] = drifting | stalled | (decrement[rows] * rate <= controls.tol**2)
@@ -185,15 +178,15 @@ def information(z: Array, curvature: Array, aliased: Array) -> Array:
     matrix = np.nan_to_num((z * curvature[:, None]) @ z.mT, copy=False, posinf=0, neginf=0)
     diagonal = np.einsum("bii->bi", matrix)
     diagonal += np.maximum(diagonal[:, :1], 1e-200) * (aliased + 1e-15)
-    return matrix
+    return np.asarray(matrix)
 
 
-def _observed(family: Family, eta: Array, residual: Array, ratio: Array, expected: Array) -> Array:
+def observed_curvature(family: Family, eta: Array, residual: Array, ratio: Array, expected: Array) -> Array:
     """The observed information's weights. Scoring alone crawls when the link is not canonical."""
     nudge = 1e-6 * (np.abs(eta) + 1e-3 * np.abs(eta).mean(axis=-1, keepdims=True))
     mu = family.link.inverse(eta + nudge)
     bend = (family.link.derivative(eta + nudge, mu) / family.variance(mu) - ratio) / nudge
-    return np.clip(expected - np.nan_to_num(residual * bend), expected / 100, expected * 100)
+    return np.asarray(np.clip(expected - np.nan_to_num(residual * bend), expected / 100, expected * 100))
 
 
 def _evaluate(family: Family, y: Array, eta: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -207,9 +200,7 @@ def _evaluate(family: Family, y: Array, eta: Array, weights: Array | None) -> tu
     return mu, deviance
 
 
-def _advance(
-    family: Family, work: _Work, change: Array, before: Array, slack: Array
-) -> tuple[Array, Array, Array]:
+def _advance(family: Family, work: _Work, change: Array, before: Array, slack: Array) -> tuple[Array, Array, Array]:
     """Move `work.eta` by the longest of `change`, its half, its quarter ... that does not raise the deviance."""
     length, eta = np.ones(len(change)), work.eta + change
     mu, deviance = _evaluate(family, work.y, eta, work.weights)

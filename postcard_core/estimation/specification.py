@@ -114,14 +114,13 @@ def _specify(
             'or "minimization" as randomization. To adjust for a column, put it in the formula.'
         )
     if not checks.flag("augment", augment) and randomization == "minimization":
-        raise PostcardError(
-            "Minimisation is accounted for by augmenting within strata, so it needs augment=True."
-        )
+        raise PostcardError("Minimisation is accounted for by augmenting within strata, so it needs augment=True.")
+    controls = Controls(checks.whole("max_iter", max_iter, 1), checks.number("tol", tol, 1e-13, 0.1))
     return Specification(
         formula,
         exposure_indicator,
         exposure_prob,
-        Estimator(resolve_family(family), augment, Controls(max_iter, tol)),
+        Estimator(resolve_family(family), augment, controls),
         resolve_estimand(estimand_fun, estimand_fun_deriv0, estimand_fun_deriv1),
         _variance_method(variance, cv_variance, cv_variance_folds),
         reference,
@@ -135,9 +134,7 @@ def _specify(
 
 
 #: The options of an analysis, with their defaults.
-OPTIONS = {
-    name: p.default for name, p in inspect.signature(_specify).parameters.items() if p.kind is p.KEYWORD_ONLY
-}
+OPTIONS = {name: p.default for name, p in inspect.signature(_specify).parameters.items() if p.kind is p.KEYWORD_ONLY}
 
 
 def column_names(argument: str, value: Any) -> tuple[str, ...]:
@@ -147,17 +144,13 @@ def column_names(argument: str, value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _variance_method(
-    variance: Any, cv_variance: bool, folds: int, cross_validated: str = "cv"
-) -> VarianceMethod:
+def _variance_method(variance: Any, cv_variance: bool, folds: int, cross_validated: str = "cv") -> VarianceMethod:
     """R's `cv_variance` and `cv_variance_folds` are shorthand for a method and its `folds` option."""
     if checks.flag("cv_variance", cv_variance) and variance == OPTIONS["variance"]:
         variance = cross_validated
     method = resolve(VarianceMethod, variance)
     if cv_variance and method.name != cross_validated:
-        raise PostcardError(
-            f"cv_variance=True conflicts with variance={method.name!r}. Pass only one of them."
-        )
+        raise PostcardError(f"cv_variance=True conflicts with variance={method.name!r}. Pass only one of them.")
     if folds == OPTIONS["cv_variance_folds"]:
         return method
     if method.options.get("folds") not in (OPTIONS["cv_variance_folds"], folds):

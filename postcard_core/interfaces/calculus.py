@@ -44,9 +44,7 @@ class Function(Portable):
                         f"{what} {source!r} uses {name!r}, but may use only {listing(known, 20)}."
                         f"{suggest(name, known)} Write any other quantity as a number."
                     )
-            used = {
-                name: checks.number(name, options[name]) for name in node.found("name") if name in options
-            }
+            used = {name: checks.number(name, options[name]) for name in node.found("name") if name in options}
             return cls(source, node, arguments, used)
         if not callable(source):
             raise PostcardError(f"{what} is {source!r}, but must be an expression or a function.")
@@ -60,9 +58,7 @@ class Function(Portable):
                 f"{what} must be a function of arguments named {listing(arguments)}, so that they cannot be "
                 "swapped. Rename them, and give any others a default."
             ) from None
-        return cls(
-            f"{getattr(source, '__name__', 'function')}({', '.join(arguments)})", source, arguments, used
-        )
+        return cls(f"{getattr(source, '__name__', 'function')}({', '.join(arguments)})", source, arguments, used)
 
     def __repr__(self) -> str:
         return self.text

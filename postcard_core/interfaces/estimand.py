@@ -35,9 +35,7 @@ class EstimandFunctions:
         return {"f": self.f, "d0": self.d0, "d1": self.d1}[name]
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [f"f:  {self.f}", *(f"{name}: {self[name]}  ({how})" for name, how in self.how.items())]
-        )
+        return "\n".join([f"f:  {self.f}", *(f"{name}: {self[name]}  ({how})" for name, how in self.how.items())])
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -106,9 +104,9 @@ class Estimand(Component):
         low, high = self.domain
         shares = np.array([0.13, 0.37, 0.71])
         if math.isfinite(low) and math.isfinite(high):
-            return low + (high - low) * shares
+            return np.asarray(low + (high - low) * shares)
         wide = np.concatenate([shares, [1.9, 7.3, 53, 410]])
-        return low + wide if math.isfinite(low) else high - wide if math.isfinite(high) else wide
+        return np.asarray(low + wide if math.isfinite(low) else high - wide if math.isfinite(high) else wide)
 
     @functools.cached_property
     def log_scale(self) -> bool:
@@ -176,9 +174,7 @@ class Estimand(Component):
                 )
         return np.where(inside & close, psi1, np.nan)
 
-    def reach(
-        self, target: float, psi0: float, bounds: tuple[float, float], tolerance: float = 1e-3
-    ) -> float:
+    def reach(self, target: float, psi0: float, bounds: tuple[float, float], tolerance: float = 1e-3) -> float:
         """As `solve` for one control mean, with an error where there is no solution."""
         psi1 = float(self.solve(target, psi0, bounds, tolerance)[0])
         if math.isnan(psi1):

@@ -83,7 +83,7 @@ class Family(Component, abc.ABC):
         if not self.discrete or (gap % 1).any():
             gap = gap * ratio
         elif ratio <= 1:
-            gap = rng.binomial(gap.astype(np.int64), ratio)
+            gap = rng.binomial(gap.astype(np.int64), ratio).astype(np.float64)
         else:
             gap = np.floor(gap * ratio + rng.random(gap.shape))
         return np.asarray(bound + sign * gap, dtype=np.float64)
@@ -94,9 +94,7 @@ class Family(Component, abc.ABC):
 
     def to_statsmodels(self) -> Any:
         """The statsmodels twin, for `fit.glm`."""
-        raise PostcardError(
-            f"The {self.name} family has no statsmodels twin. Use fit.coef and fit.predict()."
-        )
+        raise PostcardError(f"The {self.name} family has no statsmodels twin. Use fit.coef and fit.predict().")
 
     @property
     def mean_bounds(self) -> tuple[float, float]:
@@ -109,7 +107,7 @@ class Family(Component, abc.ABC):
 
     def with_parameter(self, value: Any) -> Self:
         """The family with its `estimated` field set, or itself for `None`."""
-        return self if value is None else self._replace(**{str(self.estimated): value})  # type: ignore[no-any-return]
+        return self if value is None else self._replace(**{str(self.estimated): value})
 
     @property
     def settings(self) -> Mapping[str, Any]:

@@ -28,8 +28,9 @@ def _rows(grid: Any) -> tuple[dict[str, Any], ...]:
     for part in [grid or {}] if grid is None or isinstance(grid, Mapping) else grid:
         if not isinstance(part, Mapping):
             raise PostcardError(f"A grid must map each parameter to its values, but holds {part!r}.")
-        many = list | tuple | range | np.ndarray
-        axes = [values if isinstance(values, many) else [values] for values in part.values()]
+        axes = [
+            values if isinstance(values, list | tuple | range | np.ndarray) else [values] for values in part.values()
+        ]
         if not 0 < math.prod(map(len, axes)) <= MAX_CANDIDATES:
             raise PostcardError(f"A grid must have 1 to {MAX_CANDIDATES:,} combinations. Change its lists.")
         for values in itertools.product(*axes):
@@ -93,9 +94,7 @@ class Learner(Component):
 
     def build(self, params: Mapping[str, Any], family: Family, seed: int) -> Any:
         """A new estimator, with every unset `random_state` in it set to `seed`."""
-        estimator = self.factory(
-            **{**self.options, **params}, **({"family": family} if self.uses_family else {})
-        )
+        estimator = self.factory(**{**self.options, **params}, **({"family": family} if self.uses_family else {}))
         if hasattr(estimator, "get_params"):
             unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
             estimator.set_params(**dict.fromkeys(unset, seed % 2**31))

@@ -17,9 +17,7 @@ PSI1, PSI0, TARGET = sympy.symbols("psi1 psi0 target_effect", real=True)
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh")},
-    **{
-        prefix + name: getattr(sympy, "a" + name) for name in ("sin", "cos", "tan") for prefix in ("a", "arc")
-    },
+    **{prefix + name: getattr(sympy, "a" + name) for name in ("sin", "cos", "tan") for prefix in ("a", "arc")},
     **dict.fromkeys(("abs", "absolute", "fabs"), sympy.Abs),
     **dict.fromkeys(("logit", "qlogis"), lambda x: sympy.log(x / (1 - x))),
     **dict.fromkeys(("expit", "plogis"), lambda x: 1 / (1 + sympy.exp(-x))),
@@ -115,9 +113,7 @@ def inverse(expression: Any) -> Function | None:
             parts = sympy.fraction(sympy.together(expression))
             if not all(part.is_polynomial(PSI1) and sympy.degree(part, PSI1) <= 1 for part in parts):
                 return None
-        elif any(
-            p.has(PSI1) and p.exp.is_number and p.exp not in (-1, 0.5) for p in expression.atoms(sympy.Pow)
-        ):
+        elif any(p.has(PSI1) and p.exp.is_number and p.exp not in (-1, 0.5) for p in expression.atoms(sympy.Pow)):
             return None
         solutions = sympy.solve(expression - TARGET, PSI1, check=False, simplify=False, rational=False)
     except (NotImplementedError, ValueError, TypeError):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -36,7 +36,7 @@ class Covariance:
 
     matrix: Array
     df: float | Array = math.inf
-    notes: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+    notes: Sequence[str] = ()
     failure: str = ""
 
 

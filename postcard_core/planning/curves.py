@@ -19,7 +19,7 @@ from postcard_core.planning.design import Moments, make_design
 from postcard_core.planning.example import example_controls, example_models
 from postcard_core.planning.linear import ancova, power_gs, power_nc
 from postcard_core.planning.marginal import vector
-from postcard_core.portable import plain
+from postcard_core.portable import plain_dict
 from postcard_core.prognostic.predictors import predict_with
 from postcard_core.registry.provenance import provenance
 
@@ -57,22 +57,17 @@ class PowerCurve(Displayed):
     @property
     def provenance(self) -> dict[str, Any]:
         """The assumptions, components and library versions."""
-        return plain(self._provenance)  # type: ignore[no-any-return]
+        return plain_dict(self._provenance)
 
     def to_frame(self) -> pd.DataFrame:
         """The columns `model`, `n` and `power`."""
-        parts = [
-            pd.DataFrame({"model": model, "n": self._ns, "power": power})
-            for model, power in self._powers.items()
-        ]
+        parts = [pd.DataFrame({"model": model, "n": self._ns, "power": power}) for model, power in self._powers.items()]
         return pd.concat(parts, ignore_index=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The curve as plain JSON data."""
         fields = {"n": self._ns, "power": self._powers, "desired_power": self.desired_power}
-        return plain(
-            fields | {"required_n": self.required_n, "notes": self.notes, "provenance": self._provenance}
-        )  # type: ignore[no-any-return]
+        return plain_dict(fields | {"required_n": self.required_n, "notes": self.notes, "provenance": self._provenance})
 
     def plot(self, *, ax: Any = None) -> Figure:
         """The curves, with the desired power and each model's required size marked."""
@@ -87,9 +82,7 @@ class PowerCurve(Displayed):
         ]
         return [
             Heading(f"Power for {self._ns[0]:,} to {self._ns[-1]:,} participants"),
-            Grid(
-                ["Model", f"n for {level_text(self.desired_power)} power", f"Power at {self._ns[-1]:,}"], rows
-            ),
+            Grid(["Model", f"n for {level_text(self.desired_power)} power", f"Power at {self._ns[-1]:,}"], rows),
             Bullets("Notes", self.notes),
         ]
 
@@ -102,10 +95,7 @@ def _sizes(ns: Iterable[int]) -> Array:
 
 def _labelled(argument: str, items: Any, name: Callable[[int, Any], str]) -> dict[str, Any]:
     if not isinstance(items, Mapping):
-        items = {
-            name(i, item): item
-            for i, item in enumerate(items if isinstance(items, list | tuple) else [items], 1)
-        }
+        items = {name(i, item): item for i, item in enumerate(items if isinstance(items, list | tuple) else [items], 1)}
     if not items:
         raise PostcardError(f"{argument} is empty. Pass a mapping from labels to at least one.")
     return {str(label): item for label, item in items.items()}
@@ -149,26 +139,20 @@ def repeat_power_marginaleffect(
     n_iter = checks.whole("n_iter", n_iter, 1, max(1, _MOST_CELLS // largest))
     if model_list is None or test_data_fun is None:
         absent = " and ".join(
-            name
-            for name, value in (("model_list", model_list), ("test_data_fun", test_data_fun))
-            if value is None
+            name for name, value in (("model_list", model_list), ("test_data_fun", test_data_fun)) if value is None
         )
-        notes.add(f"No {absent} was given, so the paper's example stands in: Y = 1 + 3 log(X) + noise.")
+        notes.add(f"The paper's example stands in for {absent}: Y = 1 + 3 log(X) + noise.")
     models = _labelled(
         "model_list", example_models(seed) if model_list is None else model_list, lambda i, _: f"model {i}"
     )
-    draw = test_data_fun or example_controls
+    draw: Callable[..., Any] = test_data_fun or example_controls
     takes_rng = "rng" in inspect.signature(draw).parameters
     y = np.empty((n_iter, largest))
     errors = np.empty((len(models), n_iter, len(sizes)))
     for row, rng in enumerate(np.random.default_rng(seed).spawn(n_iter)):
-        frame = as_frame(
-            draw(largest, rng=rng) if takes_rng else draw(largest), "The result of test_data_fun"
-        )
+        frame = as_frame(draw(largest, rng=rng) if takes_rng else draw(largest), "The result of test_data_fun")
         if len(frame) != largest:
-            raise PostcardError(
-                f"test_data_fun({largest}) returned {len(frame):,} rows, but must return {largest:,}."
-            )
+            raise PostcardError(f"test_data_fun({largest}) returned {len(frame):,} rows, but must return {largest:,}.")
         column = Table.read(frame, [response], "the test data (name the outcome with response=...)")[response]
         y[row] = vector(response, as_numbers(response, column))
         for position, model in enumerate(models.values()):
@@ -256,15 +240,9 @@ def repeat_power_linear(
             )
         powers[label] = np.array(
             [
-                power_gs(variance, n=n, **test)
-                if name == "power_gs"
-                else power_nc(variance, n - used - 1, n=n, **test)
+                power_gs(variance, n=n, **test) if name == "power_gs" else power_nc(variance, n - used - 1, n=n, **test)
                 for n in sizes
             ]
         )
-    record = provenance(
-        {}, settings=test | {"power_fun": name, "inflation": inflation, "deflation": deflation}
-    )
-    return PowerCurve(
-        sizes, powers, checks.number("desired_power", desired_power, 0, 1), notes.release(), record
-    )
+    record = provenance({}, settings=test | {"power_fun": name, "inflation": inflation, "deflation": deflation})
+    return PowerCurve(sizes, powers, checks.number("desired_power", desired_power, 0, 1), notes.release(), record)

@@ -71,13 +71,9 @@ class Design(Portable):
     def settle(self, response: Array, notes: Notes) -> Design:
         """Check the design against the controls, and fix the tested side and the range of the mean."""
         if np.ptp(response) == 0:
-            raise PostcardError(
-                f"The response is always {response[0]:g}, so it has no variance to plan with."
-            )
+            raise PostcardError(f"The response is always {response[0]:g}, so it has no variance to plan with.")
         if self.family and self.family.outside(response).any():
-            raise PostcardError(
-                f"The response is outside the range of the {self.family.name} family. Choose another."
-            )
+            raise PostcardError(f"The response is outside the range of the {self.family.name} family. Choose another.")
         binary = bool(np.isin(response, (0, 1)).all())
         bounds = self.family.bounds if self.family else (0, 1) if binary else self.bounds
         funs, target, psi0 = self.estimand.functions, self.target_effect, float(response.mean())
@@ -183,15 +179,11 @@ class Design(Portable):
     def size(self, signal: Any, power: float) -> Array:
         """The unrounded number of participants, and infinity where none is enough."""
         with np.errstate(all="ignore"):
-            needed = (
-                (normal_critical(self.alpha) + required_power(power, self.alpha)) / np.asarray(signal)
-            ) ** 2
+            needed = ((normal_critical(self.alpha) + required_power(power, self.alpha)) / np.asarray(signal)) ** 2
         return np.where(np.asarray(signal) > 0, needed, np.inf)
 
     def record(self, **facts: Any) -> dict[str, Any]:
-        return provenance(
-            {"estimand": self.estimand, **({"family": self.family} if self.family else {})}, **facts
-        )
+        return provenance({"estimand": self.estimand, **({"family": self.family} if self.family else {})}, **facts)
 
 
 def _treated(name: str, given: Any, control: Array, ratio: Any) -> Array:
@@ -201,9 +193,7 @@ def _treated(name: str, given: Any, control: Array, ratio: Any) -> Array:
         return np.full(control.shape, checks.number(name, given, 0, closed=True))
     values = np.vectorize(given, otypes=[np.float64])(control)
     if (wrong := ~(np.isfinite(values) & (values >= 0))).any():
-        raise PostcardError(
-            f"The function {name} returned {values[wrong][0]:g}, but a variance must be 0 or more."
-        )
+        raise PostcardError(f"The function {name} returned {values[wrong][0]:g}, but a variance must be 0 or more.")
     return np.asarray(values)
 
 

@@ -39,9 +39,7 @@ def required_power(power: float, alpha: float) -> float:
 def require_signal(signal: float, target: float, margin: float, side: str) -> None:
     """Refuse a sample size where no number of participants would be enough."""
     if not signal > 1e-9:
-        where = (
-            "equals" if math.isclose(target, margin, rel_tol=1e-6, abs_tol=1e-9) else f"is not {side} than"
-        )
+        where = "equals" if math.isclose(target, margin, rel_tol=1e-6, abs_tol=1e-9) else f"is not {side} than"
         raise PostcardError(
             f"The target effect {target:g} {where} the margin {margin:g}, so no sample size reaches the power. "
             "Change the target, the margin or alternative."

@@ -47,10 +47,7 @@ def ancova(formula: str, data: Any, inflation: float, deflation: float) -> tuple
     for _ in range(2):  # the basis is orthonormal only to some digits, so refine once
         residual = residual - (basis.z[0] @ residual / len(y)) @ basis.z[0]
     r_squared = 1 - (residual @ residual) / (centred @ centred)
-    share = (
-        checks.number("inflation", inflation, 0)
-        - checks.number("deflation", deflation, 0, closed=True) * r_squared
-    )
+    share = checks.number("inflation", inflation, 0) - checks.number("deflation", deflation, 0, closed=True) * r_squared
     if share <= 1e-14:
         raise PostcardError(
             f"inflation - deflation * R^2 is {share:.3g} (R^2 is {r_squared:.3g}), but a variance must be positive. "
@@ -86,9 +83,7 @@ class _Comparison:
     ) -> _Comparison:
         ate, margin = checks.number("ate", ate), checks.number("margin", margin)
         variance, r = checks.number("variance", variance, 0), checks.number("r", r, 0)
-        return cls(
-            variance, ate, r, margin, checks.number("alpha", alpha, 0, 1), tested_side(ate, margin, 0, side)
-        )
+        return cls(variance, ate, r, margin, checks.number("alpha", alpha, 0, 1), tested_side(ate, margin, 0, side))
 
     @property
     def signal(self) -> float:

@@ -34,24 +34,16 @@ def vector(name: str, values: Any) -> Array:
     return array.astype(np.float64, copy=False)
 
 
-def _assess(
-    response: Any, predictions: Any, design: Design, notes: Notes
-) -> tuple[Design, float, dict[str, Any]]:
+def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tuple[Design, float, dict[str, Any]]:
     y, predicted = vector("response", response), vector("predictions", predictions)
     if len(y) != len(predicted):
-        raise PostcardError(
-            f"response has {len(y):,} values and predictions {len(predicted):,}. They must pair up."
-        )
-    if isinstance(response, pd.Series) and isinstance(predictions, pd.Series):
-        if not response.index.equals(predictions.index) and set(response.index) == set(predictions.index):
-            notes.warn(
-                "response and predictions have their index in different orders, but were paired by position."
-            )
+        raise PostcardError(f"response has {len(y):,} values and predictions {len(predicted):,}. They must pair up.")
+    indexed = isinstance(response, pd.Series) and isinstance(predictions, pd.Series)
+    if indexed and not response.index.equals(predictions.index) and set(response.index) == set(predictions.index):
+        notes.warn("response and predictions have their index in different orders, but were paired by position.")
     design, moments = design.settle(y, notes), Moments.of(y, predicted)
     if moments.kappa0_squared > 1.1 * moments.var0:
-        notes.add(
-            "The predictions are worse than the response's mean. Check that they are on the response's scale."
-        )
+        notes.add("The predictions are worse than the response's mean. Check that they are on the response's scale.")
     if (design.tau, design.eta) == (0, 1):
         notes.add(
             "tau=0, eta=1 is a conservative bound on the variance. If the effect is the same for everyone "
@@ -127,9 +119,7 @@ def power_marginaleffect(
     )
     design, signal, assumptions = _assess(response, predictions, design, notes)
     size = assumptions["controls"] if n is None else checks.number("n", n, 0)
-    return Power(
-        float(design.power(signal, size)), {"n": size, **assumptions}, notes.release(), design.record()
-    )
+    return Power(float(design.power(signal, size)), {"n": size, **assumptions}, notes.release(), design.record())
 
 
 def samplesize_marginaleffect(

@@ -101,9 +101,7 @@ def plan_trial(
     refuse_treated(frame, arm, label(0 if reference is None else reference))
     ready = prog_model if isinstance(prog_model, str) else None
     hidden = [name for name in (arm, ready, groups) if name]
-    adjusted = parse_formula(formula, [name for name in frame.columns if name not in hidden]).without(
-        arm or ""
-    )
+    adjusted = parse_formula(formula, [name for name in frame.columns if name not in hidden]).without(arm or "")
     named = (
         dict(prog_formula)
         if isinstance(prog_formula, Mapping)
@@ -122,24 +120,18 @@ def plan_trial(
     )
     for name, column in history.table.columns.items():
         if (gaps := is_missing(column)).any():
-            notes.add(
-                f"Column {name!r} is missing in {history.table.rows(gaps)}, which were imputed within each fold."
-            )
+            notes.add(f"Column {name!r} is missing in {history.table.rows(gaps)}, which were imputed within each fold.")
 
     predictions: dict[str, Array] = {}
     evidence = Evidence(history.y, history.time, predictions)
-    design = (
-        design.settle(history.y, notes) if history.time is None else _settle_rate(design, evidence, notes)
-    )
+    design = design.settle(history.y, notes) if history.time is None else _settle_rate(design, evidence, notes)
     sizer.require(design, evidence.moments())
     assert design.family is not None
     if adjusted.terms:
         predictions[ADJUSTED] = glm_out_of_fold(
             history, adjusted, design.family, history.folds(cv_prog_folds, seed, notes)
         )
-    candidates = attrs.evolve(
-        history, formulas={name: f for name, f in history.formulas.items() if name != key}
-    )
+    candidates = attrs.evolve(history, formulas={name: f for name, f in history.formulas.items() if name != key})
     model, about = None, None
     if prog_model is not None:
         refuse_unused("prog_model", prog_formula=prog_formula, learners=learners)
@@ -159,9 +151,7 @@ def plan_trial(
     moments = evidence.moments()
     rows = sizer.table(design, evidence, seed, notes)
     assumptions = design.describe(moments_for(moments, 0))[1]
-    assumptions = {
-        k: v for k, v in assumptions.items() if k not in ("tau", "eta", "variance") and "kappa" not in k
-    }
+    assumptions = {k: v for k, v in assumptions.items() if k not in ("tau", "eta", "variance") and "kappa" not in k}
     _note_limits(rows, assumptions, history, sizer, notes)
     simulation = None
     if rehearse is not None:
@@ -206,9 +196,7 @@ def _held_out(score: PrognosticScore, frame: pd.DataFrame, design: Design, notes
     score.refuse_own_history(frame, "learners", notes)
     linked = score.on_link_scale(frame, design.family, notes)
     if np.isnan(linked).any():
-        raise PostcardError(
-            f"Column {score.column!r} is missing in {np.isnan(linked).sum():,} rows. Leave them out."
-        )
+        raise PostcardError(f"Column {score.column!r} is missing in {np.isnan(linked).sum():,} rows. Leave them out.")
     return design.family.link.inverse(linked)
 
 
@@ -224,18 +212,14 @@ def _note_limits(
         )
     for row in rows[1:]:
         if row["rmse"] >= rows[0]["rmse"]:
-            notes.add(
-                f"{row['analysis']}: out of sample it predicts no better than the mean, so expect no saving."
-            )
+            notes.add(f"{row['analysis']}: out of sample it predicts no better than the mean, so expect no saving.")
     analysed = min(row["n_bound"] for row in rows) * (1 - sizer.dropout)
     smaller = analysed * min(assumptions["exposure_prob"], 1 - assumptions["exposure_prob"])
     events = math.inf
     if not (history.y % 1).any() and history.y.min() == 0:
         rarest = [assumptions["psi0"], assumptions["psi1"]]
         rarest += [1 - mean for mean in rarest] if history.y.max() == 1 and history.time is None else []
-        events = (
-            smaller * min(abs(mean) for mean in rarest) * (1 if history.time is None else history.time.mean())
-        )
+        events = smaller * min(abs(mean) for mean in rarest) * (1 if history.time is None else history.time.mean())
     if smaller < 20 or events < 10:
         notes.warn(
             "Even at the bound an arm has under 20 participants or under 10 expected events, so the large-sample "

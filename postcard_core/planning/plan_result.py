@@ -12,7 +12,7 @@ import pandas as pd
 from postcard_core.display.base import Block, Displayed
 from postcard_core.display.plan import plan_blocks
 from postcard_core.planning.curves import PowerCurve
-from postcard_core.portable import plain
+from postcard_core.portable import plain_dict
 from postcard_core.prognostic.model import PrognosticModel
 
 if TYPE_CHECKING:
@@ -63,17 +63,17 @@ class TrialPlan(Displayed):
     @property
     def assumptions(self) -> dict[str, Any]:
         """The design, and what the history gave."""
-        return plain(self._assumptions)  # type: ignore[no-any-return]
+        return plain_dict(self._assumptions)
 
     @property
     def provenance(self) -> dict[str, Any]:
         """The components, seed, library versions and a hash of the history."""
-        return plain(self._provenance)  # type: ignore[no-any-return]
+        return plain_dict(self._provenance)
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as plain JSON data."""
         tables = {"analyses": self._rows, "sensitivity": self._sensitivity, "simulation": self._simulation}
-        return plain(tables | {name: getattr(self, name) for name in ("assumptions", "notes", "provenance")})  # type: ignore[no-any-return]
+        return plain_dict(tables | {name: getattr(self, name) for name in ("assumptions", "notes", "provenance")})
 
     def plot(self) -> Figure:
         """The power curves under both assumptions."""

@@ -11,7 +11,7 @@ import numpy as np
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Heading, number, percent
-from postcard_core.portable import plain
+from postcard_core.portable import plain, plain_dict
 
 
 def whole_arms(total: Any, exposure_prob: float) -> tuple[Array, Array]:
@@ -55,7 +55,7 @@ class _Figure(Displayed, float):
     @property
     def provenance(self) -> dict[str, Any]:
         """The components and library versions."""
-        return plain(self._record["provenance"])  # type: ignore[no-any-return]
+        return plain_dict(self._record["provenance"])
 
     def _details(self) -> list[Block]:
         shown = {

@@ -64,7 +64,7 @@ class Evidence:
         """The outcome. A rate's is linearised as in the analysis, which lets the same formulas serve."""
         y = self.y[rows]
         if self.time is None:
-            return y
+            return np.asarray(y)
         time = self.time[rows]
         rate = y.sum() / time.sum()
         return np.asarray(rate + (y - rate * time) / time.mean())

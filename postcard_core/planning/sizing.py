@@ -43,19 +43,13 @@ class Sizer:
     def table(self, design: Design, evidence: Evidence, seed: int, notes: Notes) -> list[dict[str, Any]]:
         """The intervals come from resampling the controls with their out-of-sample predictions."""
         rng, moments, controls = np.random.default_rng(seed), evidence.moments(), len(evidence.y)
-        resampled = np.array(
-            [evidence.moments(rng.integers(controls, size=controls)) for _ in range(_RESAMPLES)]
-        )
+        resampled = np.array([evidence.moments(rng.integers(controls, size=controls)) for _ in range(_RESAMPLES)])
         rows: list[dict[str, Any]] = []
         for position, analysis in enumerate(evidence.analyses):
-            sizes = {
-                basis: self._size(design, analysis, basis, moments_for(moments, position)) for basis in BASES
-            }
-            row = {"analysis": analysis, "rmse": math.sqrt(moments[1 + position])}
+            sizes = {basis: self._size(design, analysis, basis, moments_for(moments, position)) for basis in BASES}
+            row: dict[str, Any] = {"analysis": analysis, "rmse": math.sqrt(moments[1 + position])}
             row |= {f"n_{basis}": size for basis, size in sizes.items()}
-            row |= {
-                f"saving_{b}": 1 - size / (rows[0] if rows else row)[f"n_{b}"] for b, size in sizes.items()
-            }  # type: ignore[operator]
+            row |= {f"saving_{b}": 1 - size / (rows[0] if rows else row)[f"n_{b}"] for b, size in sizes.items()}
             for basis in BASES:
                 signals = design_for(design, analysis, constant=basis == "constant").signal(
                     moments_for(resampled, position)

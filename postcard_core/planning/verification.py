@@ -30,9 +30,7 @@ _DEFAULT_TRIALS = 2000
 def simulation_options(simulate: Any) -> dict[str, Any] | None:
     if simulate is None or simulate is False:
         return None
-    given = (
-        dict(simulate) if isinstance(simulate, Mapping) else {} if simulate is True else {"n_sim": simulate}
-    )
+    given = dict(simulate) if isinstance(simulate, Mapping) else {} if simulate is True else {"n_sim": simulate}
     checks.known_keys("simulate", given, _OPTIONS)
     return given | {"n_sim": checks.whole("simulate's n_sim", given.get("n_sim", _DEFAULT_TRIALS), 100)}
 
@@ -64,21 +62,15 @@ class Rehearsal:
             name: pd.Categorical.from_codes(c.codes, c.levels) if isinstance(c := table[name], Labels) else c
             for name in (*formula.covariates, *imputation.indicators.values())
         }
-        outcome, arm, score = (
-            unused_name(name, {*frame.columns, *columns}) for name in ("outcome", "arm", "score")
-        )
+        outcome, arm, score = (unused_name(name, {*frame.columns, *columns}) for name in ("outcome", "arm", "score"))
         columns |= {outcome: history.y} | ({} if scores is None else {score: scores})
-        formula = attrs.evolve(formula, response=Factor.column(outcome)).adding(
-            list(imputation.indicators.values())
-        )
+        formula = attrs.evolve(formula, response=Factor.column(outcome)).adding(list(imputation.indicators.values()))
         return cls(design, frame.iloc[history.kept].assign(**columns), formula, arm, score, options)
 
     def run(self, analysis: str, n: int, effect: float, alternative: str) -> Simulation:
         terms = [self.arm, *([] if analysis == UNADJUSTED else self.formula.term_texts)]
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", PostcardWarning
-            )  # failed trials are reported in the plan's own table
+            warnings.simplefilter("ignore", PostcardWarning)  # failed trials are reported in the plan's own table
             return simulate_trials(
                 self.formula.text_with(terms),
                 self.arm,
@@ -103,9 +95,7 @@ class Rehearsal:
         side = str(self.design.alternative)
         null_side = "two-sided" if self.design.margin is None else side
         # A fault in the options should show as itself, and not as a trial that is too small.
-        attrs.evolve(self, options={**self.options, "n_sim": 5}).run(
-            analysis, max(2000, *sizes.values()), null, side
-        )
+        attrs.evolve(self, options={**self.options, "n_sim": 5}).run(analysis, max(2000, *sizes.values()), null, side)
 
         @functools.cache
         def attempt(n: int, effect: float, alternative: str) -> Simulation | None:

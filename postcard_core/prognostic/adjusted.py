@@ -63,9 +63,7 @@ def rctglm_with_prognosticscore(
         Notes(),
     )
     if (data_hist is None) == (prog_model is None):
-        raise PostcardError(
-            "Pass either data_hist, to train a prognostic model, or prog_model, to use a ready one."
-        )
+        raise PostcardError("Pass either data_hist, to train a prognostic model, or prog_model, to use a ready one.")
     parsed = trial_formula(spec, frame, prog_model if isinstance(prog_model, str) else None)
     if prog_model is not None:
         refuse_unused(
@@ -75,9 +73,7 @@ def rctglm_with_prognosticscore(
             cv_prog_folds=cv_prog_folds != 5 or None,
         )
     else:
-        control = prepare(spec, frame, None, Notes()).layout.arms.names[
-            0
-        ]  # a fault should show before training
+        control = prepare(spec, frame, None, Notes()).layout.arms.names[0]  # a fault should show before training
         prog_formula = parsed.text_with(["."]) if prog_formula is None else prog_formula
         history = read_history(prog_formula, as_frame(data_hist, "data_hist"), spec, control, notes)
         needed = {name for candidate in history.formulas.values() for name in candidate.covariates}
@@ -114,14 +110,10 @@ def rctglm_with_prognosticscore(
 
 def refuse_unused(because: str, **arguments: Any) -> None:
     if given := [name for name, value in arguments.items() if value is not None]:
-        raise PostcardError(
-            f"{' and '.join(given)} would have no effect with {because}. Pass one or the other."
-        )
+        raise PostcardError(f"{' and '.join(given)} would have no effect with {because}. Pass one or the other.")
 
 
-def read_history(
-    preproc: Any, frame: pd.DataFrame, spec: Specification, control: str, notes: Notes
-) -> History:
+def read_history(preproc: Any, frame: pd.DataFrame, spec: Specification, control: str, notes: Notes) -> History:
     """Historical controls under the options of the trial's analysis."""
     arm = spec.exposure_indicator
     refuse_treated(frame, arm, control)

@@ -15,7 +15,7 @@ from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numb
 from postcard_core.data.formula import Formula
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.errors import listing
-from postcard_core.portable import plain
+from postcard_core.portable import plain_dict
 from postcard_core.prognostic.history import History
 
 if TYPE_CHECKING:
@@ -33,22 +33,18 @@ def summarise(history: History, formula: Formula, scores: Array) -> dict[str, An
     spread = np.sum(time * (scores - mean_score) ** 2)
     bins = np.array_split(np.argsort(scores, kind="stable"), min(10, len(y) // 10))
     table = history.covariates(formula)
-    return plain(  # type: ignore[no-any-return]
+    return plain_dict(
         {
             "rmse": np.sqrt(np.mean((y - expected) ** 2)),
             "r_squared": 1 - np.sum((y - expected) ** 2) / max(np.sum((y - mean * time) ** 2), 1e-300),
-            "calibration_slope": np.sum((scores - mean_score) * (y - mean * time)) / spread
-            if spread
-            else 0.0,
+            "calibration_slope": np.sum((scores - mean_score) * (y - mean * time)) / spread if spread else 0.0,
             "mean_error": mean - mean_score,
             "calibration": [
                 {
                     "n": len(rows),
                     "predicted": expected[rows].sum() / time[rows].sum(),
                     "observed": y[rows].sum() / time[rows].sum(),
-                    "std_error": np.std((y - expected)[rows], ddof=1)
-                    * math.sqrt(len(rows))
-                    / time[rows].sum(),
+                    "std_error": np.std((y - expected)[rows], ddof=1) * math.sqrt(len(rows)) / time[rows].sum(),
                 }
                 for rows in bins
             ],
@@ -144,9 +140,7 @@ class Diagnostics(Displayed):
         """Signs that the score may help less than hoped."""
         notes = []
         if self.r_squared <= 0:
-            notes.append(
-                "The prognostic model predicts no better than the mean in its own history, so expect no gain."
-            )
+            notes.append("The prognostic model predicts no better than the mean in its own history, so expect no gain.")
         if far := [row["covariate"] for row in self._shift or () if abs(row["std_difference"]) > LARGE_SHIFT]:
             notes.append(
                 f"The trial differs from the history by over {LARGE_SHIFT} SD in {listing(far)}. The analysis stays "
@@ -156,7 +150,7 @@ class Diagnostics(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The diagnostics as plain JSON data."""
-        return plain({k: v for k, v in self._summary.items() if k != "covariates"} | {"shift": self._shift})  # type: ignore[no-any-return]
+        return plain_dict({k: v for k, v in self._summary.items() if k != "covariates"} | {"shift": self._shift})
 
     def plot(self) -> Figure:
         """The calibration and, if a trial was given, the standardised differences."""

@@ -43,15 +43,9 @@ def dry_run(
         pair = [0, 1] if spec.reference in (None, 0, 1) else [str(spec.reference), f"not {spec.reference}"]
         labels = list(spec.exposure_prob) if isinstance(spec.exposure_prob, Mapping) else pair
         frame = frame.assign(**{exposure_indicator: np.resize(labels, len(frame))})
-        notes.add(
-            f"The data have no column {exposure_indicator!r}, so the arms and their strata were not checked."
-        )
+        notes.add(f"The data have no column {exposure_indicator!r}, so the arms and their strata were not checked.")
     parsed = trial_formula(spec, frame, prog_model if isinstance(prog_model, str) else None)
-    score = (
-        None
-        if prog_model is None
-        else PrognosticScore.from_source(prog_model, parsed, spec.exposure_indicator)
-    )
+    score = None if prog_model is None else PrognosticScore.from_source(prog_model, parsed, spec.exposure_indicator)
     prepared = prepare(spec, frame, score, notes)
     trials = prepared.trials
     if np.ptp(trials.y) == 0:

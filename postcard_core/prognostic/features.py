@@ -94,9 +94,7 @@ class Features:
             part = {f: c[rows] if isinstance(c, Labels) else c[..., rows] for f, c in values.items()}
             for weight, picks in self._combinations(lacking):
                 for factor, pick in zip(lacking, picks, strict=True):
-                    part[factor] = Labels(
-                        np.full(len(rows), pick), tuple(self.encoding.levels[factor.source])
-                    )
+                    part[factor] = Labels(np.full(len(rows), pick), tuple(self.encoding.levels[factor.source]))
                 predicted = predict(self._matrix(part, len(rows)))
                 result = np.zeros((*predicted.shape[:-1], len(table))) if result is None else result
                 result[..., rows] += weight * predicted
@@ -104,9 +102,7 @@ class Features:
         return result
 
     def _combinations(self, factors: Iterable[Factor]) -> list[tuple[float, tuple[int, ...]]]:
-        def extend(
-            found: list[tuple[float, tuple[int, ...]]], factor: Factor
-        ) -> list[tuple[float, tuple[int, ...]]]:
+        def extend(found: list[tuple[float, tuple[int, ...]]], factor: Factor) -> list[tuple[float, tuple[int, ...]]]:
             shares = list(enumerate(self.shares[factor.source]))
             longer = ((weight * share, (*picks, pick)) for weight, picks in found for pick, share in shares)
             return heapq.nlargest(_MOST_COMBINATIONS, longer)
@@ -126,11 +122,7 @@ class Features:
                 if name in self.imputation.indicators or MISSING_LEVEL in self._levels_of(name):
                     notes.add(f"{text} The model scores such rows as it learned to from the history's gaps.")
                 else:
-                    rule = (
-                        "the history's mean"
-                        if name in self.imputation.means
-                        else "the average over its levels"
-                    )
+                    rule = "the history's mean" if name in self.imputation.means else "the average over its levels"
                     notes.warn(f"{text} The history had no such gaps, so these rows are scored at {rule}.")
 
     def _levels_of(self, name: str) -> list[str]:

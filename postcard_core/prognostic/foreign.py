@@ -111,7 +111,5 @@ def _trees_are_sound(estimator: Any) -> bool:
     return all(
         tree.n_features <= getattr(part, "n_features_in_", 0)
         for _, part in _parts(estimator, "", set())
-        for tree in trees(
-            [vars(part).get(name) for name in ("tree_", "estimators_")] if hasattr(part, "fit") else []
-        )
+        for tree in trees([vars(part).get(name) for name in ("tree_", "estimators_")] if hasattr(part, "fit") else [])
     )

@@ -55,40 +55,26 @@ class History:
         available = [name for name in frame.columns if name not in (*hidden, groups)]
         formulas = {str(name): parse_formula(text, available) for name, text in texts.items()}
         if len({(formula.response, formula.follow_up) for formula in formulas.values()}) != 1:
-            raise PostcardError(
-                "preproc must hold at least one formula, and all must share their outcome and offset."
-            )
+            raise PostcardError("preproc must hold at least one formula, and all must share their outcome and offset.")
         first = next(iter(formulas.values()))
         if first.follow_up is not None:
             require_rate_family(family)
         if groups is not None and not isinstance(groups, str):
             raise PostcardError("groups must be the name of a column, such as the study.")
         covariates = [name for formula in formulas.values() for name in formula.covariates]
-        table = Table.read(
-            frame, [*first.outcome_columns, *covariates, *([groups] if groups else [])], "the history"
-        )
-        policy = (
-            "impute_and_drop" if checks.choice("missing", missing, ("raise", "drop")) == "drop" else "raise"
-        )
-        essential = Table(
-            {n: c for n, c in table.columns.items() if n not in covariates or n == groups}, table.index
-        )
+        table = Table.read(frame, [*first.outcome_columns, *covariates, *([groups] if groups else [])], "the history")
+        policy = "impute_and_drop" if checks.choice("missing", missing, ("raise", "drop")) == "drop" else "raise"
+        essential = Table({n: c for n, c in table.columns.items() if n not in covariates or n == groups}, table.index)
         try:
             kept = keep_complete(table, rows_to_drop(essential, (), policy), notes, " in the history")
         except PostcardError as error:
-            raise PostcardError(
-                f"In the history: {str(error).split(', or analyse')[0].rstrip('.')}."
-            ) from None
+            raise PostcardError(f"In the history: {str(error).split(', or analyse')[0].rstrip('.')}.") from None
         table = table.take(kept)
         if len(table) < MIN_ROWS:
-            raise PostcardError(
-                f"The history has {len(table)} usable rows, but a model needs at least {MIN_ROWS}."
-            )
+            raise PostcardError(f"The history has {len(table)} usable rows, but a model needs at least {MIN_ROWS}.")
         y = checked_outcome(first, table, family, event, notes)
         if y.min() == y.max():
-            raise PostcardError(
-                f"Outcome {first.response.label!r} is always {y[0]:g} in the history. Check the data."
-            )
+            raise PostcardError(f"Outcome {first.response.label!r} is always {y[0]:g} in the history. Check the data.")
         for formula in formulas.values():
             refuse_unfit_text(formula, table)
         history = cls(
@@ -135,9 +121,7 @@ class History:
         if groups < count:
             notes.add(f"There are only {groups} groups, so each is a fold of its own.")
         fold = np.empty(len(self), dtype=np.intp)
-        for position, (_, rows) in enumerate(
-            GroupKFold(min(count, groups)).split(self.y, groups=self.groups)
-        ):
+        for position, (_, rows) in enumerate(GroupKFold(min(count, groups)).split(self.y, groups=self.groups)):
             fold[rows] = position
         return fold
 
@@ -162,9 +146,7 @@ def row_keys(table: Table, names: Collection[str]) -> Array:
         if isinstance(column, Labels):
             texts = np.array([*column.levels, "nan"], dtype=object)
             numbers = np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=np.float64)
-            hashes = np.where(np.isnan(numbers), pd.util.hash_array(texts), _hash_numbers(numbers))[
-                column.codes
-            ]
+            hashes = np.where(np.isnan(numbers), pd.util.hash_array(texts), _hash_numbers(numbers))[column.codes]
         else:
             hashes = np.where(
                 np.isnan(column), pd.util.hash_array(np.array(["nan"], dtype=object)), _hash_numbers(column)

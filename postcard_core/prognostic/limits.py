@@ -36,9 +36,7 @@ def learn_limits(scores: Array, y: Array, bounds: tuple[float, float], in_range:
             gap = side * (scores - bounds[end])
             trusted = in_range and gap.min() > 1e-8 * gap.mean()
             inside = np.clip(scores, *bounds) if gap.max() > 0 else y
-            limits[end] = (
-                bounds[end] + side * gap.min() / 10 if trusted else safe_limit(inside, bounds[end], side)[0]
-            )
+            limits[end] = bounds[end] + side * gap.min() / 10 if trusted else safe_limit(inside, bounds[end], side)[0]
     if math.isfinite(bounds[0]) and not math.isfinite(bounds[1]):
         limits[1] = bounds[0] + 100 * (y.max() - bounds[0])  # a log link can extrapolate without end
     return float(limits[0]), float(limits[1])

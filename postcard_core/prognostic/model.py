@@ -11,12 +11,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from postcard_core.arrays import Array, read_only
+from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_frame
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, component, number
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.learner import Learner
-from postcard_core.portable import Portable, plain, write_atomic
+from postcard_core.portable import Portable, plain, plain_dict, write_atomic
 from postcard_core.prognostic import storage
 from postcard_core.prognostic.diagnostics import Diagnostics, compare
 from postcard_core.prognostic.history import row_keys, set_digest
@@ -37,7 +37,7 @@ class PrognosticModel(Displayed, Portable):
     notes: tuple[str, ...]
     estimator: Any
     learners: Mapping[str, Learner | Mapping[str, Any]]
-    folds: Array | None = attrs.field(default=None, converter=attrs.converters.optional(read_only))
+    folds: Array | None = None
     _scorer: Scorer
     _record: Mapping[str, Any]
     _board: list[dict[str, Any]]
@@ -80,7 +80,7 @@ class PrognosticModel(Displayed, Portable):
     @property
     def provenance(self) -> dict[str, Any]:
         """The learners, settings and versions of the training, and a hash of the history."""
-        return plain(self._record)  # type: ignore[no-any-return]
+        return plain_dict(self._record)
 
     @property
     def fingerprint(self) -> str | None:
@@ -106,9 +106,7 @@ class PrognosticModel(Displayed, Portable):
     def diagnostics(self, data: Any = None) -> Diagnostics:
         """Out-of-fold performance and, given a trial's `data`, a comparison of its covariates with the history's."""
         table = None if data is None else Table.read(as_frame(data), self.columns)
-        return Diagnostics(
-            self._summary, None if table is None else compare(self._summary["covariates"], table)
-        )
+        return Diagnostics(self._summary, None if table is None else compare(self._summary["covariates"], table))
 
     def save(self, path: str | os.PathLike[str]) -> str:
         """Write the model to one JSON file, whole or not at all, and return its fingerprint."""

@@ -58,9 +58,7 @@ def _exog(model: Any, frame: pd.DataFrame) -> pd.DataFrame:
     if getattr(model, "formula", None) is not None:
         return frame
     names = list(model.exog_names)[: model.exog.shape[1]]
-    constants = {
-        name: column[0] for name, column in zip(names, model.exog.T, strict=True) if np.ptp(column) == 0
-    }
+    constants = {name: column[0] for name, column in zip(names, model.exog.T, strict=True) if np.ptp(column) == 0}
     return _by_name(frame.assign(**constants), names)
 
 

@@ -69,9 +69,7 @@ class PrognosticScore(Displayed, Portable):
         table = Table.read(frame, [self.column])
         scores = as_numbers(self.column, table[self.column])
         if np.isinf(scores).any():
-            raise PostcardError(
-                f"Column {self.column!r} is infinite in {table.rows(np.isinf(scores))}. Correct it."
-            )
+            raise PostcardError(f"Column {self.column!r} is infinite in {table.rows(np.isinf(scores))}. Correct it.")
         return scores
 
     def on_link_scale(self, frame: pd.DataFrame, family: Family, notes: Notes, batch: int = 1) -> Array:

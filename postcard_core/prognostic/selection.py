@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from postcard_core import checks
-from postcard_core.arrays import Array
+from postcard_core.arrays import Array, read_only
 from postcard_core.data.columns import as_frame
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.family import Family
@@ -47,8 +47,8 @@ class Search:
     learners: Mapping[str, Learner] = attrs.field(converter=resolve_learners)
     family: Family
     cv_folds: int
-    metric: str = attrs.field(converter=lambda value: checks.choice("metric", value, ("rmse", "deviance")))
-    seed: int = attrs.field(converter=lambda value: checks.whole("seed", value))
+    metric: str
+    seed: int
     n_jobs: int
     verbose: int | None
 
@@ -103,7 +103,7 @@ class Search:
             notes=notes.release(quiet=True),
             estimator=estimator,
             learners=self.learners,
-            folds=folds,
+            folds=read_only(folds),
             row_keys=keys,
         )
 
@@ -115,9 +115,7 @@ class Search:
         }
         masks = [folds == fold for fold in range(folds.max() + 1)]
         tasks = [(recipe, history, mask) for recipe in recipes.values() for mask in masks]
-        results = run_tasks(
-            Recipe.validate, tasks, n_jobs=self.n_jobs, verbose=self.verbose, label="Cross-validating"
-        )
+        results = run_tasks(Recipe.validate, tasks, n_jobs=self.n_jobs, verbose=self.verbose, label="Cross-validating")
         entries = [
             [_Candidate(*key, recipe, params, np.empty(len(history))) for params in recipe.learner.grid]
             for key, recipe in recipes.items()
@@ -138,9 +136,7 @@ class Search:
             with np.errstate(over="ignore"):
                 candidate.losses["rmse"] = float(np.sqrt(np.mean((history.y - candidate.scores * time) ** 2)))
                 if self.metric == "deviance":
-                    candidate.losses["deviance"] = float(
-                        judge.deviance(history.y, candidate.scores * time).mean()
-                    )
+                    candidate.losses["deviance"] = float(judge.deviance(history.y, candidate.scores * time).mean())
         return candidates
 
     def _judge(self, y: Array, time: Array) -> Family:
@@ -148,17 +144,13 @@ class Search:
         if not (self.family.needs_estimate and self.metric == "deviance"):
             return self.family
         mu = (time * y.sum() / time.sum())[None]
-        return self.family.with_parameter(
-            self.family.estimate_parameter(y[None], mu, np.ones_like(mu), None)[0, 0]
-        )
+        return self.family.with_parameter(self.family.estimate_parameter(y[None], mu, np.ones_like(mu), None)[0, 0])
 
     def out_of_sample(self, history: History, notes: Notes) -> Array:
         """Each row's score from a model that was both chosen and fitted without it."""
         folds = history.folds(self.cv_folds, self.seed, notes)
         scores, inner = np.empty(len(history)), attrs.evolve(self, verbose=0)
-        for fold in progress(
-            range(folds.max() + 1), folds.max() + 1, "Nested cross-validation", self.verbose
-        ):
+        for fold in progress(range(folds.max() + 1), folds.max() + 1, "Nested cross-validation", self.verbose):
             inner_notes = Notes()
             model = inner.best(history.take(folds != fold), inner_notes)
             scores[folds == fold] = model._scorer.score(history.table.take(folds == fold), Notes())
@@ -198,10 +190,9 @@ def fit_best_learner(
         n_jobs: The number of joblib workers. It does not change the result.
         verbose: 1 shows a progress bar and 0 hides it. By default it shows in a terminal or notebook.
     """
+    metric, seed = checks.choice("metric", metric, ("rmse", "deviance")), checks.whole("seed", seed)
     notes, search = Notes(), Search(learners, resolve_family(family), cv_folds, metric, seed, n_jobs, verbose)
-    history = History.read(
-        preproc, as_frame(data), search.family, notes, event=event, missing=missing, groups=groups
-    )
+    history = History.read(preproc, as_frame(data), search.family, notes, event=event, missing=missing, groups=groups)
     model = search.best(history, notes)
     notes.release()
     return model

@@ -114,23 +114,17 @@ def _features(data: Mapping[str, Any]) -> Features:
 
 def _made_up(scorer: Scorer, margins: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     """Rows that belong to nobody, with their predictions. Each column is spread over its range independently."""
-    spots = np.array(
-        [[hashlib.sha256(f"{row} {name}".encode()).digest()[0] for name in margins] for row in range(128)]
-    )
+    spots = np.array([[hashlib.sha256(f"{row} {name}".encode()).digest()[0] for name in margins] for row in range(128)])
     columns = {}
     for (name, margin), spot in zip(margins.items(), (spots.T + 0.5) / 256, strict=True):
         if "shares" in margin:
-            columns[name] = np.array(list(margin["shares"]))[
-                (spot * len(margin["shares"])).astype(int)
-            ].tolist()
+            columns[name] = np.array(list(margin["shares"]))[(spot * len(margin["shares"])).astype(int)].tolist()
         else:
             columns[name] = (margin["low"] + spot * (margin["high"] - margin["low"])).tolist()
     rows: list[dict[str, Any]] = []
     predictions: list[float] = []
     for start in range(0, len(spots), _CHECK_ROWS):
-        block = [
-            {name: values[start + row] for name, values in columns.items()} for row in range(_CHECK_ROWS)
-        ]
+        block = [{name: values[start + row] for name, values in columns.items()} for row in range(_CHECK_ROWS)]
         try:
             return {"rows": block, "predictions": _predict(scorer, block)}
         except PostcardError:  # a made-up row can fall outside a transformation such as log(a - b)
@@ -177,9 +171,7 @@ def read(
     except PostcardError as error:
         raise PostcardError(f"Cannot load {name}. {error}") from None
     except Exception as error:  # a plugin's loader may fail in any way
-        raise PostcardError(
-            f"{name} is damaged ({type(error).__name__}: {error}). Use the original file."
-        ) from error
+        raise PostcardError(f"{name} is damaged ({type(error).__name__}: {error}). Use the original file.") from error
     if not same:
         raise PostcardError(
             f"The model in {name} no longer gives the predictions that were stored with it. Load it with the "

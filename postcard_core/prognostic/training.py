@@ -45,7 +45,7 @@ def checked_predictions(values: Any, n: int) -> Array:
             f"The model's prediction is missing or infinite in {np.sum(~np.isfinite(values)):,} rows. "
             "Check its covariates for gaps."
         )
-    return values.reshape(n)
+    return np.asarray(values.reshape(n))
 
 
 def _weights(estimator: Any, time: Array | None, notes: Notes) -> dict[str, Array]:
@@ -58,9 +58,7 @@ def _weights(estimator: Any, time: Array | None, notes: Notes) -> dict[str, Arra
         prefix += f"{name}__"
     if "sample_weight" in inspect.signature(estimator.fit).parameters:
         return {f"{prefix}sample_weight": time / time.mean()}
-    notes.add(
-        f"{type(estimator).__name__} takes no weights, so rates from short and long follow-up count alike in it."
-    )
+    notes.add(f"{type(estimator).__name__} takes no weights, so rates from short and long follow-up count alike in it.")
     return {}
 
 
@@ -98,7 +96,8 @@ class Recipe:
     def validate(self, history: History, held_out: Array) -> list[Array | str]:
         """For each row of the grid, predictions of the `held_out` rows from the others, or what went wrong."""
         train, test = history.take(~held_out), history.take(held_out).covariates(self.formula)
-        grid, results = self.learner.grid, {}
+        grid = self.learner.grid
+        results: dict[int, Array | str] = {}
         with _warnings_as(Notes()):
             try:
                 features, x = self._inputs(train)
@@ -106,16 +105,10 @@ class Recipe:
                 return [describe(error)] * len(grid)
             for rows in self._paths():
                 try:
-                    predicted = features.through(
-                        self._predictor([grid[row] for row in rows], x, train), test, Notes()
-                    )
-                    results |= dict(
-                        zip(rows, (checked_predictions(p, len(test)) for p in predicted), strict=True)
-                    )
-                except (
-                    Exception
-                ) as error:  # a learner may fail in any way, and must not take the others with it
-                    results |= dict.fromkeys(rows, describe(error))  # type: ignore[arg-type]
+                    predicted = features.through(self._predictor([grid[row] for row in rows], x, train), test, Notes())
+                    results |= dict(zip(rows, (checked_predictions(p, len(test)) for p in predicted), strict=True))
+                except Exception as error:  # a learner may fail in any way, and must not take the others with it
+                    results |= dict.fromkeys(rows, describe(error))
         return [results[row] for row in range(len(grid))]
 
     def _paths(self) -> list[list[int]]:
@@ -132,9 +125,7 @@ class Recipe:
             return lambda new: predict_mean(estimator, new)[None]
         estimator = self.learner.build(rows[0], self.family, self.seed)
         values = [row[str(self.learner.path)] for row in rows]
-        predict = estimator.fit_path(
-            x.copy(), train.rate.copy(), values, **_weights(estimator, train.time, Notes())
-        )
+        predict = estimator.fit_path(x.copy(), train.rate.copy(), values, **_weights(estimator, train.time, Notes()))
         return lambda new: np.asarray(predict(new), dtype=np.float64)
 
 

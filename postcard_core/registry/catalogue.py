@@ -104,14 +104,8 @@ def _checked() -> list[Plugin]:
     """The plugins, after warning once of each problem, or raising in strict mode."""
     plugins = _plugins()
     if not plugins or plugins[0].distribution != OWN_DISTRIBUTION or plugins[0].problem:
-        cause = (
-            plugins[0].problem
-            if plugins and plugins[0].distribution == OWN_DISTRIBUTION
-            else "no entry point"
-        )
-        raise PostcardError(
-            f"The built-in components did not load ({cause}). Install postcard-core with pip."
-        )
+        cause = plugins[0].problem if plugins and plugins[0].distribution == OWN_DISTRIBUTION else "no entry point"
+        raise PostcardError(f"The built-in components did not load ({cause}). Install postcard-core with pip.")
     problems = [
         f"The plugin {plugin.distribution} {plugin.version} did not load: {plugin.problem}."
         for plugin in plugins
@@ -142,7 +136,7 @@ def find(kind: type[_C], name: str) -> _C:
     plugins = _checked()
     distribution, _, bare = name.rpartition(":")
     claims = _claims(plugins)
-    matches: list[Any] = claims.get((kind.kind, bare), [])
+    matches = [match for match in claims.get((kind.kind, bare), []) if isinstance(match, kind)]
     if distribution:
         matches = [match for match in matches if _source(match) == normalise(distribution)]
     if len(matches) > 1 and _source(matches[0]) != OWN_DISTRIBUTION:
@@ -150,7 +144,7 @@ def find(kind: type[_C], name: str) -> _C:
             f"Several packages have the {kind.kind} {name!r}. Ask for one of {listing(map(_qualified, matches), 20)}."
         )
     if matches:
-        return matches[0]  # type: ignore[no-any-return]
+        return matches[0]
     known = [n for (k, _), claim in claims.items() if k == kind.kind for n in _names(claim)]
     absent = "".join(f" The plugin {p.distribution} did not load: {p.problem}." for p in plugins if p.problem)
     raise PostcardError(
@@ -193,9 +187,7 @@ def register(*items: Any) -> Iterator[None]:
 
     Their distribution is `"local"`. A built-in name, or one that is already registered so, is refused.
     """
-    components = [
-        c for item in items for c in ([item] if isinstance(item, Component) else discovery.collect(item))
-    ]
+    components = [c for item in items for c in ([item] if isinstance(item, Component) else discovery.collect(item))]
     plugin = discovery.assemble((LOCAL, ""), components)
     with _lock:
         claims = _claims(_plugins())
@@ -203,9 +195,7 @@ def register(*items: Any) -> Iterator[None]:
             for holder in map(_source, claims.get((component.kind, component.name), [])):
                 if holder in (OWN_DISTRIBUTION, LOCAL):
                     state = "already registered" if holder == LOCAL else "reserved for a built-in"
-                    raise PostcardError(
-                        f"The {component.kind} name {component.name!r} is {state}. Use another."
-                    )
+                    raise PostcardError(f"The {component.kind} name {component.name!r} is {state}. Use another.")
         _state.temporary.append(plugin)
     try:
         yield
@@ -226,8 +216,6 @@ def list_plugins() -> pd.DataFrame:
             bare = component.name
             claim = claims[component.kind, bare]
             name = _names(claim)[claim.index(component)]
-            status, detail = (
-                ("loaded", component.description) if name == bare else ("name clash", f"use {name}")
-            )
+            status, detail = ("loaded", component.description) if name == bare else ("name clash", f"use {name}")
             rows.append((component.kind, bare, *origin, status, detail))
     return pd.DataFrame(rows, columns=["kind", "name", "distribution", "version", "status", "detail"])

@@ -49,9 +49,7 @@ def installed() -> dict[tuple[str, str], list[metadata.EntryPoint]]:
     return dict(sorted(found.items(), key=lambda item: (item[0][0] != OWN_DISTRIBUTION, item[0])))
 
 
-def load(
-    origin: tuple[str, str], points: Iterable[metadata.EntryPoint], allow: Collection[str] | None
-) -> Plugin:
+def load(origin: tuple[str, str], points: Iterable[metadata.EntryPoint], allow: Collection[str] | None) -> Plugin:
     if allow is not None and origin[0] not in (OWN_DISTRIBUTION, *allow):
         return Plugin(*origin, "not allowed", problem="it is not on the allow-list")
     try:

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from postcard_core.arrays import Array
+from postcard_core.arrays import Array, keep_heap
 from postcard_core.data.arms import Arms
 from postcard_core.data.columns import Table, is_missing
 from postcard_core.errors import Notes, PostcardError
@@ -38,7 +38,8 @@ class Replicates:
 
     @classmethod
     def join(cls, parts: Iterable[Replicates]) -> Replicates:
-        figures, separated, failures, notes, start = [], [], {}, Notes(), 0
+        figures, separated, notes, start = [], [], Notes(), 0
+        failures: dict[int, str] = {}
         for part in parts:
             figures.append(part.figures)
             separated.append(part.separated)
@@ -75,6 +76,7 @@ class Engine:
 
     def run(self, start: int, stop: int) -> Replicates:
         """Trials `start` to `stop`, where `start` is the first of a chunk."""
+        keep_heap()
         firsts = range(start, stop, self.chunk_size)
         return Replicates.join(
             self._chunk(first // self.chunk_size, min(self.chunk_size, stop - first)) for first in firsts

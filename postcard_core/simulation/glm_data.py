@@ -49,28 +49,18 @@ def glm_data(
         if np.ndim(value)
     }
     if not columns or response in variables:
-        raise PostcardError(
-            f"Pass at least one array, which sets the number of rows, and none named {response!r}."
-        )
+        raise PostcardError(f"Pass at least one array, which sets the number of rows, and none named {response!r}.")
     frame = as_frame(columns, "The set of arrays")
     table = Table.read(frame, [name for name in node.found("name") if name in columns])
-    values: dict[str, Any] = {
-        name: c.text() if isinstance(c, Labels) else c for name, c in table.columns.items()
-    }
-    values |= {
-        name: np.float64(checks.number(name, value))
-        for name, value in variables.items()
-        if name not in columns
-    }
+    values: dict[str, Any] = {name: c.text() if isinstance(c, Labels) else c for name, c in table.columns.items()}
+    values |= {name: np.float64(checks.number(name, value)) for name, value in variables.items() if name not in columns}
     for name in variables.keys() - columns.keys() - set(node.found("name")):
         raise PostcardError(f"{name}= is not used by the formula. Remove it, or put it in family_args.")
 
     chosen, arguments = resolve_family(family), dict(family_args or {})
     sampler = list(inspect.signature(chosen.sample).parameters)[2:]
     checks.known_keys(f"family_args of {chosen.name}", arguments, [*sampler, *chosen.settings])
-    chosen = chosen.configure(
-        **{name: arguments.pop(name) for name in list(arguments) if name not in sampler}
-    )
+    chosen = chosen.configure(**{name: arguments.pop(name) for name in list(arguments) if name not in sampler})
     with np.errstate(all="ignore"):
         try:
             eta = evaluate(node, {**CONSTANTS, **values}, call_maths) + np.zeros(len(frame))
@@ -90,7 +80,5 @@ def glm_data(
     except PostcardError:
         raise
     except ValueError as error:
-        raise PostcardError(
-            f"Cannot draw from means up to {mu.max():g}: {error}. Use smaller coefficients."
-        ) from None
+        raise PostcardError(f"Cannot draw from means up to {mu.max():g}: {error}. Use smaller coefficients.") from None
     return pd.DataFrame({response: outcome, **columns})

@@ -38,9 +38,7 @@ class Scheme:
     block: Array | None
 
     @classmethod
-    def checked(
-        cls, kind: str, probabilities: Array | None, strata: Sequence[str], block_size: int | None
-    ) -> Scheme:
+    def checked(cls, kind: str, probabilities: Array | None, strata: Sequence[str], block_size: int | None) -> Scheme:
         if probabilities is None:
             raise PostcardError('To randomise, the simulator needs numbers as exposure_prob, not "observed".')
         if kind != "permuted_block":
@@ -48,18 +46,12 @@ class Scheme:
         shares = [Fraction(float(p)).limit_denominator(20) for p in probabilities]
         smallest = math.lcm(*(share.denominator for share in shares))
         size = 2 * smallest if block_size is None else checks.whole("block_size", block_size, 2, 1000)
-        if (
-            sum(shares) != 1
-            or np.abs(np.array(shares, dtype=float) - probabilities).max() > 0.005
-            or size % smallest
-        ):
+        if sum(shares) != 1 or np.abs(np.array(shares, dtype=float) - probabilities).max() > 0.005 or size % smallest:
             raise PostcardError(
                 f"Blocks of {size} cannot hold the arms in the proportions of exposure_prob. Use a simple ratio such "
                 "as 1:1 or 2:1, and a block_size that is a multiple of its sum."
             )
-        return cls(
-            kind, probabilities, strata, np.repeat(np.arange(len(shares)), [int(s * size) for s in shares])
-        )
+        return cls(kind, probabilities, strata, np.repeat(np.arange(len(shares)), [int(s * size) for s in shares]))
 
     def assign(self, table: Table, batch: int, rng: np.random.Generator) -> Array:
         """Arms for the rows of `table`, which are `batch` trials in order of arrival."""
@@ -79,9 +71,7 @@ class Scheme:
         (batch, n), k = arms.shape, len(self.probabilities)
         columns = [as_labels(table[name]) for name in self.strata]
         starts = np.cumsum([0, *(len(column.levels) for column in columns)])
-        margins = np.array(
-            [c.codes.reshape(batch, n) + start for c, start in zip(columns, starts, strict=False)]
-        )
+        margins = np.array([c.codes.reshape(batch, n) + start for c, start in zip(columns, starts, strict=False)])
         margins = (margins + starts[-1] * np.arange(batch)[:, None]).transpose(2, 0, 1)
         counts = np.full((batch * starts[-1], k), 0.5)
         steered, ties = rng.random((n, batch)) < _MINIMISE, rng.random((n, batch, k)) * 1e-6

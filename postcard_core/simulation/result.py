@@ -15,7 +15,7 @@ from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Displayed
 from postcard_core.errors import PostcardError
-from postcard_core.portable import plain
+from postcard_core.portable import plain_dict
 from postcard_core.simulation.engine import FIGURES, Engine, Replicates
 
 if TYPE_CHECKING:
@@ -72,9 +72,7 @@ class Simulation(Displayed):
     _provenance: Mapping[str, Any]
 
     rejection_rate = _measure("rejection_rate", "The share of all trials that reject. A failed one does not.")
-    coverage = _measure(
-        "coverage", "The share of fitted trials whose interval holds the truth, if that is known."
-    )
+    coverage = _measure("coverage", "The share of fitted trials whose interval holds the truth, if that is known.")
     bias = _measure("bias", "The mean estimate less the truth, if that is known.")
     empirical_se = _measure("empirical_se", "The standard deviation of the estimates.")
     estimated_se = _measure("estimated_se", "The root mean square of the reported standard errors.")
@@ -112,7 +110,7 @@ class Simulation(Displayed):
     @property
     def provenance(self) -> dict[str, Any]:
         """The components, settings, seed and library versions."""
-        return plain(self._provenance)  # type: ignore[no-any-return]
+        return plain_dict(self._provenance)
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -142,7 +140,7 @@ class Simulation(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain JSON data, without the replicates."""
         names = ("n", "n_sim", "n_failed", "failures", "notes", "provenance")
-        return plain({"contrasts": self._rows} | {name: getattr(self, name) for name in names})  # type: ignore[no-any-return]
+        return plain_dict({"contrasts": self._rows} | {name: getattr(self, name) for name in names})
 
     def plot(self) -> Figure:
         """The estimates beside the truth, and the share of trials that reject at each level."""

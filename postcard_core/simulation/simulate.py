@@ -120,20 +120,14 @@ def simulate_trials(
         refuse_unused("data_hist", truth=truth)
         truth, arms, frame = target_effect, _planned_arms(spec), as_frame(data_hist, "data_hist")
         refuse_treated(frame, arms.column, arms.names[0])
-        scheme = Scheme.checked(
-            spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size
-        )
+        scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
         score = None
         if prog_model is not None:
             frame, score, facts["prognostic_score"] = _scored(frame, spec, prog_model, notes)
         elif any(value is not None for value in training.values()):
             search = Search(learners, spec.family, cv_prog_folds, "rmse", seed, n_jobs, verbose)
-            frame, score, facts["prognostic_score"] = _cross_fitted(
-                frame, spec, arms, prog_formula, search, notes
-            )
-        source = FromHistory.build(
-            frame, spec, arms, scheme, by_arm("target_effect", truth, arms), score, notes
-        )
+            frame, score, facts["prognostic_score"] = _cross_fitted(frame, spec, arms, prog_formula, search, notes)
+        source = FromHistory.build(frame, spec, arms, scheme, by_arm("target_effect", truth, arms), score, notes)
         facts["data_sha256"] = Table.read(source.frame, map(str, source.frame.columns)).digest()
         spec.estimand.verify_derivatives(source.means[1], source.means[0])
 
@@ -142,9 +136,7 @@ def simulate_trials(
     engine = Engine(spec, source, score, arms, n, margin, alternative, alpha, level)
     step = engine.chunk_size * _CHUNKS_PER_TASK
     tasks = [(start, min(start + step, n_sim)) for start in range(0, n_sim, step)]
-    replicates = Replicates.join(
-        run_tasks(engine.run, tasks, n_jobs=n_jobs, verbose=verbose, label="Simulating")
-    )
+    replicates = Replicates.join(run_tasks(engine.run, tasks, n_jobs=n_jobs, verbose=verbose, label="Simulating"))
     _note_trouble(replicates, notes)
     rows = [
         {
@@ -157,9 +149,7 @@ def simulate_trials(
     ]
     block = None if source.scheme is None or source.scheme.block is None else len(source.scheme.block)
     test = {"margin": margin, "alternative": alternative, "level": level}
-    return Simulation(
-        engine, replicates, rows, notes.release(), record(spec, test=test, block_size=block, **facts)
-    )
+    return Simulation(engine, replicates, rows, notes.release(), record(spec, test=test, block_size=block, **facts))
 
 
 def _note_trouble(replicates: Replicates, notes: Notes) -> None:
@@ -188,11 +178,7 @@ def _from_function(
         raise PostcardError("data_fun must be a function of n and rng that returns a data frame.")
     pilot = call_data_fun(data_fun, _PILOT_ROWS, np.random.default_rng(spec.seed))
     formula = trial_formula(spec, pilot, prog_model if isinstance(prog_model, str) else None)
-    score = (
-        None
-        if prog_model is None
-        else PrognosticScore.from_source(prog_model, formula, spec.exposure_indicator)
-    )
+    score = None if prog_model is None else PrognosticScore.from_source(prog_model, formula, spec.exposure_indicator)
     seen = Notes()
     prepared = prepare(spec, pilot, score, seen)
     trials, arms = prepared.trials, prepared.layout.arms
@@ -205,9 +191,7 @@ def _from_function(
     spec.estimand.verify_derivatives(*(float(trials.y[trials.arm == arm].mean()) for arm in (1, 0)))
     scheme = None
     if spec.strata:
-        scheme = Scheme.checked(
-            spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size
-        )
+        scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
     return FromFunction(data_fun, arms, scheme), score
 
 
@@ -218,11 +202,7 @@ def _planned_arms(spec: Specification) -> Arms:
             spec.exposure_indicator, list(map(label, spec.exposure_prob)), spec.reference, numeric=numeric
         )
     coded = spec.reference is None or label(spec.reference) in ("0", "1")
-    names = (
-        ["0", "1"]
-        if coded
-        else [label(spec.reference), unused_name("treated", [label(spec.reference).lower()])]
-    )
+    names = ["0", "1"] if coded else [label(spec.reference), unused_name("treated", [label(spec.reference).lower()])]
     return Arms.from_names(spec.exposure_indicator, names, spec.reference)
 
 

@@ -29,9 +29,7 @@ def by_arm(argument: str, value: Any, arms: Arms) -> Array:
     if isinstance(value, Mapping):
         given = {find_label(f"An arm of {argument}", arm, others): item for arm, item in value.items()}
     if absent := [name for name in others if name not in given]:
-        raise PostcardError(
-            f"{argument} lacks the arm {listing(absent)}. Give one for each but the reference."
-        )
+        raise PostcardError(f"{argument} lacks the arm {listing(absent)}. Give one for each but the reference.")
     return np.array([checks.number(argument, given[name]) for name in others])
 
 
@@ -73,22 +71,16 @@ class FromFunction(Portable):
         for _ in range(30):
             table = Table.read(pool, [self.arms.column, *self.scheme.strata], "the result of data_fun")
             if any(is_missing(column).any() for column in table.columns.values()):
-                raise PostcardError(
-                    "data_fun returned a missing arm or stratum, so the trial cannot be randomised."
-                )
+                raise PostcardError("data_fun returned a missing arm or stratum, so the trial cannot be randomised.")
             if assigned is None:
                 assigned = self.scheme.assign(table.take(slice(rows)), batch, rng).ravel()
             strata = joint_strata(table, self.scheme.strata).codes
             have, need = strata * k + self.arms.codes(table[self.arms.column]), strata[:rows] * k + assigned
             stock = np.bincount(have, minlength=need.max() + 1)
             if (np.bincount(need, minlength=len(stock)) <= stock).all():
-                return pool.take(
-                    np.argsort(have, kind="stable")[(np.cumsum(stock) - stock)[need] + rank_within(need)]
-                )
+                return pool.take(np.argsort(have, kind="stable")[(np.cumsum(stock) - stock)[need] + rank_within(need)])
             pool = pd.concat([pool, call_data_fun(self.data_fun, rows, rng)], ignore_index=True)
-        raise PostcardError(
-            "data_fun hardly ever puts some stratum in some arm. Let it randomise by exposure_prob."
-        )
+        raise PostcardError("data_fun hardly ever puts some stratum in some arm. Let it randomise by exposure_prob.")
 
 
 @attrs.frozen(eq=False)
@@ -125,9 +117,7 @@ class FromHistory:
         prepared = prepare(spec, everyone, score, notes, arms=arms)
         outcome, y, time = prepared.formula.response, prepared.trials.y[0], prepared.trials.follow_up
         if outcome.node.kind != "name":
-            raise PostcardError(
-                f"To be given an effect, the outcome must be a column. Add {outcome.label} as one."
-            )
+            raise PostcardError(f"To be given an effect, the outcome must be a column. Add {outcome.label} as one.")
         if np.ptp(y) == 0:
             raise PostcardError(f"Outcome {outcome.label!r} is always {y[0]:g} in data_hist. Check the data.")
         if np.isin(y, (0, 1)).all() and not spec.family.discrete:
@@ -135,14 +125,10 @@ class FromHistory:
                 f'The outcome is binary, but the {spec.family.name} family does not keep it so. Pass family="binomial".'
             )
         kept = frame.iloc[prepared.kept]
-        kept = kept[
-            [name for name in kept.columns if str(name) in prepared.table.columns and name != arms.column]
-        ]
+        kept = kept[[name for name in kept.columns if str(name) in prepared.table.columns and name != arms.column]]
         texts = [name for name, dtype in kept.dtypes.items() if dtype.kind not in "biuf"]
         psi0 = float(y.mean() if time is None else y.sum() / time.sum())
-        means = np.array(
-            [psi0, *(spec.estimand.reach(target, psi0, spec.family.bounds) for target in targets)]
-        )
+        means = np.array([psi0, *(spec.estimand.reach(target, psi0, spec.family.bounds) for target in targets)])
         labels = None
         if spec.event is not None:
             others = set(as_labels(prepared.table[outcome.label]).used) - {label(spec.event)}
@@ -171,9 +157,5 @@ class FromHistory:
                     'An outcome with an event must stay binary under the effect. Pass family="binomial".'
                 )
             outcome = pd.Categorical.from_codes(y.astype(int), self.labels)
-        arms = (
-            np.array(self.arms.labels)[arm]
-            if self.arms.numeric
-            else pd.Categorical.from_codes(arm, self.arms.names)
-        )
+        arms = np.array(self.arms.labels)[arm] if self.arms.numeric else pd.Categorical.from_codes(arm, self.arms.names)
         return frame.assign(**{self.outcome: outcome, self.arms.column: arms})

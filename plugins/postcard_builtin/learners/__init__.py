@@ -53,9 +53,7 @@ def random_forest(
     return Forest(family, n_estimators, min_samples_leaf, max_features)
 
 
-def _learner(
-    factory: Callable[..., Any], description: str, grid: Any = None, path: str | None = None
-) -> pc.Learner:
+def _learner(factory: Callable[..., Any], description: str, grid: Any = None, path: str | None = None) -> pc.Learner:
     return pc.Learner(
         name=factory.__name__,
         description=description,

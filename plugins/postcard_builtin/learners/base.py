@@ -17,7 +17,7 @@ from postcard_core.toolkit import as_link
 
 def range_link(family: pc.Family) -> str:
     """The link that maps every real number into the family's range."""
-    return {(0, 1): "logit", (0, math.inf): "log"}.get(family.mean_bounds, "identity")
+    return {(0.0, 1.0): "logit", (0.0, math.inf): "log"}.get(family.mean_bounds, "identity")
 
 
 def working_family(family: pc.Family) -> pc.Family:

@@ -77,4 +77,5 @@ def dump(estimator: Any) -> Any:
 
 
 def load(state: Mapping[str, Any]) -> Linear | Trees:
-    return {"linear": Linear, "trees": Trees}[state["kind"]](state)  # type: ignore[no-any-return]
+    kinds: dict[str, type[Linear | Trees]] = {"linear": Linear, "trees": Trees}
+    return kinds[state["kind"]](state)

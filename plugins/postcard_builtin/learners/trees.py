@@ -60,9 +60,7 @@ class Boosting(StoredEstimator):
             "verbosity": -1,
         }
         data = lightgbm.Dataset(x, label, weight=weights, init_score=np.full(len(y), start), params=params)
-        booster = lightgbm.train(
-            params, data, check_whole("n_estimators", rounds, 1), keep_training_booster=True
-        )
+        booster = lightgbm.train(params, data, check_whole("n_estimators", rounds, 1), keep_training_booster=True)
         return booster, float(as_link(link).link(mean)), float(y.std()) if link == "identity" else 1.0
 
     def _state(self, x: Array, y: Array, weights: Array) -> dict[str, Any]:
@@ -84,9 +82,7 @@ class Boosting(StoredEstimator):
             new, eta, found = np.ascontiguousarray(new), np.full(len(new), base), {}
             for start, stop in zip([0, *stops], stops, strict=False):
                 if start < booster.current_iteration():  # boosting ends early once no split is left
-                    eta = eta + scale * booster.predict(
-                        new, start, stop - start, raw_score=True, num_threads=1
-                    )
+                    eta = eta + scale * booster.predict(new, start, stop - start, raw_score=True, num_threads=1)
                 found[stop] = eta
             return mean_from(range_link(self.family), np.array([found[value] for value in values]))
 

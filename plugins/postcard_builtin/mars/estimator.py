@@ -127,9 +127,7 @@ def _relative_weights(sample_weight: ArrayLike | None, rows: int) -> Floats:
     """Check the weights and scale them so that the greatest is 1."""
     if sample_weight is None:
         return np.ones(rows)
-    weights: Floats = check_array(
-        sample_weight, dtype=np.float64, ensure_2d=False, input_name="sample_weight"
-    )
+    weights: Floats = check_array(sample_weight, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
     if weights.shape != (rows,):
         raise PostcardError(f"sample_weight has shape {weights.shape}, but there are {rows} rows.")
     if weights.min() < 0:

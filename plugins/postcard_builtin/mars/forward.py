@@ -154,9 +154,7 @@ class Parent:
 class ForwardPass:
     """The search for terms. ``X`` is the original data with column j divided by ``2 ** exponents[j]``."""
 
-    def __init__(
-        self, X: Floats, y: Floats, weights: Floats, settings: Settings, exponents: NDArray[np.int32]
-    ):
+    def __init__(self, X: Floats, y: Floats, weights: Floats, settings: Settings, exponents: NDArray[np.int32]):
         self._X, self._settings, self._exponents = np.ascontiguousarray(X), settings, exponents
         self._order = np.argsort(np.ascontiguousarray(X.T), axis=1)
         self._fit = LeastSquares(y, weights, min(settings.max_terms, len(y)))

@@ -10,19 +10,18 @@ from postcard_core.toolkit import check_choice
 
 _POWERS = {"HC0": 0, "HC1": 0, "HC2": 0.5, "HC3": 1}
 _FITTED_EXACTLY = 1 - 1e-7
+_SMALL_ARM = 15
 
 
-def _shares(trial: pc.FittedTrial, power: float) -> tuple[Array, list[str]]:
+def _shares(trial: pc.FittedTrial, power: float, *, observed: bool = False) -> tuple[Array, list[str]]:
     """Each participant's share in the error of the means, over `(1 - leverage)^power`, `(B, k, n)`."""
-    parts = trial.linearisation
+    parts = trial.linearise(observed=observed)
 
     def inflation(leverage: Array) -> Array:
         exact = leverage > _FITTED_EXACTLY
         return np.asarray(~exact / np.where(exact, 1, 1 - leverage) ** power)[:, None]
 
-    shares = parts.model * inflation(parts.leverage) + parts.augmentation * inflation(
-        parts.augmented_leverage
-    )
+    shares = parts.model * inflation(parts.leverage) + parts.augmentation * inflation(parts.augmented_leverage)
     if not (np.maximum(parts.leverage, parts.augmented_leverage) > _FITTED_EXACTLY).any():
         return shares, []
     return shares, [
@@ -31,14 +30,48 @@ def _shares(trial: pc.FittedTrial, power: float) -> tuple[Array, list[str]]:
     ]
 
 
+def _unbiased_block_gain(trial: pc.FittedTrial) -> Array | float:
+    """`block_gain` less two things that flatter it in a small trial.
+
+    The squared mean residuals hold noise, as far as the model has not absorbed the strata. And the last block of
+    each stratum is incomplete, so the imbalance that is actually left is put back.
+    """
+    if trial.randomization != "permuted_block":
+        return 0.0
+    counts, residuals = trial.cell_sums(), trial.residuals
+    sizes, shares = counts.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True) / trial.n
+    means = trial.cell_sums(residuals) / np.maximum(counts, 1)
+    spread = trial.cell_sums(residuals**2) - counts * means**2 * (counts > 1)
+    noise = spread / np.maximum(counts * (counts - 1), 1) * (1 - sizes / trial.n)
+    sums = np.stack([trial.cell_sums(row).sum(axis=2) for row in np.moveaxis(trial.basis, 1, 0)], axis=2)
+    absorbed = (sums**2 / np.maximum(sizes, 1)).sum(axis=(1, 2)) / trial.n - 1
+    unabsorbed = np.clip(1 - absorbed / np.maximum((sizes > 0).sum(axis=(1, 2)) - 1, 1), 0, 1)
+    false_gain = (noise * sizes * (1 - shares) / shares).sum(axis=1) * unabsorbed[:, None]
+    left = means / shares * (counts - sizes * shares)
+    excess = (np.eye(trial.n_arms) * false_gain[:, None] + left.mT @ left) / trial.n**2
+    return np.asarray(block_gain(trial, residuals) - excess)
+
+
+def _degrees_of_freedom(trial: pc.FittedTrial) -> Array:
+    """`n - p`, reduced when an arm is very small, since that arm's few residuals then carry most of the variance.
+
+    The factor is Welch and Satterthwaite's for the smallest and largest arm at equal variances: 1 at 1:1, 2/3 at 2:1.
+    """
+    sizes = trial.indicators.sum(axis=-1)
+    few, many = sizes.min(axis=-1), sizes.max(axis=-1)
+    factor = np.where(few <= _SMALL_ARM, few * many / (few**2 - few * many + many**2), 1)
+    return np.asarray(np.maximum((trial.n - trial.n_coefficients) * factor, 1))
+
+
 def small_sample(trial: pc.FittedTrial) -> pc.Covariance:
     """`cov(phi) / n` with `phi_a = n D_a H^-1 x u / sqrt(1 - h) + m_a - psi_a`, on `n - p` degrees of freedom.
 
-    This is the HC2 sandwich with the covariates' own sampling variance put back.
+    This is the HC2 sandwich with the covariates' own sampling variance put back. `H` is the observed information:
+    under a link that is not canonical, the expected one understates the leverage of a large outcome.
     """
-    shares, notes = _shares(trial, 0.5)
-    matrix = covariance(trial.n * shares + trial.predictions) / trial.n - block_gain(trial, trial.residuals)
-    return pc.Covariance(matrix, trial.n - trial.n_coefficients, notes)
+    shares, notes = _shares(trial, 0.5, observed=True)
+    matrix = covariance(trial.n * shares + trial.predictions) / trial.n - _unbiased_block_gain(trial)
+    return pc.Covariance(matrix, _degrees_of_freedom(trial), notes)
 
 
 def sandwich(trial: pc.FittedTrial, type: str) -> pc.Covariance:

@@ -49,9 +49,7 @@ def bootstrap(trial: pc.FittedTrial, replicates: int) -> pc.Covariance:
     cells, rng = _by_cell(trial), np.random.default_rng(trial.seed)
     order = np.argsort(cells, axis=-1, kind="stable")
     counts = trial.cell_sums().mT.reshape(size, -1)
-    width, start = (
-        np.take_along_axis(part, cells, -1)[:, None] for part in (counts, counts.cumsum(-1) - counts)
-    )
+    width, start = (np.take_along_axis(part, cells, -1)[:, None] for part in (counts, counts.cumsum(-1) - counts))
     means, lost = np.empty((size, replicates, trial.n_arms)), False
     step = max(1, _DRAWS_AT_ONCE // (size * n))
     for first in range(0, replicates, step):
@@ -68,9 +66,7 @@ def bootstrap(trial: pc.FittedTrial, replicates: int) -> pc.Covariance:
     matrix = centred.mT @ centred / np.maximum(kept - 1, 1) + _between_strata(trial)
     notes = small_trial_notes(trial) + [_RARE_LEVEL.format("resamples")] * lost
     if failed := int(replicates - kept.min()):
-        notes.append(
-            f"{failed:,} of {replicates:,} bootstrap resamples could not be fitted, and were left out."
-        )
+        notes.append(f"{failed:,} of {replicates:,} bootstrap resamples could not be fitted, and were left out.")
     return pc.Covariance(
         np.where(kept >= (1 - _MOST_FAILED) * replicates, matrix, np.nan),
         notes=notes,
@@ -83,9 +79,7 @@ def _between_strata(trial: pc.FittedTrial) -> Array:
     """The variance from the strata's own sizes, which are random in a trial but fixed in its resamples."""
     counts = trial.cell_sums()
     sizes = counts.sum(axis=-1, keepdims=True)
-    predicted = np.stack(
-        [trial.cell_sums(trial.predictions[:, arm]).sum(axis=-1) for arm in range(trial.n_arms)], -1
-    )
+    predicted = np.stack([trial.cell_sums(trial.predictions[:, arm]).sum(axis=-1) for arm in range(trial.n_arms)], -1)
     means = predicted / np.maximum(sizes, 1) + trial.cell_sums(trial.residuals) / np.maximum(counts, 1)
     centred = means - (means * sizes).sum(axis=1, keepdims=True) / trial.n
     return np.asarray((centred * sizes).mT @ centred / trial.n**2)

@@ -77,9 +77,7 @@ class ColumnReader:
         certain = [cell for cell in present if not missing.may_be_missing(cell)]
         numeric = [cell for cell in certain if numbers.as_number(cell) is not None]
         values: Mapping[Cell, str | float]
-        if options.is_text(self._name) or (
-            self._column.stored_as_category and not options.is_numeric(self._name)
-        ):
+        if options.is_text(self._name) or (self._column.stored_as_category and not options.is_numeric(self._name)):
             values = self._levels(present, has_numbers=bool(numeric))
         elif certain and all(cell_text(cell).lower() in _BOOLEANS for cell in certain):
             self._remark("TRUE and FALSE were read as 1 and 0")
@@ -187,9 +185,7 @@ class ColumnReader:
         if any(_LEADING_ZERO.fullmatch(text) for text in texts):
             self._remark("Values with leading zeros were read as numbers (list codes under text_columns)")
         if (code := missing.likely_code(set(values.values()))) is not None:
-            self._remark(
-                f"{number_text(code)} was read as a number (list it under missing_values if it is a code)"
-            )
+            self._remark(f"{number_text(code)} was read as a number (list it under missing_values if it is a code)")
         return values
 
     def _refuse_false_categories(self, cells: list[Cell]) -> None:

@@ -126,9 +126,7 @@ def _duplicated(positions: Sequence[int], names: Sequence[str]) -> PostcardError
     )
 
 
-def _check_declared(
-    options: ReadOptions, names: Sequence[str], read: Sequence[str], notes: list[str]
-) -> None:
+def _check_declared(options: ReadOptions, names: Sequence[str], read: Sequence[str], notes: list[str]) -> None:
     """One plan may serve several files, so an absent name is an error only if it looks misspelt."""
     present = {fold(name) for name in names}
     undeclared = [name for name in read if not (options.is_text(name) or options.is_numeric(name))]

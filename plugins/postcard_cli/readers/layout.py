@@ -65,9 +65,7 @@ def _drop_repeated_headers(header: Row, rows: Sequence[Row], notes: list[str]) -
         if not (isinstance(first, str) and fold(first) in known and set(keys(row)) == known):
             kept.append(row)
             continue
-        same = all(
-            fold(cell_text(a)) == fold(cell_text(b)) for a, b in zip(row.cells, header.cells, strict=False)
-        )
+        same = all(fold(cell_text(a)) == fold(cell_text(b)) for a, b in zip(row.cells, header.cells, strict=False))
         if not same or before.number + 1 < row.number or filled(before) == 1 < len(names):
             raise PostcardError(
                 f"Row {row.number} repeats the column names and seems to start a second table, but a file "
@@ -104,9 +102,7 @@ def _check_widths(header: Row, rows: Sequence[Row], delimiter: str) -> None:
 def _check_merges(grid: Grid, numbers: Sequence[int], chosen: Mapping[int, str]) -> None:
     """Refuse merged cells over the header or data of a column that is read."""
     for merge in grid.merges:
-        covered = numbers[
-            bisect.bisect_left(numbers, merge.rows.start) : bisect.bisect_left(numbers, merge.rows.stop)
-        ]
+        covered = numbers[bisect.bisect_left(numbers, merge.rows.start) : bisect.bisect_left(numbers, merge.rows.stop)]
         if not covered or (list(covered) == [numbers[0]] and len(merge.columns) == 1):
             continue
         for position, name in chosen.items():

@@ -77,9 +77,7 @@ def read_statistical(path: Path, kind: str, request: Request, notes: list[str]) 
         count = _count_transport_records(path, meta) if kind == files.XPORT else meta.number_rows
         chosen = select(names, request, notes)
         files.check_limit((count or 0) * len(chosen), files.MAX_CELLS, "cells to read")
-        frame, _ = read(
-            usecols=[names[position] for position in chosen], row_limit=files.MAX_CELLS // len(chosen) + 1
-        )
+        frame, _ = read(usecols=[names[position] for position in chosen], row_limit=files.MAX_CELLS // len(chosen) + 1)
         files.check_limit(frame.size, files.MAX_CELLS, "cells to read")
         if count is not None and len(frame) < count:
             raise files.damaged(kind, f"it has {len(frame)} of {count} records")

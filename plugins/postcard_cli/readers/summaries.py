@@ -62,9 +62,7 @@ def _is_footer(row: Row, data: Sequence[Row]) -> bool:
     return bool(_FOOTNOTE.match(label)) or (wordier and sum(map(str.isalpha, label)) >= 8)
 
 
-def drop_summaries(
-    rows: list[Row], names: Sequence[str], options: ReadOptions, notes: list[str]
-) -> list[Row]:
+def drop_summaries(rows: list[Row], names: Sequence[str], options: ReadOptions, notes: list[str]) -> list[Row]:
     """Drop clear totals and footnotes under the data, and refuse a row that may be a total."""
     if sum(map(bool, names)) > 1:
         start = len(rows)

@@ -30,9 +30,7 @@ def read_workbook(path: Path, request: Request, notes: list[str]) -> Grid:
         # Given a path, openpyxl would go by the extension.
         with (
             path.open("rb") as file,
-            contextlib.closing(
-                openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            ) as book,
+            contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book,
         ):
             if not book.worksheets:
                 raise PostcardError(
