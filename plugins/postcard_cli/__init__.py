@@ -1,1 +1,1 @@
-"""The `postcard` command."""
+"""The `postcard` command. It uses the public API of `postcard_core` alone."""

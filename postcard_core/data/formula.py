@@ -154,6 +154,11 @@ def formula_columns(formula: str) -> tuple[tuple[str, ...], bool]:
     return named, marker in parse_formula(formula, [marker]).columns
 
 
+def default_prog_formula(formula: str) -> str:
+    """The formula's outcome and offset on all other columns."""
+    return parse_formula(formula).text_with(["."])
+
+
 def _substitute(text: str, available: tuple[str, ...]) -> tuple[str, list[Factor]]:
     """Swap each factor for `f<i>`, so that formulaic sees the algebra and no code."""
     from formulaic.errors import FormulaicError

@@ -183,8 +183,18 @@ class Analysis(Inference):
 
         return Summary(analysis_blocks(self, level, detailed=True, **test))
 
-    def report(self, path: str | os.PathLike[str] | None = None, *, title: str | None = None, **test: Any) -> str:
-        """A self-contained HTML report, also written to `path` if one is given. `test` is as for `to_frame`."""
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "Analysis of a randomised trial",
+        sources: Mapping[str, str] | None = None,
+        **test: Any,
+    ) -> str:
+        """A self-contained HTML report, also written to `path` if one is given.
+
+        `sources` are labelled lines on where the data came from. `test` holds arguments of `to_frame`.
+        """
         from postcard_core.display.report_analysis import analysis_report
 
-        return analysis_report(self, title, **test).publish(path)
+        return analysis_report(self, title, sources or {}, **test).publish(path)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
-from postcard_core.data.columns import Labels, Table, is_missing
+from postcard_core.data.columns import Labels, Table, as_labels, is_missing
 from postcard_core.data.encoding import refuse_unfit_text
 from postcard_core.data.formula import Formula, parse_formula, unused_name
 from postcard_core.data.missing import Imputation, rows_to_drop
@@ -43,6 +43,7 @@ class Prepared:
     table: Table
     kept: Array | slice
     excluded: Mapping[str, tuple[Any, ...]]
+    lost_by_arm: Mapping[str, int]
     imputation: Imputation
     score_name: str | None
     scores: Array | None
@@ -59,7 +60,9 @@ class Prepared:
         trials, layout = build_trials(formula, table, arms, old.y[0], time, old.probabilities[0], (), old.randomization)
         trials = attrs.evolve(trials, strata=old.strata, n_strata=old.n_strata)
         layout = attrs.evolve(layout, strata=self.layout.strata)
-        return Prepared(trials, layout, formula, self.table, self.kept, self.excluded, Imputation(), None, None)
+        return attrs.evolve(
+            self, trials=trials, layout=layout, formula=formula, imputation=Imputation(), score_name=None, scores=None
+        )
 
 
 def trial_formula(spec: Specification, frame: pd.DataFrame, score_column: str | None = None) -> Formula:
@@ -94,6 +97,7 @@ def prepare(
     dropped = rows_to_drop(table, imputable, spec.missing)
     excluded = {name: tuple(table.index[mask].tolist()) for name, mask in dropped.items()}
     kept = keep_complete(table, dropped, notes)
+    lost_by_arm = _lost_by_arm(table, kept, arms) if dropped else {}
     table = complete = table.take(kept)
     notes.extend(spec.admit(formula, len(arms)))
     refuse_unfit_text(formula.without(arm), table)
@@ -124,7 +128,13 @@ def prepare(
         spec.randomization,
         batch,
     )
-    return Prepared(trials, layout, formula, table, kept, excluded, imputation, score_name, scores)
+    return Prepared(trials, layout, formula, table, kept, excluded, lost_by_arm, imputation, score_name, scores)
+
+
+def _lost_by_arm(table: Table, kept: Array | slice, arms: Arms) -> dict[str, int]:
+    codes = np.delete(as_labels(table[arms.column]).recoded(arms.names), kept)
+    places = ["with no arm", *(f"in arm {name}" for name in arms.names)]
+    return dict(zip(places, np.bincount(codes + 1, minlength=len(places)).tolist(), strict=True))
 
 
 def keep_complete(table: Table, dropped: Mapping[str, Array], notes: Notes, whose: str = "") -> Array | slice:

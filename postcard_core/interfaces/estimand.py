@@ -99,7 +99,7 @@ class Estimand(Component):
         return Function(f"d {self._given} / d {wrt}", NumericalDerivative(self._given, wrt)), "numerical"
 
     @functools.cached_property
-    def _probes(self) -> Array:
+    def probes(self) -> Array:
         """A few means within the domain, at which to learn how the function behaves."""
         low, high = self.domain
         shares = np.array([0.13, 0.37, 0.71])
@@ -113,14 +113,14 @@ class Estimand(Component):
         """Whether tests are on the log scale. A ratio is known by `r(a, b) * r(b, a) = 1`."""
         if self.scale is not None:
             return self.scale == "log"
-        values = self._given(self._probes[:, None], self._probes)
+        values = self._given(self.probes[:, None], self.probes)
         usable = np.isfinite(values) & np.isfinite(values.T) & (values > 0)
         products = values[usable] * values.T[usable]
         return bool(np.triu(usable, 1).any() and np.allclose(products, 1, rtol=1e-9, atol=0))
 
     def no_effect(self, psi0: Array) -> Array:
         """`r(psi0, psi0)` where that is a constant, and NaN where it is undefined or changes with `psi0`."""
-        inside = float(self._probes[1])
+        inside = float(self.probes[1])
         here, near = (self._given(at, at) for at in (psi0, 0.9 * psi0 + 0.1 * inside * (psi0 != inside)))
         with np.errstate(invalid="ignore"):
             return np.where(np.abs(here - near) <= 1e-12 * (1 + np.abs(here)), here, np.nan)

@@ -1,4 +1,4 @@
-"""The large-sample variance of a planned trial's estimate (Højbjerre-Frandsen, van der Laan and Schuler, 2025).
+"""The large-sample variance of a planned trial's estimate (Højbjerre-Frandsen and colleagues, 2025).
 
     v = r0^2 (s0^2 + pi1/pi0 k0^2) + r1^2 (s1^2 + pi0/pi1 k1^2) + 2 r0 r1 (tau s0 s1 - eta k0 k1)
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.data.columns import as_frame, is_missing, label
+from postcard_core.data.columns import as_frame, is_missing
 from postcard_core.data.formula import parse_formula
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.parallel import progress
@@ -32,7 +32,7 @@ from postcard_core.prognostic.adjusted import refuse_unused
 from postcard_core.prognostic.history import History, refuse_treated
 from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.prognostic.scores import PrognosticScore
-from postcard_core.prognostic.selection import Search
+from postcard_core.prognostic.selection import METRICS, Search
 
 
 def plan_trial(
@@ -51,6 +51,7 @@ def plan_trial(
     prog_formula: str | Mapping[str, str] | None = None,
     learners: Any = None,
     cv_prog_folds: int = 5,
+    metric: str = "rmse",
     groups: str | None = None,
     prog_model: Any = None,
     simulate: bool | int | Mapping[str, Any] | None = None,
@@ -79,6 +80,7 @@ def plan_trial(
         prog_formula: The prognostic model's formula. By default `formula`.
         learners: As for `fit_best_learner`.
         cv_prog_folds: The number of outer and of inner folds.
+        metric: As for `fit_best_learner`.
         groups: A column, such as the study, whose groups are never split across folds.
         prog_model: A ready score, as for `rctglm_with_prognosticscore`. `data_hist` is then its held-out set.
         simulate: `True`, a number of trials, or a mapping of `n_sim`, `variance`, `augment`, `strata`,
@@ -96,9 +98,7 @@ def plan_trial(
     rehearse, seed = simulation_options(simulate), checks.whole("seed", seed)
     sizer = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout))
     frame, arm = as_frame(data_hist, "data_hist"), exposure_indicator
-    if arm is None:
-        refuse_unused("no exposure_indicator", reference=reference)
-    refuse_treated(frame, arm, label(0 if reference is None else reference))
+    refuse_treated(frame, arm, reference)
     ready = prog_model if isinstance(prog_model, str) else None
     hidden = [name for name in (arm, ready, groups) if name]
     adjusted = parse_formula(formula, [name for name in frame.columns if name not in hidden]).without(arm or "")
@@ -116,7 +116,7 @@ def plan_trial(
         event=event,
         missing=missing,
         groups=groups,
-        hidden=hidden,
+        hidden=[arm] if arm else [],
     )
     for name, column in history.table.columns.items():
         if (gaps := is_missing(column)).any():
@@ -134,12 +134,14 @@ def plan_trial(
     candidates = attrs.evolve(history, formulas={name: f for name, f in history.formulas.items() if name != key})
     model, about = None, None
     if prog_model is not None:
-        refuse_unused("prog_model", prog_formula=prog_formula, learners=learners)
+        refuse_unused("prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None)
         score = PrognosticScore.from_source(prog_model, adjusted, arm)
         predictions[PROGNOSTIC] = _held_out(score, frame.iloc[history.kept], design, notes)
         model, about = score.model if isinstance(score.model, PrognosticModel) else None, score.record()
     elif any(candidate.terms for candidate in candidates.formulas.values()):
-        search = Search(learners, design.family, cv_prog_folds, "rmse", seed, n_jobs, verbose)
+        search = Search(
+            learners, design.family, cv_prog_folds, checks.choice("metric", metric, METRICS), seed, n_jobs, verbose
+        )
         predictions[PROGNOSTIC], model = (
             search.out_of_sample(candidates, notes),
             search.best(candidates, notes),
@@ -160,6 +162,7 @@ def plan_trial(
         simulation = _verify(rehearsal, rows, sizer, assumptions["margin"], verbose, notes)
     settings = {"formula": str(adjusted), "power": power, "dropout": sizer.dropout, "controls": len(history)}
     facts = {
+        "excluded": len(frame) - len(history),
         "event": event,
         "groups": groups,
         "cv_prog_folds": cv_prog_folds,
@@ -175,6 +178,7 @@ def plan_trial(
         assumptions=settings | assumptions,
         provenance=design.record(
             settings=settings
+            | {key: assumptions[key] for key in ("target_effect", "exposure_prob", "margin", "alpha", "alternative")}
             | facts
             | {"simulate": rehearse, "var1": design.var1, "kappa1_squared": design.kappa1_squared},
             prognostic_score=about,

@@ -82,11 +82,17 @@ class TrialPlan(Displayed):
         titles = {"bound": "Safe bound", "constant": "If the effect is the same for everyone"}
         return plot_curves({titles[basis]: curve for basis, curve in self.curves.items()})
 
-    def report(self, path: str | os.PathLike[str] | None = None, *, title: str | None = None) -> str:
-        """A self-contained HTML report, also written to `path` if one is given."""
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "Sample size for a randomised trial",
+        sources: Mapping[str, str] | None = None,
+    ) -> str:
+        """A self-contained HTML report, also written to `path` if one is given. See `Analysis.report`."""
         from postcard_core.display.report_plan import plan_report
 
-        return plan_report(self, title).publish(path)
+        return plan_report(self, title, sources or {}).publish(path)
 
     def _blocks(self) -> list[Block]:
         return plan_blocks(self)

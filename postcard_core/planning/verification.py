@@ -23,7 +23,7 @@ from postcard_core.prognostic.history import History
 from postcard_core.simulation.result import Simulation
 from postcard_core.simulation.simulate import simulate_trials
 
-_OPTIONS = ("n_sim", "variance", "augment", "strata", "randomization", "block_size")
+_OPTIONS = ("n_sim", "variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")
 _DEFAULT_TRIALS = 2000
 
 

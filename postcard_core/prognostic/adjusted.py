@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.data.columns import as_frame
-from postcard_core.data.formula import parse_formula
+from postcard_core.data.formula import default_prog_formula, parse_formula
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.estimation.analysis import Analysis
 from postcard_core.estimation.pipeline import run
@@ -38,7 +38,7 @@ def rctglm_with_prognosticscore(
     n_jobs: int = 1,
     **options: Any,
 ) -> Analysis:
-    """`rctglm` with `link(score)` as one more covariate (Højbjerre-Frandsen, van der Laan and Schuler, 2025).
+    """`rctglm` with `link(score)` as one more covariate (Højbjerre-Frandsen and colleagues, 2025).
 
     Pass either `data_hist`, to train a model now, or `prog_model`.
 
@@ -74,7 +74,7 @@ def rctglm_with_prognosticscore(
         )
     else:
         control = prepare(spec, frame, None, Notes()).layout.arms.names[0]  # a fault should show before training
-        prog_formula = parsed.text_with(["."]) if prog_formula is None else prog_formula
+        prog_formula = default_prog_formula(formula) if prog_formula is None else prog_formula
         history = read_history(prog_formula, as_frame(data_hist, "data_hist"), spec, control, notes)
         needed = {name for candidate in history.formulas.values() for name in candidate.covariates}
         if absent := sorted(needed - set(map(str, frame.columns))):
@@ -119,10 +119,6 @@ def read_history(preproc: Any, frame: pd.DataFrame, spec: Specification, control
     refuse_treated(frame, arm, control)
     texts = list(preproc.values()) if isinstance(preproc, Mapping) else [preproc]
     formulas = [parse_formula(text) for text in texts]
-    if any(arm in formula.columns for formula in formulas):
-        raise PostcardError(
-            f"prog_formula uses the arm {arm!r}, but a score predicts the outcome under control. Remove it."
-        )
     trial = parse_formula(spec.formula)
     same_outcome = all(formula.response == trial.response for formula in formulas)
     if same_outcome and any((formula.follow_up is None) != (trial.follow_up is None) for formula in formulas):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,26 @@ from postcard_core.data.columns import as_frame
 from postcard_core.display.base import Bullets, Facts, Heading, Summary, component
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.basis import orthonormalise
+from postcard_core.estimation.contrast import Effects, Pair, against_reference
 from postcard_core.estimation.diagnosis import note_redundancy, refuse_design
 from postcard_core.estimation.failures import Failure
+from postcard_core.estimation.inference import Inference
 from postcard_core.estimation.means import design_failures
 from postcard_core.estimation.prepare import prepare, trial_formula
 from postcard_core.estimation.specification import specify
 from postcard_core.prognostic.scores import PrognosticScore
+
+
+class _Placeholder(Inference):
+    """A result with no data behind it, on which the options of a test can be tried."""
+
+    def _effects(self, pairs: Sequence[Pair]) -> Effects:
+        zeros, unit = np.zeros(len(pairs)), np.eye(len(pairs))
+        return Effects(self.estimand.log_scale, zeros, unit, zeros, zeros, unit, zeros + np.inf)
+
+    @property
+    def means_counterfactual(self) -> Any:
+        raise PostcardError("A dry run estimates nothing.")
 
 
 def dry_run(
@@ -26,11 +40,12 @@ def dry_run(
     data: Any,
     *,
     prog_model: Any = None,
+    test: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Summary:
     """Check that an analysis can run, without fitting it or setting outcomes against arms.
 
-    The arguments are those of the analysis. The arm's column may be absent, as in blinded data. Faults raise
+    The arguments are those of the analysis, and `test` holds those of `to_frame`. The arm's column may be absent, as in blinded data. Faults raise
     the errors that the analysis would raise, and what is returned holds no figure by arm.
     """
     spec, frame, notes = (
@@ -47,7 +62,9 @@ def dry_run(
     parsed = trial_formula(spec, frame, prog_model if isinstance(prog_model, str) else None)
     score = None if prog_model is None else PrognosticScore.from_source(prog_model, parsed, spec.exposure_indicator)
     prepared = prepare(spec, frame, score, notes)
-    trials = prepared.trials
+    trials, arms = prepared.trials, prepared.layout.arms
+    pairs = tuple(against_reference(len(arms)))
+    _Placeholder(estimand=spec.estimand, n=0, notes=(), arms=arms, pairs=pairs, provenance={}).to_frame(**test or {})
     if np.ptp(trials.y) == 0:
         raise PostcardError(Failure.CONSTANT_OUTCOME.message)
     if not blinded:

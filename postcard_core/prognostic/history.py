@@ -50,7 +50,7 @@ class History:
         groups: str | None = None,
         hidden: Collection[str] = (),
     ) -> History:
-        """`hidden` columns, like the `groups` column, are not part of a formula's `.`."""
+        """`hidden` columns may not be covariates. Like the `groups` column, they are no part of a formula's `.`."""
         texts = dict(preproc) if isinstance(preproc, Mapping) else {str(preproc): preproc}
         available = [name for name in frame.columns if name not in (*hidden, groups)]
         formulas = {str(name): parse_formula(text, available) for name, text in texts.items()}
@@ -62,13 +62,21 @@ class History:
         if groups is not None and not isinstance(groups, str):
             raise PostcardError("groups must be the name of a column, such as the study.")
         covariates = [name for formula in formulas.values() for name in formula.covariates]
+        if used := [name for name in hidden if name in covariates]:
+            raise PostcardError(
+                f"A prognostic formula uses {listing(used)}, but may use baseline covariates only. Remove it."
+            )
         table = Table.read(frame, [*first.outcome_columns, *covariates, *([groups] if groups else [])], "the history")
-        policy = "impute_and_drop" if checks.choice("missing", missing, ("raise", "drop")) == "drop" else "raise"
+        checks.choice("missing", missing, ("raise", "drop"))
         essential = Table({n: c for n, c in table.columns.items() if n not in covariates or n == groups}, table.index)
-        try:
-            kept = keep_complete(table, rows_to_drop(essential, (), policy), notes, " in the history")
-        except PostcardError as error:
-            raise PostcardError(f"In the history: {str(error).split(', or analyse')[0].rstrip('.')}.") from None
+        dropped = rows_to_drop(essential, (), "drop")
+        if dropped and missing == "raise":
+            name = next(iter(dropped))
+            raise PostcardError(
+                f'Column {name!r} of the history is missing in {table.rows(dropped[name])}. Pass missing="drop" to '
+                "leave them out."
+            )
+        kept = keep_complete(table, dropped, notes, " in the history")
         table = table.take(kept)
         if len(table) < MIN_ROWS:
             raise PostcardError(f"The history has {len(table)} usable rows, but a model needs at least {MIN_ROWS}.")
@@ -126,15 +134,18 @@ class History:
         return fold
 
 
-def refuse_treated(frame: pd.DataFrame, arm: str | None, control: str) -> None:
+def refuse_treated(frame: pd.DataFrame, arm: str | None, reference: Any) -> None:
     """A prognostic score predicts the outcome under control, so the history may hold controls only."""
+    control = label(0 if reference is None else reference)
+    if arm is None and reference is not None:
+        raise PostcardError("reference would have no effect without exposure_indicator. Pass both or neither.")
     if arm is not None and arm in frame.columns:
         table = Table.read(frame, [arm], "data_hist")
         labels = as_labels(table[arm])
-        if others := [level for level in labels.used if level != label(control)]:
+        if others := [level for level in labels.used if level != control]:
             raise PostcardError(
-                f"data_hist holds {table.rows(labels.recoded(others) >= 0)} whose {arm!r} is {listing(others)}, not "
-                f"the control arm {control!r}. Keep the controls only; if all are controls, drop that column."
+                f"The history holds {table.rows(labels.recoded(others) >= 0)} whose {arm!r} is {listing(others)}, not "
+                f"the control arm {control!r}. Keep the controls only, or name that arm with reference=..."
             )
 
 

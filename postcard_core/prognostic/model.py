@@ -113,7 +113,8 @@ class PrognosticModel(Displayed, Portable):
         stored = self._freeze()
         if len(stored.text) > storage.MAX_BYTES:
             raise PostcardError(
-                f"The model takes over {storage.MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or smaller trees."
+                f"The model takes over {storage.MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or "
+                "smaller trees."
             )
         write_atomic(path, stored.text)
         return stored.fingerprint

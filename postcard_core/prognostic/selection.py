@@ -18,7 +18,7 @@ from postcard_core.interfaces.learner import Learner
 from postcard_core.parallel import on_one_thread, progress, run_tasks
 from postcard_core.portable import plain
 from postcard_core.prognostic.diagnostics import summarise
-from postcard_core.prognostic.history import History, row_keys, set_digest
+from postcard_core.prognostic.history import History, refuse_treated, row_keys, set_digest
 from postcard_core.prognostic.library import resolve_learners
 from postcard_core.prognostic.limits import learn_limits
 from postcard_core.prognostic.model import PrognosticModel
@@ -26,6 +26,8 @@ from postcard_core.prognostic.scorer import Scorer
 from postcard_core.prognostic.training import Recipe, describe
 from postcard_core.registry.provenance import provenance
 from postcard_core.registry.resolve import resolve_family
+
+METRICS = ("rmse", "deviance")
 
 
 @attrs.define(eq=False)
@@ -167,6 +169,8 @@ def fit_best_learner(
     family: Any = "gaussian",
     metric: str = "rmse",
     groups: str | None = None,
+    exposure_indicator: str | None = None,
+    reference: Any = None,
     event: Any = None,
     missing: str = "raise",
     seed: int = 0,
@@ -184,15 +188,21 @@ def fit_best_learner(
         family: As for `rctglm`. It sets the range of the predictions.
         metric: `"rmse"`, or `"deviance"` for the family's mean deviance.
         groups: A column, such as the study, whose groups are never split across folds.
+        exposure_indicator: The arm's column, if `data` may have one. Treated rows are then refused.
+        reference: The control arm in that column, unless it is 0.
         event: As for `rctglm`.
         missing: `"raise"` or `"drop"`, for rows that lack the outcome.
         seed: The seed of the folds, and of learners that have none.
         n_jobs: The number of joblib workers. It does not change the result.
         verbose: 1 shows a progress bar and 0 hides it. By default it shows in a terminal or notebook.
     """
-    metric, seed = checks.choice("metric", metric, ("rmse", "deviance")), checks.whole("seed", seed)
+    metric, seed = checks.choice("metric", metric, METRICS), checks.whole("seed", seed)
     notes, search = Notes(), Search(learners, resolve_family(family), cv_folds, metric, seed, n_jobs, verbose)
-    history = History.read(preproc, as_frame(data), search.family, notes, event=event, missing=missing, groups=groups)
+    frame, hidden = as_frame(data), [exposure_indicator] if exposure_indicator else []
+    refuse_treated(frame, exposure_indicator, reference)
+    history = History.read(
+        preproc, frame, search.family, notes, event=event, missing=missing, groups=groups, hidden=hidden
+    )
     model = search.best(history, notes)
     notes.release()
     return model

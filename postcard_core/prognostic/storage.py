@@ -203,7 +203,8 @@ def _verified(path: Path, name: str) -> tuple[Stored, Any]:
     version = whole.get("format_version")
     if type(version) is int and version > VERSION:
         raise PostcardError(
-            f"{name} has the newer format version {version}, and this release reads up to {VERSION}. Upgrade postcard-core."
+            f"{name} has the newer format version {version}, and this release reads up to {VERSION}. Upgrade "
+            "postcard-core."
         )
     try:
         intact = version == VERSION and _fingerprint(whole["model"]) == whole["sha256"]

@@ -11,7 +11,7 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.data.arms import Arms
 from postcard_core.data.columns import Table, as_frame, label
-from postcard_core.data.formula import parse_formula, unused_name
+from postcard_core.data.formula import default_prog_formula, parse_formula, unused_name
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.contrast import ALTERNATIVES
 from postcard_core.estimation.diagnosis import note_allocation
@@ -225,7 +225,7 @@ def _scored(frame: pd.DataFrame, spec: Specification, prog_model: Any, notes: No
 def _cross_fitted(
     frame: pd.DataFrame, spec: Specification, arms: Arms, preproc: Any, search: Search, notes: Notes
 ) -> Scored:
-    preproc = parse_formula(spec.formula).text_with(["."]) if preproc is None else preproc
+    preproc = default_prog_formula(spec.formula) if preproc is None else preproc
     history = read_history(preproc, frame, spec, arms.names[0], notes)
     learners = {name: learner.record() for name, learner in search.learners.items()}
     about = {"description": f"cross-fitted in {search.cv_folds} folds of the history", "learners": learners}

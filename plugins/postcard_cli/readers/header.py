@@ -21,6 +21,7 @@ class Request:
     columns: tuple[str, ...]
     keep_others: bool
     options: ReadOptions
+    optional: tuple[str, ...] = ()
 
 
 def filled(row: Row) -> int:
@@ -76,7 +77,7 @@ def select(names: Sequence[str], request: Request, notes: list[str]) -> dict[int
     if absent := [column for column in request.columns if fold(column) not in positions]:
         raise _not_found(absent, names)
     chosen: dict[int, str] = {}
-    for column in request.columns:
+    for column in (*request.columns, *(name for name in request.optional if fold(name) in positions)):
         alike = positions[fold(column)]
         found = [position for position in alike if names[position] == tidy(column)] or alike
         if len(found) > 1:

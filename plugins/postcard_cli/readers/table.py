@@ -39,6 +39,7 @@ def read_table(
     path: str | os.PathLike[str],
     columns: Sequence[str] = (),
     *,
+    optional: Sequence[str] = (),
     keep_others: bool = False,
     options: ReadOptions | None = None,
 ) -> Table:
@@ -47,6 +48,7 @@ def read_table(
     Args:
         path: The file. Its content, not its extension, decides the format.
         columns: Names that must be found, letter case and spaces aside. They come back as spelt here.
+        optional: Further names, read in the same way if the file has them.
         keep_others: Whether to check and return the other columns too. With no `columns`, all are.
         options: Choices for what the file leaves ambiguous.
 
@@ -56,7 +58,7 @@ def read_table(
     if isinstance(columns, str) or not all(isinstance(name, str) and fold(name) for name in columns):
         raise PostcardError(f"columns is {columns!r}, but it must be a list of names, such as ['arm', 'y'].")
     names = tuple(dict.fromkeys(columns))
-    request = Request(names, keep_others or not names, options or ReadOptions())
+    request = Request(names, keep_others or not names, options or ReadOptions(), tuple(optional))
     file = Path(path)
     notes: list[str] = []
     remarks: Remarks = {}

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs benchmarks calibration
+
+demo: .venv/examples
+	$(BIN)/python examples/periodontal.py
+
+test: .venv/dev
+	$(BIN)/python -m pytest -q -n auto
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
+
+# The comparisons with earth need Rscript and R's earth package.
+benchmarks: .venv/dev
+	for name in analysis planning simulation mars library; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+
+calibration: .venv/dev
+	$(BIN)/python -m tests.calibration.run
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp file for each set of extras.
+.venv/examples .venv/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$(@F)]"
+	touch $@

@@ -1,0 +1,183 @@
+"""The commands. Results go to standard output, and progress, warnings and errors to standard error."""
+
+from __future__ import annotations
+
+import json
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import postcard_core as pc
+from postcard_cli.demo import write_demo
+from postcard_cli.plan_file import Plan
+from postcard_cli.steps import Run
+
+_INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+_OUTPUT = click.Path(dir_okay=False, path_type=Path)
+_plan = click.argument("plan_file", metavar="PLAN.toml", type=_INPUT)
+_history = click.option("--data", type=_INPUT, help="The historical controls. By default the plan's data_hist.")
+_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+_report = click.option("--report", type=_OUTPUT, metavar="OUT.html", help="Also write a self-contained HTML report.")
+
+
+def _say(message: object) -> None:
+    click.echo(message, err=True)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        """A user's mistake is a message and exit code 1, never a traceback."""
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="backslashreplace")
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", pc.PostcardWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+            try:
+                return super().invoke(ctx)
+            except pc.PostcardError as error:
+                raise click.ClickException(str(error)) from None
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                raise click.ClickException(f"{error.filename or 'A file'}: {error.strerror}. Check the path.") from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(pc.__version__, prog_name="postcard")
+def main() -> None:
+    """Analyse and plan randomised trials from a plan file.
+
+    One plan serves train, plan and analyze. Run `postcard demo` for a worked example with all its files.
+    """
+
+
+def _check_output(output: Path | None, plan: Plan, inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    if output is None:
+        return
+    if not output.parent.is_dir():
+        raise pc.PostcardError(f"The folder {str(output.parent)!r} does not exist. Create it, or choose another path.")
+    history = plan.file("data_hist") if "data_hist" in plan else None
+    for path in (plan.path, history, *inputs):
+        if path and path.exists() and output.exists() and output.samefile(path):
+            raise pc.PostcardError(f"The output would replace the input {path.name}. Choose another name.")
+
+
+def _deliver(run: Run, result: Any, text: object, as_json: bool, report: Path | None, **test: Any) -> None:
+    if report:
+        result.report(report, sources=run.sources, **run.plan.pick(["title"]), **test)
+        _say(f"Wrote {report}.")
+    click.echo(json.dumps(result.to_dict(**test), indent=2) if as_json else text)
+
+
+@main.command()
+@_plan
+@click.option("--data", type=_INPUT, required=True, help="The trial: CSV, TSV, Excel, Parquet, SAS, Stata or SPSS.")
+@_json
+@_report
+@click.option("--dry-run", is_flag=True, help="Check the plan and the data while blinded. Nothing is estimated.")
+def analyze(plan_file: Path, data: Path, as_json: bool, report: Path | None, dry_run: bool) -> None:
+    """Run the plan's analysis on a trial.
+
+    \b
+    The smallest plan:
+      formula = "y ~ arm + age"
+      exposure_indicator = "arm"
+      exposure_prob = 0.5
+    """
+    run = Run(Plan.load(plan_file), _say)
+    if dry_run:
+        if as_json or report:
+            raise click.UsageError("A dry run has no result, so it takes neither --json nor --report.")
+        click.echo(run.dry_run(data))
+        return
+    _check_output(report, run.plan, [data, run.plan.model_file])
+    fit, test = run.analyse(data), run.plan.test
+    _deliver(run, fit, fit.summary(**test), as_json, report, **test)
+
+
+@main.command()
+@_plan
+@_history
+@click.option("--out", type=_OUTPUT, metavar="MODEL.json", help="Where to save. By default the plan's prog_model.")
+@click.option("--force", is_flag=True, help="Replace a different model that is saved there.")
+def train(plan_file: Path, data: Path | None, out: Path | None, force: bool) -> None:
+    """Train a prognostic model on historical controls, and freeze it.
+
+    Put the printed fingerprint in the plan before unblinding. Any other model then stops the analysis.
+    """
+    run = Run(Plan.load(plan_file), _say)
+    out = out or run.plan.model_file
+    if out is None:
+        raise pc.PostcardError(
+            'There is nowhere to save the model. Pass --out, or put prog_model = "model.json" in the plan.'
+        )
+    _check_output(out, run.plan, [data])
+    model = run.train(data)
+    if out.exists() and not force:
+        try:
+            pc.load_prognostic_model(out, fingerprint=model.fingerprint or "")
+        except pc.PostcardError:
+            raise pc.PostcardError(
+                f"{out} exists and is not this model. Pass --out with a new name, or --force."
+            ) from None
+    fingerprint = model.save(out)
+    click.echo(f'{model}\n\nTo pin this model, put this line in the plan:\nfingerprint = "{fingerprint}"')
+    _say(f"Wrote {out}.")
+
+
+@main.command()
+@_plan
+@_history
+@_json
+@_report
+@click.option("--held-out", is_flag=True, help="Judge the plan's frozen prog_model on controls that it has not seen.")
+def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None, held_out: bool) -> None:
+    """Work out sample sizes from historical controls.
+
+    The plan needs formula, exposure_prob and target_effect. With simulate = true, each size is simulated.
+    """
+    run = Run(Plan.load(plan_file), _say)
+    _check_output(report, run.plan, [data, run.plan.model_file])
+    sizes = run.size(data, held_out)
+    _deliver(run, sizes, sizes, as_json, report)
+
+
+@main.command()
+@_json
+def plugins(as_json: bool) -> None:
+    """List the installed components, and plugins that did not load.
+
+    The exit code is 1 if a plugin failed.
+    """
+    table = pc.list_plugins()
+    lines = [list(table.columns), *table.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    text = "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    click.echo(json.dumps(table.to_dict("records"), indent=2) if as_json else text)
+    if (table.status == "failed").any():
+        raise click.ClickException("A plugin failed to load. Mend or uninstall it.")
+
+
+@main.command()
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path), default="postcard-demo")
+@click.pass_context
+def demo(ctx: click.Context, folder: Path) -> None:
+    """Train, plan and analyse a simulated trial.
+
+    The data, the plan, the model and two reports are written to FOLDER (by default postcard-demo).
+    """
+    plan_file, history, trial = write_demo(folder)
+    for command, options in (
+        (train, {"data": history}),
+        (plan, {"data": history, "report": folder / "sample-size.html"}),
+        (analyze, {"data": trial, "report": folder / "analysis.html"}),
+    ):
+        flags = " ".join(f"--{name} {value}" for name, value in options.items())
+        click.echo(f"\n$ postcard {command.name} {plan_file} {flags}\n")
+        ctx.invoke(command, plan_file=plan_file, **options)

@@ -1,0 +1,159 @@
+"""The plan file: TOML whose keys are the library's argument names. Nothing in it is executed."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+import postcard_core as pc
+from postcard_cli.readers import ReadOptions, read_text
+from postcard_core.toolkit import check_keys, check_number
+
+VERSION = 1
+MAX_BYTES = 2**20
+
+_TEXT, _NUMBER, _WHOLE, _FLAG, _LIST, _TABLE = (str,), (int, float), (int,), (bool,), (list,), (dict,)
+_WORDS = {
+    str: "text in quotes",
+    float: "a number",
+    int: "a whole number",
+    bool: "true or false",
+    list: "a list",
+    dict: "a table",
+}
+_LABEL = _TEXT + _NUMBER + _FLAG
+
+#: Every key, with the TOML types that it may have.
+KEYS: Mapping[str, tuple[type, ...]] = {
+    "version": _WHOLE,
+    "title": _TEXT,
+    "read": _TABLE,
+    "formula": _TEXT,
+    "exposure_indicator": _TEXT,
+    "exposure_prob": _NUMBER + _TEXT + _TABLE,
+    "family": _TEXT + _TABLE,
+    "estimand_fun": _TEXT + _TABLE,
+    "estimand_fun_deriv0": _TEXT + _NUMBER,
+    "estimand_fun_deriv1": _TEXT + _NUMBER,
+    "reference": _LABEL,
+    "event": _LABEL,
+    "missing": _TEXT,
+    "seed": _WHOLE,
+    "verbose": _WHOLE,
+    "variance": _TEXT + _TABLE,
+    "cv_variance": _FLAG,
+    "cv_variance_folds": _WHOLE,
+    "augment": _FLAG,
+    "strata": _LIST + _TEXT,
+    "randomization": _TEXT,
+    "max_iter": _WHOLE,
+    "tol": _NUMBER,
+    "margin": _NUMBER,
+    "alternative": _TEXT,
+    "alpha": _NUMBER,
+    "pairs": _LIST + _TEXT,
+    "adjust": _TEXT,
+    "prog_model": _TEXT,
+    "fingerprint": _TEXT,
+    "data_hist": _TEXT,
+    "prog_formula": _TEXT + _TABLE,
+    "learners": _LIST + _TEXT + _TABLE,
+    "cv_prog_folds": _WHOLE,
+    "metric": _TEXT,
+    "groups": _TEXT,
+    "n_jobs": _WHOLE,
+    "target_effect": _NUMBER,
+    "power": _NUMBER,
+    "dropout": _NUMBER,
+    "var1": _NUMBER,
+    "kappa1_squared": _NUMBER,
+    "inv_estimand_fun": _TEXT,
+    "tolerance": _NUMBER,
+    "scale": _TEXT,
+    "simulate": _FLAG + _WHOLE,
+    "block_size": _WHOLE,
+}
+
+
+@attrs.frozen
+class Plan:
+    path: Path
+    values: Mapping[str, Any]
+    read: ReadOptions
+
+    @classmethod
+    def load(cls, path: Path) -> Plan:
+        try:
+            values = tomllib.loads(read_text(path, MAX_BYTES))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise pc.PostcardError(
+                f"{path.name} is not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
+                'put a fraction in quotes ("2/3"), and use / in paths.'
+            ) from None
+        version = values.get("version", VERSION)
+        if type(version) is not int or not 1 <= version <= VERSION:
+            raise pc.PostcardError(
+                f"{path.name} has version = {version!r}, but this release reads plan format {VERSION}. Upgrade "
+                "postcard-core, or, if that is the version of your document, put it in the title."
+            )
+        check_keys(path.name, values, KEYS)
+        for key, value in values.items():
+            if type(value) not in KEYS[key]:
+                kinds = [_WORDS[kind] for kind in KEYS[key] if kind is not int or float not in KEYS[key]]
+                raise pc.PostcardError(f"In {path.name}, {key} is {value!r}, but must be {' or '.join(kinds)}.")
+        for table, content in values.items():
+            for key in (
+                content.keys() & KEYS.keys() if table in ("read", "exposure_prob") and type(content) is dict else ()
+            ):
+                raise pc.PostcardError(
+                    f"In {path.name}, {key} stands under [{table}]. Move it above the first [table]."
+                )
+        check_keys(f"[read] in {path.name}", values.get("read", {}), attrs.fields_dict(ReadOptions))
+        if isinstance(share := values.get("exposure_prob"), dict):
+            values["exposure_prob"] = {arm: _fraction(value) for arm, value in share.items()}
+        elif share is not None:
+            values["exposure_prob"] = _fraction(share)
+        return cls(path, values, ReadOptions(**values.get("read", {})))
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def need(self, key: str) -> Any:
+        if key not in self:
+            raise pc.PostcardError(f"{self.path.name} lacks {key}. Add a line {key} = ... above the first [table].")
+        return self.values[key]
+
+    def pick(self, keys: Iterable[str]) -> dict[str, Any]:
+        return {key: self.values[key] for key in keys if key in self}
+
+    def file(self, key: str) -> Path:
+        """A path in a plan is relative to the plan."""
+        return self.path.parent / str(self.need(key)).replace("\\", "/")
+
+    @property
+    def model_file(self) -> Path | None:
+        """`prog_model` is a file if it is pinned, ends in .json, has a folder or exists. Otherwise it is a column."""
+        if "prog_model" not in self:
+            if "fingerprint" in self:
+                raise pc.PostcardError(f"{self.path.name} has a fingerprint but no prog_model. Name the model's file.")
+            return None
+        path = self.file("prog_model")
+        named = "fingerprint" in self or path.suffix.lower() == ".json" or path.parent != self.path.parent
+        return path if named or path.is_file() else None
+
+    @property
+    def test(self) -> dict[str, Any]:
+        """The arguments of `to_frame`."""
+        level = {"level": 1 - check_number("alpha", self.values["alpha"], 0, 1)} if "alpha" in self else {}
+        return level | self.pick(("margin", "alternative", "pairs", "adjust"))
+
+
+def _fraction(value: Any) -> Any:
+    """TOML cannot write two thirds, so `"2/3"` stands for it."""
+    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*([1-9]\d{0,8})\s*", value) if isinstance(value, str) else None
+    return int(match[1]) / int(match[2]) if match else value
