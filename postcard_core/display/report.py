@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 52rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
+body { max-width: 52rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem; margin-bottom: .5rem; overflow-wrap: anywhere }
 h2 { font-size: 1.15rem; margin: 1.8rem 0 .5rem; border-bottom: 1px solid #bbb }
 h4 { margin: 1rem 0 .2rem }
@@ -34,7 +35,11 @@ img { max-width: 100%; display: block; margin: 1rem auto }
 pre { font-size: .75rem; white-space: pre-wrap; overflow-wrap: anywhere }
 img, .grid, tr { break-inside: avoid }
 @page { margin: 18mm }
-@media print { body { font-size: 10pt; margin: 0; max-width: none } section { overflow: visible } details { display: none } }
+@media print {
+  body { font-size: 10pt; margin: 0; max-width: none }
+  section { overflow: visible }
+  details { display: none }
+}
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -51,7 +56,8 @@ class Report:
             buffer = io.BytesIO()
             figure[0].savefig(buffer, format="png", dpi=160, metadata={"Software": None})
             data = base64.b64encode(buffer.getvalue()).decode()
-            image = f'<img alt="{html.escape(figure[1])}" src="data:image/png;base64,{data}">'
+            width = round(85 * figure[0].get_figwidth())
+            image = f'<img width="{width}" alt="{html.escape(figure[1])}" src="data:image/png;base64,{data}">'
         self._parts.append(f"<section><h2>{html.escape(heading)}</h2>{as_html(blocks)}{image}</section>")
 
     def provenance(self, record: Mapping[str, Any], sources: Mapping[str, str]) -> None:

@@ -69,6 +69,7 @@ def add_score(report: Report, diagnostics: Diagnostics | None, formula: str | No
     report.section(
         "Prognostic score",
         Facts({**facts.items, "Formula": str(formula), **measures.items}),
+        "The same folds chose the model, so these figures are a little optimistic.",
         *tables,
         figure=(diagnostics.plot(), "Calibration of the score in the history, and any shift in the covariates"),
     )
@@ -76,6 +77,7 @@ def add_score(report: Report, diagnostics: Diagnostics | None, formula: str | No
 
 def _sentences(fit: Analysis, level: float, test: Mapping[str, Any]) -> list[str]:
     sentences, margin = [], test.get("margin")
+    against = "" if margin is None else f" against a margin of {margin:g}"
     outcome, event = fit._prepared.formula.response.label, fit.provenance["settings"]["event"]
     for row in fit.to_frame(level, **test).to_dict("records"):
         shown, adjusted = beside(row["std_error"]), "_adjusted" * ("p_adjusted" in row)
@@ -86,7 +88,7 @@ def _sentences(fit: Analysis, level: float, test: Mapping[str, Any]) -> list[str
             f"{_arm(fit, row['arm'])} against {_arm(fit, row['reference'])} is {shown(row['estimate'])} "
             f"({level_text(level)} {'simultaneous ' * bool(adjusted)}interval {shown(row['conf_low' + adjusted])} to "
             f"{shown(row['conf_high' + adjusted])}; {'adjusted ' * bool(adjusted)}{side}p "
-            f"{p.replace('<', '< ') if '<' in p else '= ' + p}{'' if margin is None else f' against a margin of {margin:g}'})."
+            f"{p.replace('<', '< ') if '<' in p else '= ' + p}{against})."
         )
     return [*sentences[:-1], f"{sentences[-1]} The analysis holds {fit.n:,} participants."]
 

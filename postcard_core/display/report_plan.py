@@ -62,7 +62,10 @@ def _methods(plan: TrialPlan) -> str:
         folds += f" grouped by {record['settings']['groups']}"
     if record["prognostic_score"]:
         folds = "controls on which the score was not trained" if record["settings"]["held_out"] else f"nested {folds}"
-    error = f" The root mean squared prediction error of the {last['analysis'].lower()} analysis, from {folds}, is {number(last['rmse'])}."
+    error = (
+        f" The root mean squared prediction error of the {last['analysis'].lower()} analysis, from {folds}, "
+        f"is {number(last['rmse'])}."
+    )
     dropout = f", allowing for {level_text(given['dropout'])} dropout" if given["dropout"] else ""
     return (
         f"The sample size is for a generalised linear model plug-in estimate of {given['estimand']}, where psi1 and "

@@ -136,7 +136,7 @@ class FittedTrial:
         return read_only(self.y - own_arm(self.predictions, self.arm))
 
     def linearise(self, *, observed: bool = False) -> Linearisation:
-        """Leverages and each participant's share in the error of the means, by the expected or `observed` information."""
+        """Leverages and shares in the error of the means, by the expected or the `observed` information."""
         with np.errstate(all="ignore"):
             return Linearisation(*map(self._view, attrs.astuple(linearise(self._fit, observed), recurse=False)))
 
@@ -146,7 +146,7 @@ class FittedTrial:
         return sums.reshape(*sums.shape[:-1], self.n_strata, self.n_arms)
 
     def refit(self, weights: Any, *, predictions: bool = False) -> Refits:
-        """Run the estimator again for each row of `weights`, `(R, n)`, which count each participant 0, 1, 2 ... times."""
+        """Run the estimator again for each row of `weights`, `(R, n)`, which says how often each participant counts."""
         size, k, n = self._fit.predictions.shape
         weights = np.asarray(weights)
         if weights.ndim < 2 or weights.shape[-1] != n or not (weights >= 0).all():

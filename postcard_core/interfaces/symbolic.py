@@ -13,7 +13,8 @@ from sympy.printing.str import StrPrinter
 from postcard_core.data.expression import Node, evaluate
 from postcard_core.interfaces.calculus import Function
 
-PSI1, PSI0, TARGET = sympy.symbols("psi1 psi0 target_effect", real=True)
+# sympy orders terms by their symbols' names, and `psi1 - psi0` reads better than `-psi0 + psi1`.
+PSI1, PSI0, TARGET = sympy.symbols("a b c", real=True)
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh")},
@@ -83,6 +84,9 @@ def to_sympy(function: Function) -> Any:
 class _Printer(StrPrinter):  # type: ignore[misc]
     def _print_Abs(self, expression: Any) -> str:
         return f"abs({self._print(expression.args[0])})"
+
+    def _print_Symbol(self, expression: Any) -> str:
+        return {PSI1: "psi1", PSI0: "psi0", TARGET: "target_effect"}[expression]
 
     def _print_Exp1(self, expression: Any) -> str:
         return "exp(1)"

@@ -45,8 +45,8 @@ def dry_run(
 ) -> Summary:
     """Check that an analysis can run, without fitting it or setting outcomes against arms.
 
-    The arguments are those of the analysis, and `test` holds those of `to_frame`. The arm's column may be absent, as in blinded data. Faults raise
-    the errors that the analysis would raise, and what is returned holds no figure by arm.
+    The arguments are those of the analysis, and `test` holds those of `to_frame`. The arm's column may be absent,
+    as in blinded data. Faults raise the analysis's own errors, and what is returned holds no figure by arm.
     """
     spec, frame, notes = (
         specify(formula, exposure_indicator, exposure_prob, **options),

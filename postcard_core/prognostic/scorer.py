@@ -19,7 +19,7 @@ from postcard_core.prognostic.training import predict_mean
 
 @attrs.frozen(eq=False)
 class Scorer:
-    """Features, a fitted predictor and the limits of its scores. `state` is the predictor as plain data, if it has one."""
+    """Features, a fitted predictor and the limits of its scores. `state` is the predictor's stored form, if any."""
 
     features: Features
     predictor: Any
