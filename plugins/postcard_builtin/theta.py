@@ -11,6 +11,24 @@ from scipy import special
 Array = NDArray[Any]
 
 
+def _better_than_poisson(y: Array, mu: Array, weights: Array) -> Array:
+    """The best of a grid of finite `theta` if it beats the Poisson likelihood, and else infinity.
+
+    One large count that is fitted well can make the Poisson limit a local maximum, though the rest are over-dispersed.
+    """
+    grid = 2.0 ** np.arange(-4, 9)
+    gains = np.array(
+        [
+            np.vecdot(
+                special.gammaln(y + at) - special.gammaln(at) - y * np.log(mu + at) - at * np.log1p(mu / at) + mu,
+                weights,
+            )
+            for at in grid
+        ]
+    )
+    return np.where(gains.max(axis=0) > 1e-6, grid[gains.argmax(axis=0)], np.inf)
+
+
 def estimate_theta(y: Array, mu: Array, weights: Array, start: Array | None) -> Array:
     """`theta` given the means, `(B, n) -> (B, 1)`. It is infinite where the counts are not over-dispersed.
 
@@ -18,13 +36,15 @@ def estimate_theta(y: Array, mu: Array, weights: Array, start: Array | None) -> 
     """
     excess = np.vecdot((y - mu) ** 2 - y, weights)
     theta = np.full((len(y), 1), np.inf)
-    rows = np.flatnonzero(excess > 0)
+    guess = np.where(excess > 0, np.vecdot(mu**2, weights) / excess, np.inf)
+    if start is not None:
+        guess = np.where(np.isfinite(start[:, 0]) & (excess > 0), start[:, 0], guess)
+    if (limit := excess <= 0).any():
+        guess[limit] = _better_than_poisson(y[limit], mu[limit], weights[limit])
+    rows = np.flatnonzero(np.isfinite(guess))
     if not len(rows):
         return theta
-    y, mu, weights = y[rows], mu[rows], weights[rows]
-    guess = np.vecdot(mu**2, weights) / excess[rows]
-    if start is not None:
-        guess = np.where(np.isfinite(start[rows, 0]), start[rows, 0], guess)
+    y, mu, weights, guess = y[rows], mu[rows], weights[rows], guess[rows]
 
     # Counts repeat, so the slow digamma and trigamma are taken once per distinct value.
     values, position = np.unique(y, return_inverse=True)

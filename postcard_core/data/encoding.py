@@ -26,14 +26,20 @@ MAX_CELLS = 1_000_000_000
 Values = Mapping[Factor, Column]
 
 
-def evaluate_factor(factor: Factor, table: Table, state: dict[str, Any] | None = None, *, check: bool = True) -> Column:
+def evaluate_factor(
+    factor: Factor, table: Table, state: dict[str, Any] | None = None, *, single: bool = False
+) -> Column:
     """A factor's values, `(n,)` or `(columns, n)`. Functions such as `scale` keep what they learn in `state`."""
     node = factor.node.arguments[0] if factor.forces_categories else factor.node
     values = table[node.value] if node.kind == "name" else _compute(factor, node, table, state)
     if isinstance(values, Labels):
         return as_labels(values) if factor.forces_categories else values
-    if check and not np.isfinite(values).all():
-        rows = ~np.isfinite(np.atleast_2d(values)).all(axis=0)
+    if values.ndim > 1 and (single or factor.forces_categories):
+        raise PostcardError(f"{factor.label!r} gives several columns, but must give one. Use a plain column.")
+    rows = ~np.isfinite(np.atleast_2d(values)).all(axis=0)
+    for name in factor.columns if node.kind != "name" else ():  # a comparison would hide an infinity
+        rows |= not isinstance(column := table[name], Labels) and np.isinf(column)
+    if rows.any():
         raise PostcardError(
             f"{factor.label!r} is infinite or undefined in {table.rows(rows)}. Correct those values, "
             "or use a transformation that is defined for them."

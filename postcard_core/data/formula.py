@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import attrs
 
 from postcard_core.data.expression import Node, parse
 from postcard_core.data.functions import CATEGORICAL, LEARNED, MATHS
-from postcard_core.errors import PostcardError
+from postcard_core.errors import PostcardError, suggest
 
 MAX_TERMS = 2000
 _FUNCTIONS = (*MATHS, *LEARNED, *CATEGORICAL, "offset")
@@ -44,7 +44,10 @@ class Factor:
 
     @property
     def forces_categories(self) -> bool:
-        return self.node.kind == "call" and self.node.value in CATEGORICAL
+        """Under `factor()`, and for a comparison, which R also codes as a factor."""
+        node = self.node
+        comparison = node.value == "I" and [argument.kind for argument in node.arguments] == ["test"]
+        return node.kind == "call" and (node.value in CATEGORICAL or comparison)
 
     @property
     def bare_column(self) -> str | None:
@@ -68,6 +71,8 @@ class Formula:
     response: Factor
     terms: tuple[Term, ...]
     follow_up: Factor | None = None
+    #: Every column that the text names, also those that a minus removes.
+    named: tuple[str, ...] = attrs.field(default=(), eq=False)
 
     @functools.cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -131,11 +136,15 @@ def unused_name(name: str, taken: Collection[object]) -> str:
     return name
 
 
-def parse_formula(text: object, available: Sequence[object] = ()) -> Formula:
-    """Parse `text`. A `.` stands for the `available` columns that are no outcome or follow-up."""
+def parse_formula(text: object, columns: Iterable[object] | None = None, hidden: Collection[object] = ()) -> Formula:
+    """Parse `text`. A `.` stands for the data's `columns` that are no outcome or follow-up, and not `hidden`."""
     if not isinstance(text, str):
         raise PostcardError(f'A formula must be text such as "y ~ arm + age", not {text!r}.')
-    formula = _parse(text, tuple(str(name) for name in available))
+    names = [] if columns is None else [str(name) for name in columns]
+    formula = _parse(text, tuple(name for name in names if name not in hidden))
+    for name in formula.named:
+        if columns is not None and name not in names and name not in formula.columns:
+            raise PostcardError(f"{text!r} removes {name!r}, which is not a column.{suggest(name, names)} Correct it.")
     for name in formula.outcome_columns:
         if name in formula.covariates:
             raise PostcardError(
@@ -149,9 +158,9 @@ def parse_formula(text: object, available: Sequence[object] = ()) -> Formula:
 
 def formula_columns(formula: str) -> tuple[tuple[str, ...], bool]:
     """The columns that a formula names, and whether its `.` asks for all the others too."""
-    named = tuple(dict.fromkeys(name for factor in _substitute(formula, ())[1] for name in factor.columns))
+    named = parse_formula(formula).named
     marker = unused_name("_", named)
-    return named, marker in parse_formula(formula, [marker]).columns
+    return named, marker in _parse(formula, (marker,)).columns
 
 
 def default_prog_formula(formula: str) -> str:
@@ -178,7 +187,7 @@ def _substitute(text: str, available: tuple[str, ...]) -> tuple[str, list[Factor
         kind = token.kind.value
         if token.token == "." or kind not in ("name", "python"):
             left = left and "~" not in token.token
-            pieces.append(token.token)
+            pieces.append("%in%" if token.token == "in" else token.token)
             continue
         factor = Factor.column(token.token) if kind == "name" else Factor.parse(token.token)
         if left or "offset" in factor.node.found("call"):
@@ -229,7 +238,8 @@ def _parse(text: str, available: tuple[str, ...]) -> Formula:
     offsets = [term for term in terms if any("offset" in factor.node.found("call") for factor in term)]
     if len(offsets) != sum("offset" in factor.node.found("call") for factor in factors):
         offsets.append(())
-    return Formula(response[0], tuple(t for t in terms if t not in offsets), _follow_up(offsets, text))
+    named = tuple(dict.fromkeys(name for factor in factors for name in factor.columns))
+    return Formula(response[0], tuple(t for t in terms if t not in offsets), _follow_up(offsets, text), named)
 
 
 def _follow_up(offsets: list[Term], text: str) -> Factor | None:

@@ -82,9 +82,12 @@ def _count(value: float, most: int = 50) -> int:
 
 
 def _poly(state: dict[str, Any], x: Array, degree: float = 1, raw: float = 0) -> Array:
-    """Powers of the standardised `x`, which span what R's orthogonal polynomials span."""
+    """Centred powers of the standardised `x`, which span what R's orthogonal polynomials span."""
     base = x if raw else (x - _mean(state, x)) / _sd(state, x)
-    return np.stack([base**power for power in range(1, _count(degree, 10) + 1)])
+    powers = {power: base**power for power in range(1, _count(degree, 10) + 1)}
+    return np.stack(
+        [column - (0 if raw else _learned(np.mean, f"mean{power}")(state, column)) for power, column in powers.items()]
+    )
 
 
 def _spline(state: dict[str, Any], x: Array, inner: int, degree: int, natural: bool) -> Array:
@@ -92,8 +95,10 @@ def _spline(state: dict[str, Any], x: Array, inner: int, degree: int, natural: b
     from scipy.interpolate import BSpline, CubicSpline
 
     if "knots" not in state:
-        state["knots"] = np.unique(np.quantile(x[np.isfinite(x)], np.linspace(0, 1, inner + 2))).tolist()
+        state["knots"] = np.quantile(x[np.isfinite(x)], np.linspace(0, 1, inner + 2)).tolist()
     knots = np.array(state["knots"])
+    if (np.diff(knots) <= 0).any():
+        raise ValueError("there are so many ties that two knots coincide; use a smaller df")
     if not natural:
         padded = np.pad(knots, degree, mode="edge")
         return np.asarray(BSpline(padded, np.eye(len(knots) + degree - 1), degree)(x).T[1:])

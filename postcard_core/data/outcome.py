@@ -14,7 +14,7 @@ from postcard_core.errors import PostcardError, listing
 
 def read_outcome(formula: Formula, table: Table, event: object = None) -> Array:
     """The outcome, with `event` coded 1 and the other label 0."""
-    name, values = formula.response.label, evaluate_factor(formula.response, table)
+    name, values = formula.response.label, evaluate_factor(formula.response, table, single=True)
     if event is not None:
         labels = as_labels(values)
         if len(labels.used) > 2:
@@ -35,8 +35,6 @@ def read_outcome(formula: Formula, table: Table, event: object = None) -> Array:
                 f"{listing(np.array(values.levels)[~np.isfinite(level_numbers(values))])}. Correct or recode it."
             )
         return as_numbers(name, values)
-    if values.ndim != 1:
-        raise PostcardError(f"Outcome {name!r} gives several columns, but must give one.")
     return values.copy()
 
 
@@ -45,7 +43,7 @@ def read_follow_up(formula: Formula, table: Table) -> Array | None:
     if formula.follow_up is None:
         return None
     name = formula.follow_up.label
-    time = as_numbers(name, evaluate_factor(formula.follow_up, table))
+    time = as_numbers(name, evaluate_factor(formula.follow_up, table, single=True))
     if (time <= 0).any():
         raise PostcardError(
             f"The follow-up time in offset({name}) is zero or negative in {table.rows(time <= 0)}. "

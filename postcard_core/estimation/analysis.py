@@ -18,7 +18,7 @@ from postcard_core.data.columns import Table, as_frame, is_missing
 from postcard_core.data.formula import Factor, Formula
 from postcard_core.data.outcome import read_follow_up
 from postcard_core.display.base import Block, Summary
-from postcard_core.errors import Notes, PostcardError
+from postcard_core.errors import Notes, PostcardError, warn
 from postcard_core.estimation.contrast import Effects, Pair, Slopes
 from postcard_core.estimation.inference import Inference, checked_effects
 from postcard_core.estimation.means import own_arm
@@ -107,12 +107,18 @@ class Analysis(Inference):
         trials, index, coef = self._prepared.trials, self._prepared.table.index, self.coef
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the notes already cover separation and the link's domain
-            return GLM(
+            result = GLM(
                 pd.Series(trials.y[0], index, name=self._prepared.formula.response.label),
                 pd.DataFrame(trials.x[0][~self._aliased].T, index, coef.index),
                 self.family.to_statsmodels(),
                 exposure=None if trials.follow_up is None else trials.follow_up[0],
             ).fit(start_params=coef.to_numpy())
+        ours = self.predict().to_numpy()
+        if not np.allclose(result.fittedvalues, ours, rtol=0, atol=1e-4 * np.ptp(ours) + 1e-9 * np.abs(ours).max()):
+            warn(
+                "statsmodels did not reproduce this fit, so do not rely on fit.glm. Centre and rescale the covariates."
+            )
+        return result
 
     def predict(self, newdata: Any = None, type: str = "response") -> pd.Series:
         """The GLM's predictions for the trial or for `newdata`, on the `"response"` or `"link"` scale.

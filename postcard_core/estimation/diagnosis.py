@@ -8,6 +8,7 @@ from scipy import special
 from postcard_core.arrays import Array, group_sums
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.estimation.failures import Failure
+from postcard_core.estimation.means import distance_outside
 from postcard_core.estimation.pipeline import Outcome
 from postcard_core.estimation.prepare import Prepared
 from postcard_core.estimation.specification import Specification
@@ -87,6 +88,11 @@ def note_fit(outcome: Outcome, prepared: Prepared, spec: Specification, notes: N
             "Separation: the covariates predict some outcomes perfectly, so some coefficients are infinite or on a "
             "boundary. The marginal estimate exists, but its standard error may be too small. Merge rare levels, "
             "or use fewer covariates."
+        )
+    if (distance_outside(fit.plain.reshape(1, -1), prepared.trials) > 20).any():
+        notes.warn(
+            "Some counterfactual predictions are far outside the range of the outcomes, so a few participants may "
+            "drive the result. Check the covariates for outliers, or choose another family or link."
         )
     low, high = spec.family.bounds
     if ((fit.plain < low) | (fit.plain > high)).any():

@@ -18,10 +18,10 @@ class Failure(enum.IntEnum):
     NOT_ESTIMABLE = enum.auto()
     NOT_CONVERGED = enum.auto()
     OUTSIDE_LINK = enum.auto()
+    RUNAWAY = enum.auto()
     UNDEFINED_ESTIMAND = enum.auto()
     NO_COVARIANCE = enum.auto()
     NO_VARIANCE = enum.auto()
-    REFUSED = enum.auto()
 
     @property
     def message(self) -> str:
@@ -46,6 +46,10 @@ _MESSAGES = {
         "A counterfactual prediction is outside the domain of the link, so it has no mean. Use the log link, "
         'as in family={"name": ..., "link": "log"}.'
     ),
+    Failure.RUNAWAY: (
+        "The GLM's predictions ran away: an arm's mean is far outside the range of the outcomes. Use fewer "
+        "covariates, transform one that has outliers, or choose another family or link."
+    ),
     Failure.UNDEFINED_ESTIMAND: (
         "The estimand, its logarithm or its slope is undefined at the arm means. A ratio needs events in both "
         "arms, and odds and risks need means between 0 and 1. Use a difference, or an estimand that fits the outcome."
@@ -56,7 +60,6 @@ _MESSAGES = {
         "outcome, that the outcome varies within an arm, and that the estimand changes with the means; "
         "otherwise choose another variance method."
     ),
-    Failure.REFUSED: "The trial's data were refused.",
 }
 
 

@@ -179,7 +179,7 @@ class Inference(Displayed, abc.ABC):
             checks.choice("pairs, if it is text,", pairs, ["all"])
             chosen = [(b, a) for a, b in itertools.combinations(range(len(self._arms)), 2)]
         elif pairs is not None:
-            if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+            if not (np.iterable(pairs) and len(pairs) and all(np.shape(pair) == (2,) for pair in pairs)):
                 raise PostcardError(f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.')
             chosen = list(dict.fromkeys(self._pair(*pair) for pair in pairs))
         effects = self._effects(chosen)

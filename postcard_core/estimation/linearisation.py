@@ -14,23 +14,27 @@ import numpy as np
 
 from postcard_core.arrays import Array, group_sums
 from postcard_core.estimation.means import ArmMeans, augmentation_cells, own_arm
-from postcard_core.estimation.solver import information, observed_curvature
+from postcard_core.estimation.solver import observed_curvature, solve_information
 
 
 @attrs.frozen(eq=False)
 class Linearisation:
-    """Each participant's share in the error of each arm mean is `model + augmentation`.
+    """Each participant's share in the error of each arm mean is `model + weights * residuals`.
 
     Attributes:
         model: The share that goes through the coefficients, `(k, n)`.
         leverage: The GLM's hat values, `(n,)`: the weight of an outcome in its own prediction.
-        augmentation: The share that goes through the added mean residual, `(k, n)`.
-        augmented_leverage: The same for the augmented prediction, `(n,)`.
+        weights: Each residual's weight in the mean residual that augments each arm, `(k, n)`.
+        lift: The mean residual that was added to the participant's own prediction, `(n,)`.
+        cell_leverage: The weight of an outcome in its `lift`, `(n,)`.
+        augmented_leverage: The weight of an outcome in its augmented prediction, `(n,)`.
     """
 
     model: Array
     leverage: Array
-    augmentation: Array
+    weights: Array
+    lift: Array
+    cell_leverage: Array
     augmented_leverage: Array
 
 
@@ -52,11 +56,11 @@ def linearise(fit: ArmMeans, observed: bool) -> Linearisation:
     if observed and not canonical:
         eta = own_arm(fit.eta, trials.arm) + np.log(time)
         curvature = observed_curvature(family, eta, trials.y - mu, ratio, curvature)
-    spread = np.linalg.inv(information(z, curvature, basis.aliased)) @ z
+    spread = solve_information(z, curvature, basis.aliased) @ z
     leverage = curvature * np.einsum("bpn,bpn->bn", z, spread)
     moved = (trials.arm_shift @ slopes[..., None])[..., 0] @ basis.transform[:, :, trials.arm_columns].mT
     gradient = (slopes @ z.mT + moved) / n
-    augmentation, augmented_leverage = np.zeros_like(slopes), leverage
+    weight, own_share, augmented_leverage = np.zeros_like(slopes), np.zeros_like(leverage), leverage
     if fit.estimator.augment:
         cells, size = augmentation_cells(trials)
 
@@ -70,10 +74,12 @@ def linearise(fit: ArmMeans, observed: bool) -> Linearisation:
         stratum = np.take_along_axis(group_sums(None, cells // k, size // k), cells // k, axis=-1)
         weight = (trials.arm[:, None] == np.arange(k)[:, None]) * (stratum / count / n)[:, None]
         gradient -= (weight * own_slope[:, None]) @ z.mT
-        augmentation = weight * (fit.response - own_arm(fit.predictions, trials.arm))[:, None]
+        own_share = 1 / count
         if size > k or not canonical:
             # The weight of a participant's own outcome in their augmented prediction.
             through_model = np.einsum("bpn,bpn->bn", centred(z * slope[:, None]), spread) * curvature / slope
-            augmented_leverage = np.clip(1 / count + through_model, 0, 1)
+            most = 1 - (1 - leverage) * (1 - own_share) / 2  # first-order terms can overshoot in a small cell
+            augmented_leverage = np.clip(own_share + through_model, 0, most)
     model = (gradient @ spread) * (slope / variance * (trials.y - mu))[:, None]
-    return Linearisation(model, leverage, augmentation, augmented_leverage)
+    lift = own_arm(fit.predictions - fit.plain, trials.arm)
+    return Linearisation(model, leverage, weight, lift, own_share, augmented_leverage)

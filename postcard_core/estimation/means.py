@@ -70,6 +70,14 @@ def augmentation_cells(trials: Trials) -> tuple[Array, int]:
     return trials.arm, trials.n_arms
 
 
+def distance_outside(means: Array, trials: Trials) -> Array:
+    """How far means `(B, m)` lie outside the range of the outcomes, in widths of that range."""
+    observed = trials.y if trials.follow_up is None else trials.y / trials.follow_up
+    low, high = observed.min(axis=-1, keepdims=True), observed.max(axis=-1, keepdims=True)
+    with np.errstate(all="ignore"):
+        return np.asarray(np.maximum(low - means, means - high) / (high - low))
+
+
 def design_failures(trials: Trials, basis: Basis, weights: Array | None = None) -> Array:
     """The failures that show without looking at outcomes."""
     k = trials.n_arms
@@ -129,5 +137,6 @@ def estimate_means(trials: Trials, estimator: Estimator, weights: Array | None =
         design_failures(trials, glm.basis, weights),
         (glm.failure > 0, glm.failure),
         (~np.isfinite(psi).all(axis=-1), Failure.OUTSIDE_LINK),
+        ((distance_outside(psi, trials) > 1).any(axis=-1), Failure.RUNAWAY),
     )
     return ArmMeans(trials, estimator, glm, psi, eta, plain, predictions, response, at_bound, failure)

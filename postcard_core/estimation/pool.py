@@ -72,6 +72,7 @@ def _design(fit: Analysis) -> dict[str, Any]:
     return {
         **record["components"],
         **record["settings"],
+        "estimand's function": repr(fit.estimand_funs.f(fit.estimand.probes[1:], fit.estimand.probes[:-1])),
         "arms": fit.arms,
         "number of participants": fit.n,
         "contrast": fit._pairs,

@@ -66,7 +66,7 @@ class Prepared:
 
 
 def trial_formula(spec: Specification, frame: pd.DataFrame, score_column: str | None = None) -> Formula:
-    formula = parse_formula(spec.formula, [name for name in frame.columns if name != score_column])
+    formula = parse_formula(spec.formula, frame.columns, [score_column])
     if spec.exposure_indicator not in formula.columns:
         Table.read(frame, [spec.exposure_indicator, *formula.columns])
     require_arm_term(formula, spec.exposure_indicator)

@@ -109,6 +109,11 @@ def solve(
                 work.parameter = family.estimate_parameter(work.y, mu, counts, work.parameter if turn else None)
                 parameter[pending] = work.parameter
             steps = _iterate(work, state, separated, family, controls)[pending]
+            if _has_edge(family):
+                stuck = ((steps == 0) | separated[pending]) & np.isin(y[pending], family.bounds).any(axis=-1)
+                if stuck.any():
+                    settled = _along_boundary(state, pending[stuck], family, controls)
+                    steps[stuck], separated[pending[stuck]] = settled * (1 if turn > 4 else 2), settled
             failure[pending[steps == 0]] = Failure.NOT_CONVERGED
             pending = pending[(steps > (1 if turn else 0)) & (parameter is not None)]
         failure[pending] = Failure.NOT_CONVERGED
@@ -116,7 +121,31 @@ def solve(
         return GlmFit(coef, (gamma[:, None] @ basis.z)[:, 0], basis, parameter, separated, failure)
 
 
-def _iterate(work: _Work, state: _Work, separated: Array, family: Family, controls: Controls) -> Array:
+def _has_edge(family: Family) -> bool:
+    """Whether some linear predictors give no valid mean."""
+    return family.mean_bounds != family.link.bounds or not family.link.unrestricted
+
+
+def _along_boundary(state: _Work, members: Array, family: Family, controls: Controls) -> Array:
+    """Refit where the optimum is on the edge of what the link allows, and say which fits converged.
+
+    Step halving sticks at the first edge that it meets. Moving each outcome a little towards the mean acts as a
+    logarithmic barrier, and shrinking that move follows an interior path to the optimum.
+    """
+    weights = None if state.weights is None else state.weights[members]
+    mean = row_mean(state.y[members], weights)[:, None]
+    state.gamma[members], state.eta[members] = 0, family.link.link(mean)
+    state.gamma[members, :1] = family.link.link(mean)
+    for share in 10.0 ** -np.arange(1, 10):
+        work = state.take(members)
+        work.y = work.y + share * (mean - work.y)
+        steps = _iterate(work, state, np.zeros(len(state.y), dtype=bool), family, controls, barrier=True)
+    return np.asarray(steps[members] > 0)
+
+
+def _iterate(
+    work: _Work, state: _Work, separated: Array, family: Family, controls: Controls, *, barrier: bool = False
+) -> Array:
     """Improve `work` and write the results to `state`. Returns each fit's steps, or 0 if it did not converge."""
     steps = np.zeros(len(state.y), dtype=np.intp)
     fitted = family.with_parameter(work.parameter)
@@ -131,7 +160,9 @@ def _iterate(work: _Work, state: _Work, separated: Array, family: Family, contro
         slope = fitted.link.derivative(work.eta, mu)
         ratio, residual = slope / fitted.variance(mu), work.y - mu
         curvature = ratio * slope
-        if count > _SCORING_STEPS:
+        if barrier:
+            curvature = observed_curvature(fitted, work.eta, residual, ratio, curvature, limit=1e12)
+        elif count > _SCORING_STEPS:
             curvature = np.where(
                 halved[:, None], curvature, observed_curvature(fitted, work.eta, residual, ratio, curvature)
             )
@@ -139,12 +170,14 @@ def _iterate(work: _Work, state: _Work, separated: Array, family: Family, contro
         if work.weights is not None:
             curvature, score = curvature * work.weights, score * work.weights
         gradient = work.z @ score[..., None]
-        step = np.linalg.solve(information(work.z, curvature, work.aliased), gradient).mT
+        step = solve_information(work.z, curvature, work.aliased, gradient).mT
         decrement = (step @ gradient)[:, 0, 0] / dispersion
         change = (step @ work.z)[:, 0]
         if work.weights is not None:
             change *= work.weights > 0  # rows that do not count stay at their valid starting value
-        length, mu, deviance = _advance(fitted, work, change, deviance, 1e-11 * dispersion * mu.shape[-1])
+        # Near the optimum, the deviance's own rounding error is larger than the gain.
+        slack = dispersion * np.where(decrement < 1e-6, 1e-5, 1e-11 * mu.shape[-1])
+        length, mu, deviance = _advance(fitted, work, change, deviance, slack)
         work.gamma = work.gamma + length[:, None] * np.nan_to_num(step[:, 0])
         halved = length < 1
 
@@ -173,20 +206,29 @@ def _iterate(work: _Work, state: _Work, separated: Array, family: Family, contro
     return steps
 
 
-def information(z: Array, curvature: Array, aliased: Array) -> Array:
-    """`z' W z`, made invertible. Its tiny ridge does not move the solution, only the steps towards it."""
+def solve_information(z: Array, curvature: Array, aliased: Array, right: Array | None = None) -> Array:
+    """The inverse of `z' W z`, times `right`. A tiny ridge does not move the solution, only the steps towards it."""
     matrix = np.nan_to_num((z * curvature[:, None]) @ z.mT, copy=False, posinf=0, neginf=0)
     diagonal = np.einsum("bii->bi", matrix)
-    diagonal += np.maximum(diagonal[:, :1], 1e-200) * (aliased + 1e-15)
-    return np.asarray(matrix)
+    diagonal += np.maximum(diagonal.max(axis=-1, keepdims=True), 1e-200) * (aliased + 2e-15)
+    try:
+        return np.linalg.inv(matrix) if right is None else np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:  # one fit on a boundary must not stop its batch
+        inverse = np.linalg.pinv(matrix, hermitian=True)
+        return np.asarray(inverse if right is None else inverse @ right)
 
 
-def observed_curvature(family: Family, eta: Array, residual: Array, ratio: Array, expected: Array) -> Array:
+def observed_curvature(
+    family: Family, eta: Array, residual: Array, ratio: Array, expected: Array, limit: float = 100
+) -> Array:
     """The observed information's weights. Scoring alone crawls when the link is not canonical."""
     nudge = 1e-6 * (np.abs(eta) + 1e-3 * np.abs(eta).mean(axis=-1, keepdims=True))
+    if _has_edge(family):
+        for edge in family.link.link(np.array(family.mean_bounds)):  # stay well short of it
+            nudge = np.fmin(nudge, 1e-3 * np.abs(eta - edge))
     mu = family.link.inverse(eta + nudge)
     bend = (family.link.derivative(eta + nudge, mu) / family.variance(mu) - ratio) / nudge
-    return np.asarray(np.clip(expected - np.nan_to_num(residual * bend), expected / 100, expected * 100))
+    return np.asarray(np.clip(expected - np.nan_to_num(residual * bend), expected / min(limit, 1e6), expected * limit))
 
 
 def _evaluate(family: Family, y: Array, eta: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -132,6 +132,7 @@ class Estimand(Component):
         at1, at0 = np.array([psi1, psi1 * 0.93]), np.array([psi0, psi0 * 0.79])
         for name, wrt in (("d0", "psi0"), ("d1", "psi1")):
             if funs.how[name] == "numerical":
+                self._verify_smooth(funs[name](psi1, psi0), {"psi1": psi1, "psi0": psi0}, wrt)
                 continue
             claimed, (found, error) = funs[name](at1, at0), slope(funs.f, at1, at0, wrt)
             with np.errstate(invalid="ignore"):
@@ -142,6 +143,16 @@ class Estimand(Component):
                     f"psi1={at1[index]:.6g}, psi0={at0[index]:.6g}, {funs[name]} gives {claimed[index]:.6g} but the "
                     f"slope is {found[index]:.6g}. Correct it, or leave it out to have it derived."
                 )
+
+    def _verify_smooth(self, claimed: float, point: Mapping[str, float], wrt: str) -> None:
+        """A function that rounds or jumps has a slope at tiny steps that says nothing about larger ones."""
+        steps = np.array([1e-3, 1e-5]) * (abs(point[wrt]) or 1)
+        up, down = (self._given(**{**point, wrt: point[wrt] + side}) for side in (steps, -steps))
+        if np.isfinite(claimed) and not np.isclose((up - down) / (2 * steps), claimed, rtol=0.05, atol=0).any():
+            raise PostcardError(
+                f"The estimand {self._given} is not smooth in {wrt} at these means, so it has no standard error. "
+                "Remove any rounding or jump from it."
+            )
 
     @functools.cached_property
     def _inverse(self) -> Function | None:

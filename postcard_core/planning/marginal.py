@@ -19,7 +19,10 @@ from postcard_core.planning.results import Power, SampleSize, checked_dropout
 
 def vector(name: str, values: Any) -> Array:
     """`values` as finite numbers in one dimension."""
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise PostcardError(f"{name} is ragged, but must hold one number for each control.") from None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1 or len(array) < 2:

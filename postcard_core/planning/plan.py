@@ -100,8 +100,7 @@ def plan_trial(
     frame, arm = as_frame(data_hist, "data_hist"), exposure_indicator
     refuse_treated(frame, arm, reference)
     ready = prog_model if isinstance(prog_model, str) else None
-    hidden = [name for name in (arm, ready, groups) if name]
-    adjusted = parse_formula(formula, [name for name in frame.columns if name not in hidden]).without(arm or "")
+    adjusted = parse_formula(formula, frame.columns, [arm, ready, groups]).without(arm or "")
     named = (
         dict(prog_formula)
         if isinstance(prog_formula, Mapping)
@@ -157,6 +156,11 @@ def plan_trial(
     _note_limits(rows, assumptions, history, sizer, notes)
     simulation = None
     if rehearse is not None:
+        if design.var1 is not None or design.kappa1_squared is not None:
+            notes.warn(
+                "The simulation resamples the history, so it does not use var1 or kappa1_squared. Where those are "
+                "larger than the history's, go by the formulas and not by the simulated size."
+            )
         shared = rehearse | {"seed": seed, "n_jobs": n_jobs}
         rehearsal = Rehearsal.build(design, frame, history, adjusted, predictions.get(PROGNOSTIC), shared)
         simulation = _verify(rehearsal, rows, sizer, assumptions["margin"], verbose, notes)

@@ -6,8 +6,6 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
-import numpy as np
 import pandas as pd
 
 from postcard_core.data.columns import as_frame
@@ -19,7 +17,6 @@ from postcard_core.estimation.prepare import prepare, trial_formula
 from postcard_core.estimation.rctglm import conclude
 from postcard_core.estimation.specification import Specification, specify
 from postcard_core.prognostic.history import History, refuse_treated
-from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.prognostic.selection import Search
 
@@ -89,20 +86,14 @@ def rctglm_with_prognosticscore(
     prepared = prepare(spec, frame, score, notes)
     assert prepared.scores is not None
     analysed = frame.iloc[prepared.kept]
-    with np.errstate(all="ignore"):
-        scores = pd.Series(
-            spec.family.link.inverse(prepared.scores), analysed.index, name=prepared.score_name, copy=True
-        )
-    diagnostics = None
-    if isinstance(score.model, PrognosticModel):
-        diagnostics = score.model.diagnostics(analysed)
-        notes.extend(diagnostics.notes)
+    score = score.as_used(analysed, spec.family)
+    if score.diagnostics:
+        notes.extend(score.diagnostics.notes)
         if score.model._trained_on(analysed):
             notes.warn(
                 "The prognostic model was trained on participants of this trial. That biases the estimate and its "
                 "standard error: train it on other participants."
             )
-    score = attrs.evolve(score, scores=scores, diagnostics=diagnostics)
     digest = hashlib.sha256(prepared.scores.astype("<f8").tobytes()).hexdigest()
     record = score.record() | {"scores_sha256": digest}
     return conclude(run(prepared.trials, spec), prepared, spec, score, notes, prognostic_score=record)

@@ -52,8 +52,7 @@ class History:
     ) -> History:
         """`hidden` columns may not be covariates. Like the `groups` column, they are no part of a formula's `.`."""
         texts = dict(preproc) if isinstance(preproc, Mapping) else {str(preproc): preproc}
-        available = [name for name in frame.columns if name not in (*hidden, groups)]
-        formulas = {str(name): parse_formula(text, available) for name, text in texts.items()}
+        formulas = {str(name): parse_formula(text, frame.columns, [*hidden, groups]) for name, text in texts.items()}
         if len({(formula.response, formula.follow_up) for formula in formulas.values()}) != 1:
             raise PostcardError("preproc must hold at least one formula, and all must share their outcome and offset.")
         first = next(iter(formulas.values()))

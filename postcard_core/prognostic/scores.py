@@ -43,6 +43,8 @@ class PrognosticScore(Displayed, Portable):
     _hidden: tuple[str, ...]
     scores: pd.Series | None = None
     diagnostics: Diagnostics | None = None
+    #: Where the trial's scores were moved to, so that predictions for other rows are moved alike.
+    _limits: tuple[float, float] = (-np.inf, np.inf)
 
     formula = _of_model("formula", "The model's formula")
     learners = _of_model("learners", "The learners that competed")
@@ -76,7 +78,7 @@ class PrognosticScore(Displayed, Portable):
         scores = self.on_response_scale(frame, notes)
         known = np.flatnonzero(~np.isnan(scores))  # gaps only reach here singly, under missing="impute"
         given, (low, high) = scores[known], family.mean_bounds
-        inside = bring_inside(given.reshape(batch, -1), (low, high)).ravel()
+        inside = bring_inside(np.clip(given, *self._limits).reshape(batch, -1), (low, high)).ravel()
         if np.mean((given < low) | (given > high)) > 0.5 or not ((inside > low) & (inside < high)).all():
             raise PostcardError(
                 f"Most prognostic scores are outside ({low:g}, {high:g}), the range of a {family.name} mean. Give "
@@ -86,6 +88,18 @@ class PrognosticScore(Displayed, Portable):
         linked = np.full(len(scores), np.nan)
         linked[known] = family.link.link(inside)
         return linked
+
+    def as_used(self, frame: pd.DataFrame, family: Family) -> PrognosticScore:
+        """With the scores and diagnostics of the analysed rows."""
+        given = self.on_response_scale(frame, Notes())
+        known, scores = ~np.isnan(given), given.copy()
+        scores[known] = bring_inside(given[known][None], family.mean_bounds)[0]
+        low = np.nanmin(scores) if (scores > given).any() else -np.inf
+        high = np.nanmax(scores) if (scores < given).any() else np.inf
+        diagnostics = self.model.diagnostics(frame) if isinstance(self.model, PrognosticModel) else None
+        return PrognosticScore(
+            self.model, self._hidden, pd.Series(scores, frame.index, name="score"), diagnostics, (low, high)
+        )
 
     def refuse_own_history(self, frame: pd.DataFrame, instead: str, notes: Notes) -> None:
         """A score looks too good on the rows that it was trained on, and a trial sized by it is too small."""

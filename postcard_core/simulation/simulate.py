@@ -10,7 +10,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.data.arms import Arms
-from postcard_core.data.columns import Table, as_frame, label
+from postcard_core.data.columns import as_frame, label
 from postcard_core.data.formula import default_prog_formula, parse_formula, unused_name
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.contrast import ALTERNATIVES
@@ -128,7 +128,7 @@ def simulate_trials(
             search = Search(learners, spec.family, cv_prog_folds, "rmse", seed, n_jobs, verbose)
             frame, score, facts["prognostic_score"] = _cross_fitted(frame, spec, arms, prog_formula, search, notes)
         source = FromHistory.build(frame, spec, arms, scheme, by_arm("target_effect", truth, arms), score, notes)
-        facts["data_sha256"] = Table.read(source.frame, map(str, source.frame.columns)).digest()
+        facts["data_sha256"] = source.digest
         spec.estimand.verify_derivatives(source.means[1], source.means[0])
 
     arms, level = source.arms, alpha if alternative == "two-sided" else alpha / 2

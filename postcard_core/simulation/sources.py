@@ -12,7 +12,7 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms, find_label, joint_strata
-from postcard_core.data.columns import Table, as_frame, as_labels, is_missing, label
+from postcard_core.data.columns import Labels, Table, as_frame, as_labels, is_missing, label
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.estimation.prepare import prepare
 from postcard_core.estimation.specification import Specification
@@ -100,6 +100,7 @@ class FromHistory:
     scheme: Scheme
     family: Family
     means: Array
+    digest: str
 
     @classmethod
     def build(
@@ -125,8 +126,11 @@ class FromHistory:
                 f'The outcome is binary, but the {spec.family.name} family does not keep it so. Pass family="binomial".'
             )
         kept = frame.iloc[prepared.kept]
-        kept = kept[[name for name in kept.columns if str(name) in prepared.table.columns and name != arms.column]]
-        texts = [name for name, dtype in kept.dtypes.items() if dtype.kind not in "biuf"]
+        columns = prepared.table.columns
+        kept = kept[
+            [name for name in kept.columns if str(name) in (*columns, *prepared.formula.named) and name != arms.column]
+        ]
+        texts = [name for name in kept.columns if isinstance(columns.get(str(name)), Labels)]  # quicker as categories
         psi0 = float(y.mean() if time is None else y.sum() / time.sum())
         means = np.array([psi0, *(spec.estimand.reach(target, psi0, spec.family.bounds) for target in targets)])
         labels = None
@@ -142,6 +146,7 @@ class FromHistory:
             scheme,
             spec.family,
             means,
+            prepared.table.digest(),
         )
 
     def draw(self, batch: int, n: int, rng: np.random.Generator) -> pd.DataFrame:

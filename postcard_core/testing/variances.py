@@ -30,7 +30,7 @@ def _fitted(method: VarianceMethod, feature: str = "", batch: int = 1, rate_fami
     )
     options: dict[str, Any] = {}
     if feature == "rates":
-        y, formula = rng.poisson(time * np.exp(0.4 * x)) * 1.0, f"{formula} + offset(log(time))"
+        y, formula = rng.poisson(time * np.exp(0.4 * x)).astype(np.float64), f"{formula} + offset(log(time))"
         options = {"family": rate_family}
     elif feature in ("permuted_block", "minimization"):
         options = {"strata": ["site"], "randomization": feature}

@@ -72,18 +72,18 @@ def test_the_linearisation_is_the_slope_in_each_outcome(outcome, family, scheme)
     strata = "site" if scheme == "minimization" else None
 
     def spy(trial):
-        seen.extend([trial.linearise(observed=True), trial.residuals])
+        seen.append(trial.linearise(observed=True))
         return np.eye(2)
 
     method = pc.VarianceMethod(name="spy", covariance=spy, supports=["minimization"])
     fit(formula, data, family=family, variance=method, strata=strata, randomization=scheme)
-    (parts, residuals), base = seen, Naive(formula, data, family, minimize_by=strata)
+    (parts,), base = seen, Naive(formula, data, family, minimize_by=strata)
     for row in np.flatnonzero(data[outcome] > 0)[:4]:
         moved = Naive(
             formula, data.assign(**{outcome: data[outcome] + 1e-5 * (data.index == row)}), family, minimize_by=strata
         )
         raw = data[outcome][row] - base.glm.fittedvalues[row]
-        slope = parts.model[:, row] / raw + parts.augmentation[:, row] / residuals[row]
+        slope = parts.model[:, row] / raw + parts.weights[:, row]
         np.testing.assert_allclose(slope, (moved.psi - base.psi) / 1e-5, rtol=2e-3, atol=1e-7)
 
 
@@ -158,6 +158,11 @@ def test_the_sandwich_says_that_it_ignores_blocks(trial):
     ("formula", "options", "message"),
     [
         ("y ~ arm * x", {"variance": "sandwich"}, "does not support interactions with the arm: it holds"),
+        (
+            "y ~ arm",
+            {"variance": "sandwich", "strata": "site", "randomization": "minimization"},
+            "support minimisation",
+        ),
         ("y ~ arm + I(arm * x)", {"variance": "sandwich"}, "interactions"),
         ("count ~ arm + offset(log(time))", {"variance": "sandwich", "family": "poisson"}, "does not support rates"),
         ("count ~ arm + offset(log(time))", {"augment": False, "family": "poisson"}, "augment=False"),

@@ -1,5 +1,7 @@
 """A quick slice of the calibration grid. Limits are the aim widened by three Monte Carlo errors."""
 
+import math
+
 import pytest
 
 from tests.calibration.power import check_bound
@@ -27,7 +29,8 @@ SLACK = 3 * (0.05 * 0.95 / TRIALS) ** 0.5
 def test_the_level_holds(cell):
     simulation = cell.simulate(TRIALS, 0)
     assert 0.04 - SLACK < type_1_error(simulation) < 0.06 + SLACK
-    assert simulation.estimated_se == pytest.approx(simulation.empirical_se, rel=0.1)
+    error = math.hypot(simulation.mc_errors["estimated_se"], simulation.mc_errors["empirical_se"])
+    assert abs(simulation.estimated_se - simulation.empirical_se) < 4 * error
 
 
 def test_the_influence_variance_is_liberal_in_a_small_trial():

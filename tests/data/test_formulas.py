@@ -41,6 +41,9 @@ def test_an_expression_equals_its_column(trial, term, values):
     [
         ("arm + (x + age)^2", "arm + x + age + x:age"),
         ("arm * site", "arm + site + arm:site"),
+        ("arm + site + x %in% site", "arm + site * x"),
+        ("arm + I(age > 50):x", "arm + x + I((age > 50) * x)"),
+        ("arm + poly(x, 2):age", "arm + center(x):age + I(x^2 - mean(x^2)):age"),
         ("arm + site/x", "arm + site * x"),
         ("arm + site:I(age > 50) + site", "arm + site * factor(age > 50)"),
         ("factor(arm) * x", "arm * x"),
@@ -81,6 +84,10 @@ def test_factor_makes_categories(trial):
     [
         ("y ~ arm + agee", "'agee' is not in data. Did you mean 'age'"),
         ("y ~ arm + formula", "'formula' is not in data"),
+        ("y ~ . - cots", "removes 'cots', which is not a column. Did you mean 'cost'"),
+        ("y ~ arm + factor(poly(x, 2))", "several columns"),
+        ("y ~ arm + ns(event, 4)", "knots coincide"),
+        ("y ~ arm + I(1 / (age - age)) ", "infinite"),
         ("y ~ arm + x - 1", "no intercept"),
         ("y ~ 0 + arm", "no intercept"),
         ("y ~ x + arm:x", "main effect of the arm"),

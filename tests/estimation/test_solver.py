@@ -3,9 +3,11 @@ import warnings
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import optimize, stats
 
 import postcard_core as pc
 from postcard_builtin.families import FAMILIES
+from postcard_builtin.theta import estimate_theta
 from postcard_core.estimation.solver import Controls, solve
 from postcard_core.registry.resolve import resolve_family
 from postcard_core.toolkit import fit_glm
@@ -149,3 +151,45 @@ def test_hopeless_fits_are_errors(trial):
     ]:
         with pytest.raises(pc.PostcardError, match=message):
             pc.rctglm(formula, "arm", 0.5, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "link"), [("poisson", "identity"), ("poisson", "sqrt"), ("binomial", "identity"), ("binomial", "log")]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_on_the_boundary_equals_a_constrained_optimiser(name, link, seed):
+    family, rng = resolve_family({"name": name, "link": link}), np.random.default_rng(seed)
+    x = np.c_[np.ones(80), rng.normal(size=(80, 2))]
+    y = resolve_family(name).sample(resolve_family(name).link.inverse(np.minimum(x @ [-0.5, 1.5, 0.7], 2)), rng)
+    low, high = family.link.link(np.array([1e-10, min(family.bounds[1] - 1e-10, 1e9)]))
+
+    def deviance(coef):
+        return family.deviance(y, family.link.inverse(np.clip(x @ coef, low, high))).sum()
+
+    inside = optimize.LinearConstraint(x, low, high)
+    peer = optimize.minimize(
+        deviance, [family.link.link(y.mean()), 0, 0], constraints=inside, method="SLSQP", tol=1e-12
+    )
+    assert deviance(fit_glm(x[:, 1:], y, family)) < peer.fun + 1e-6
+
+
+def test_one_large_count_does_not_hide_overdispersion():
+    """It makes the Poisson limit a local maximum of the likelihood."""
+    y, mu = np.array([0, 0, 0, 9, 0, 12, 0, 0, 6, 0] * 3 + [900.0]), np.array([2.7] * 30 + [900])
+    assert np.sum((y - mu) ** 2 - y) < 0
+    peer = optimize.minimize_scalar(
+        lambda t: -stats.nbinom.logpmf(y, t, t / (t + mu)).sum(), bounds=(0.01, 50), options={"xatol": 1e-9}
+    )
+    assert estimate_theta(y[None], mu[None], np.ones((1, 31)), None)[0, 0] == pytest.approx(peer.x, rel=1e-5)
+
+
+def test_runaway_predictions_are_refused(trial):
+    data = trial.assign(x=trial.x.mask(trial.index == trial.arm.idxmin(), 60))
+    with pytest.raises(pc.PostcardError, match="ran away"):
+        pc.rctglm("count ~ arm * x", "arm", 0.5, data, family="poisson")
+
+
+def test_a_statsmodels_twin_that_differs_is_flagged(trial):
+    fit = pc.rctglm("event ~ arm + x", "arm", 0.5, trial.assign(x=trial.x + 1e9), family="binomial")
+    with pytest.warns(pc.PostcardWarning, match="did not reproduce"):
+        fit.glm  # noqa: B018

@@ -15,9 +15,10 @@ HISTORY = make_trial(500, seed=1).drop(columns="arm")
 def test_the_papers_example_by_formula_and_by_simulation():
     rng = np.random.default_rng(0)
     history = pc.glm_data("Y ~ 1 + 3*log(X)", X=rng.uniform(1, 50, 4000), seed=rng)
-    plan = pc.plan_trial(
-        "Y ~ X", history, 0.8, 0.5, margin=-0.2, var1=lambda v: 1.1 * v, learners="mars", simulate=2000
-    )
+    with pytest.warns(pc.PostcardWarning, match="does not use var1"):
+        plan = pc.plan_trial(
+            "Y ~ X", history, 0.8, 0.5, margin=-0.2, var1=lambda v: 1.1 * v, learners="mars", simulate=2000
+        )
     table = plan.to_frame().set_index("analysis")
     assert table.n_bound["Prognostic score"] == pytest.approx(203, rel=0.1)
     assert table.n_simulated["Prognostic score"] == pytest.approx(45, rel=0.15)

@@ -92,6 +92,8 @@ def test_scores_that_leave_the_range_are_no_outliers(trial, outcome, family, tra
     linked = result.family.link.link(result.prog.scores)
     assert noted(result, "moved inside") and np.abs(linked - linked.mean()).max() < 4 * linked.std()
     assert result.std_error < result.unadjusted().std_error
+    lowest = data.x.nsmallest(3).index
+    np.testing.assert_allclose(result.predict(data.loc[lowest]), result.predict()[lowest])
 
 
 EVERY_OPTION = [

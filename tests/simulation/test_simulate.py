@@ -235,3 +235,10 @@ def test_a_score_may_not_have_seen_the_history():
 def test_refusals(options, message):
     with pytest.raises(pc.PostcardError, match=message):
         simulate(**{"n": 100, "n_sim": 10} | options)
+
+
+def test_a_historys_storage_and_removed_columns_do_not_matter():
+    options = {"n": 100, "n_sim": 20, "target_effect": 0.5}
+    expected = simulate("y ~ arm + age", data_hist=HISTORY, **options)
+    other = simulate("y ~ . - x", data_hist=HISTORY[["y", "age", "x"]].astype({"age": object}), **options)
+    np.testing.assert_allclose(other.replicates.std_error, expected.replicates.std_error)

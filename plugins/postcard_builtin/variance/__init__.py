@@ -43,10 +43,11 @@ VARIANCE_METHODS = [
         covariance=sandwich,
         options={"type": "HC3"},
         batched=True,
-        supports=("multi_arm", "minimization"),
+        supports=("multi_arm",),
         ignores=("permuted_block",),
         reasons={
             "arm_interactions": "it holds the covariates fixed, and so misses the variance of an effect that varies",
+            "minimization": "augmenting within strata acts as an interaction, whose variance it would miss",
             "rates": "it holds follow-up fixed, though the rate's denominator is random",
         },
     ),

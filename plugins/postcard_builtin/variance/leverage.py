@@ -21,13 +21,22 @@ def _shares(trial: pc.FittedTrial, power: float, *, observed: bool = False) -> t
         exact = leverage > _FITTED_EXACTLY
         return np.asarray(~exact / np.where(exact, 1, 1 - leverage) ** power)[:, None]
 
-    shares = parts.model * inflation(parts.leverage) + parts.augmentation * inflation(parts.augmented_leverage)
-    if not (np.maximum(parts.leverage, parts.augmented_leverage) > _FITTED_EXACTLY).any():
-        return shares, []
-    return shares, [
-        "Some participants have leverage 1, as in a site of one patient. They are fitted exactly, and their "
-        "residuals add nothing to the variance."
-    ]
+    # The model shrinks a participant's own residual, but not the mean residual that is taken from it.
+    own, lift = (trial.residuals + parts.lift)[:, None], parts.lift[:, None]
+    whole, cell = inflation(parts.augmented_leverage), inflation(parts.cell_leverage)
+    shares = parts.model * inflation(parts.leverage) + parts.weights * (own * whole - lift * cell)
+    leverage, notes = np.maximum(parts.leverage, parts.augmented_leverage), []
+    if (leverage > _FITTED_EXACTLY).any():
+        notes.append(
+            "Some participants have leverage 1, as in a site of one patient. They are fitted exactly, and their "
+            "residuals add nothing to the variance."
+        )
+    if power and ((leverage > 0.99) & (leverage <= _FITTED_EXACTLY)).any():
+        notes.append(
+            "Some participants have leverage over 0.99, so their corrected residuals can make the standard error "
+            "far too large. Use fewer covariates."
+        )
+    return shares, notes
 
 
 def _unbiased_block_gain(trial: pc.FittedTrial) -> Array | float:
