@@ -7,7 +7,7 @@ demo: .venv/examples
 	$(BIN)/python examples/periodontal.py
 
 test: .venv/dev
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto --dist loadgroup
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -79,7 +79,8 @@ class PrognosticScore(Displayed, Portable):
         known = np.flatnonzero(~np.isnan(scores))  # gaps only reach here singly, under missing="impute"
         given, (low, high) = scores[known], family.mean_bounds
         inside = bring_inside(np.clip(given, *self._limits).reshape(batch, -1), (low, high)).ravel()
-        if np.mean((given < low) | (given > high)) > 0.5 or not ((inside > low) & (inside < high)).all():
+        wrong_scale = self.scores is None and np.mean((given < low) | (given > high)) > 0.5
+        if wrong_scale or not ((inside > low) & (inside < high)).all():
             raise PostcardError(
                 f"Most prognostic scores are outside ({low:g}, {high:g}), the range of a {family.name} mean. Give "
                 "them on the outcome's scale, not the link's, or put the column in the formula as a covariate."

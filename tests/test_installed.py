@@ -1,0 +1,141 @@
+"""The package and the example plugins, built as wheels and used from a scratch environment.
+
+That environment borrows its third-party libraries from this one, so the tests need no network.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.pages import ROOT, blocks, write_files
+
+pytestmark = pytest.mark.xdist_group("installed")
+EXAMPLES = sorted((ROOT / "plugins" / "examples").iterdir())
+FIRST_EXAMPLE = next(text for language, _, text in blocks(ROOT / "README.md") if language == "python")
+
+
+def run(*command, cwd):
+    result = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return result.stdout
+
+
+class Scratch:
+    def __init__(self, folder):
+        self.folder, self.python = folder, folder / "env" / "bin" / "python"
+        run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=folder)
+        packages = self.run("-c", "import sysconfig; print(sysconfig.get_path('purelib'))").strip()
+        Path(packages, "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+
+    def run(self, *arguments):
+        return run(self.python, *arguments, cwd=self.folder)
+
+    def install(self, *sources):
+        self.run(
+            "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed", *sources
+        )
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    scratch = Scratch(tmp_path_factory.mktemp("scratch"))
+    for project in (ROOT, *EXAMPLES):
+        run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", scratch.folder, cwd=project)
+    scratch.install(*scratch.folder.glob("*.whl"))
+    return scratch
+
+
+def test_the_wheel_holds_three_packages_and_runs_the_first_example(scratch):
+    names = zipfile.ZipFile(next(scratch.folder.glob("postcard_core*.whl"))).namelist()
+    assert {name.split("/")[0] for name in names if "dist-info" not in name} == {
+        "postcard_core",
+        "postcard_builtin",
+        "postcard_cli",
+    }
+    printed = scratch.run("-c", FIRST_EXAMPLE + "print(pc.__file__)")
+    assert "Marginal effect" in printed and str(scratch.folder) in printed
+    assert "vaccine_efficacy" in run(scratch.python.with_name("postcard"), "plugins", cwd=scratch.folder)
+
+
+def test_installing_from_a_git_url(tmp_path):
+    shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__", "site", "docs"))
+    for step in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "All"],
+    ):
+        run("git", *step, cwd=tmp_path / "copy")
+    scratch = Scratch(tmp_path)
+    scratch.install(f"git+{(tmp_path / 'copy').as_uri()}")
+    assert "Marginal effect" in scratch.run("-c", FIRST_EXAMPLE)
+
+
+def test_the_heavy_libraries_load_on_first_use(scratch):
+    code = """
+import sys, postcard_core as pc
+heavy = {"statsmodels", "sympy", "sklearn", "lightgbm", "matplotlib"}
+print(heavy & set(sys.modules))
+print(pc.rctglm("y ~ a", "a", 0.5, {"y": [1, 2, 4, 8], "a": [0, 1, 0, 1]}).n, heavy & set(sys.modules))
+"""
+    assert scratch.run("-c", code) == "set()\n4 set()\n"
+
+
+def test_the_examples_pass_their_own_tests(scratch):
+    for example in EXAMPLES:
+        shutil.copytree(example / "tests", scratch.folder / "own", dirs_exist_ok=True)
+    assert " passed" in scratch.run("-m", "pytest", "-q", "own")
+
+
+USE_BY_NAME = """
+import json, sys, joblib, numpy as np, postcard_core as pc
+
+def draw(n, rng):
+    return pc.glm_data("y ~ -1 + 0.5*x - 0.5*arm", family="tweedie", x=rng.normal(size=n), arm=rng.integers(0, 2, n), seed=rng)
+
+def use(n_jobs):
+    trial, history = draw(120, np.random.default_rng(0)), draw(600, np.random.default_rng(1)).query("arm == 0").drop(columns="arm")
+    design = {"family": "tweedie", "estimand_fun": "vaccine_efficacy", "n_jobs": n_jobs}
+    fit = pc.rctglm_with_prognosticscore("y ~ arm", "arm", 0.5, trial, data_hist=history, learners=["xgboost", "knn"], variance="jackknife", **design)
+    plan = pc.plan_trial("y ~ x", history, 0.4, 0.5, learners=["knn", "xgboost"], cv_prog_folds=2, **design)
+    simulation = pc.simulate_trials("y ~ arm + x", "arm", 0.5, n=120, n_sim=20, data_fun=draw, variance="jackknife", **design)
+    sizes = [
+        pc.samplesize_marginaleffect(history.y, fit.prog.model.predict(history), target, 0.5, estimand_fun=name, scale="natural")
+        for name, target in (("vaccine_efficacy", 0.4), ("relative_lift", -0.4), ("rate_ratio", 0.6))
+    ]
+    sources = {part["name"]: part["distribution"] for part in fit.provenance["components"].values()}
+    return [sources, list(pc.default_learners()), sizes, fit.std_error, plan.to_dict()["analyses"], simulation.estimated_se]
+
+print(json.dumps([use(1), use(2), *joblib.Parallel(2)([joblib.delayed(use)(1)])]))
+"""
+
+
+def test_every_kind_works_by_name_in_a_new_process_and_in_workers(scratch):
+    alone, with_workers, in_a_worker = json.loads(scratch.run("-c", USE_BY_NAME))
+    assert alone == with_workers == in_a_worker
+    sources, defaults, sizes, *_ = alone
+    assert sources == {
+        "tweedie": "postcard-tweedie",
+        "vaccine_efficacy": "acme-stats",
+        "jackknife": "postcard-jackknife",
+    }
+    assert defaults == ["glm", "elastic_net", "mars", "lightgbm"]
+    assert sizes == pytest.approx([sizes[-1]] * 3)  # all three are the same test
+
+
+def test_the_tutorial(tmp_path):
+    page, scratch = ROOT / "docs" / "plugin-tutorial.md", Scratch(tmp_path)
+    (tmp_path / "plugin").mkdir()
+    write_files(page, tmp_path / "plugin")
+    scratch.install(ROOT, tmp_path / "plugin")
+    assert " passed" in scratch.run("-m", "pytest", "-q", "plugin")
+    code, printed = (
+        "".join(text for language, name, text in blocks(page) if language == kind and not name)
+        for kind in ("python", "text")
+    )
+    assert scratch.run("-c", code) == printed
