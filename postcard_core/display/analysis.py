@@ -113,7 +113,7 @@ def analysis_blocks(fit: Analysis, level: float = 0.95, *, detailed: bool = Fals
     return [*blocks, Bullets("Notes", fit.notes)]
 
 
-def pooled_blocks(pooled: PooledAnalysis) -> list[Block]:
+def pooled_blocks(pooled: PooledAnalysis, level: float = 0.95, **test: Any) -> list[Block]:
     share = ", ".join(map(percent, pooled.missing_share))
     return [
         Heading(f"Marginal effect in {pooled.n:,} participants, pooled over {len(pooled.fits)} imputations"),
@@ -122,6 +122,7 @@ def pooled_blocks(pooled: PooledAnalysis) -> list[Block]:
             ["Arm", "Counterfactual mean"],
             [[str(a), number(m)] for a, m in pooled.means_counterfactual.items()],
         ),
-        contrast_grid(pooled),
+        contrast_grid(pooled, level, **test),
+        hypothesis(pooled, **test),
         Bullets("Notes", pooled.notes),
     ]

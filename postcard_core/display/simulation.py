@@ -59,7 +59,7 @@ def plot_simulation(simulation: Simulation) -> Figure:
     for position, row in enumerate(simulation.to_dict()["contrasts"]):
         part, colour = replicates[replicates.arm == row["arm"]], COLOURS[position % len(COLOURS)]
         estimates = part.estimate.dropna()
-        left.hist(estimates, 50, tuple(estimates.quantile([0.001, 0.999])), color=colour, alpha=0.6)
+        left.hist(estimates, 50, range=tuple(estimates.quantile([0.001, 0.999])), color=colour, alpha=0.6)
         if row["truth"] is not None:
             left.axvline(row["truth"], color="black", linewidth=1)
         rates = np.searchsorted(np.sort(part.p_value.fillna(2)), levels) / len(part)

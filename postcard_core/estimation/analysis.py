@@ -17,6 +17,7 @@ from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_frame, is_missing
 from postcard_core.data.formula import Factor, Formula
 from postcard_core.data.outcome import read_follow_up
+from postcard_core.display.analysis import analysis_blocks
 from postcard_core.display.base import Block, Summary
 from postcard_core.errors import Notes, PostcardError, warn
 from postcard_core.estimation.contrast import Effects, Pair, Slopes
@@ -179,14 +180,10 @@ class Analysis(Inference):
         return super().to_dict(level, **test) | plain_dict(own)
 
     def _blocks(self) -> list[Block]:
-        from postcard_core.display.analysis import analysis_blocks
-
         return analysis_blocks(self)
 
     def summary(self, level: float = 0.95, **test: Any) -> Summary:
         """All that `print` shows, with the derivatives and coefficients. The arguments are those of `to_frame`."""
-        from postcard_core.display.analysis import analysis_blocks
-
         return Summary(analysis_blocks(self, level, detailed=True, **test))
 
     def report(

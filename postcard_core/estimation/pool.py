@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.display.base import Block
+from postcard_core.display.analysis import pooled_blocks
+from postcard_core.display.base import Block, Summary
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.analysis import Analysis
 from postcard_core.estimation.contrast import Effects, Pair
@@ -61,9 +62,11 @@ class PooledAnalysis(Inference):
         each = self._stacked(self._pairs)
         return tuple(_combine(each["value"], each["cov"])[2].tolist())
 
-    def _blocks(self) -> list[Block]:
-        from postcard_core.display.analysis import pooled_blocks
+    def summary(self, level: float = 0.95, **test: Any) -> Summary:
+        """What `print` shows, for the arguments of `to_frame`."""
+        return Summary(pooled_blocks(self, level, **test))
 
+    def _blocks(self) -> list[Block]:
         return pooled_blocks(self)
 
 

@@ -31,7 +31,7 @@ def summarise(history: History, formula: Formula, scores: Array) -> dict[str, An
     y, expected = history.y, scores * time
     mean, mean_score = y.sum() / time.sum(), expected.sum() / time.sum()
     spread = np.sum(time * (scores - mean_score) ** 2)
-    bins = np.array_split(np.argsort(scores, kind="stable"), min(10, len(y) // 10))
+    bins = np.array_split(np.argsort(scores, kind="stable"), min(10, max(1, len(y) // 10)))
     table = history.covariates(formula)
     return plain_dict(
         {

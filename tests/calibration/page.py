@@ -92,7 +92,8 @@ The range of type I error over the cells:
 
 ## `small_sample` in detail
 
-The aim is at most 6% in every cell, and at least 4% from 100 participants up. {len(missed)} of {len(small)} cells miss it:
+The aim is at most 6% in every cell, and at least 4% from 100 participants up.
+{len(missed)} of {len(small)} cells miss it:
 
 {misses}
 

@@ -190,7 +190,7 @@ class TestPool:
         pooled = pc.pool(fits)
         assert pooled.conf_int() == pytest.approx(np.exp(stats.t.interval(0.95, df, logs.mean(), total**0.5)))
         assert pooled.p_value == pytest.approx(2 * stats.t.sf(abs(logs.mean()) / total**0.5, df))
-        assert "5 imputations" in str(pooled) and pickle.loads(pickle.dumps(pooled)).to_dict() == pooled.to_dict()
+        assert "5 imputations" in pooled.summary() and pickle.loads(pickle.dumps(pooled)).to_dict() == pooled.to_dict()
 
     def test_refusals(self):
         fits = self.fits()
