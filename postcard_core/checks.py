@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +61,16 @@ def choice(name: str, value: object, allowed: Collection[str]) -> str:
     raise PostcardError(
         f"{name} is {value!r}, but must be one of {listing(allowed, 20)}.{suggest(str(value), allowed)}"
     )
+
+
+def takes(name: str, function: Any, *arguments: str) -> None:
+    """Refuse a user's function that cannot be called with these positional arguments."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise PostcardError(
+            f"{name} must be a function that can be called as {name}({', '.join(arguments)})."
+        ) from None
 
 
 def known_keys(what: str, given: Iterable[str], allowed: Collection[str]) -> None:

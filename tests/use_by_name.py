@@ -28,9 +28,7 @@ def use(n_jobs):
         "y ~ arm + x", "arm", 0.5, n=120, n_sim=20, data_fun=draw, variance="jackknife", **design
     )
     sizes = [
-        pc.samplesize_marginaleffect(
-            history.y, fit.prog.model.predict(history), target, 0.5, estimand_fun=name, scale="natural"
-        )
+        pc.samplesize_marginaleffect(history.y, fit.prog.model.predict(history), target, 0.5, estimand_fun=name)
         for name, target in (("vaccine_efficacy", 0.4), ("relative_lift", -0.4), ("rate_ratio", 0.6))
     ]
     sources = {part["name"]: part["distribution"] for part in fit.provenance["components"].values()}

@@ -70,7 +70,7 @@ def _check_output(output: Path | None, plan: Plan, inputs: Iterable[Path | None]
 
 def _deliver(run: Run, result: Any, text: object, as_json: bool, report: Path | None, **test: Any) -> None:
     if report:
-        result.report(report, sources=run.sources, **run.plan.pick(["title"]), **test)
+        result.report(report, sources=run.sources, notes=run.notes, **run.plan.pick(["title"]), **test)
         _say(f"Wrote {report}.")
     click.echo(json.dumps(result.to_dict(**test), indent=2) if as_json else text)
 
@@ -115,7 +115,7 @@ def train(plan_file: Path, data: Path | None, out: Path | None, force: bool) -> 
     out = out or run.plan.model_file
     if out is None:
         raise pc.PostcardError(
-            'There is nowhere to save the model. Pass --out, or put prog_model = "model.json" in the plan.'
+            "There is nowhere to save the model. Pass --out, or give the plan a prog_model that ends in .json."
         )
     _check_output(out, run.plan, [data])
     model = run.train(data)

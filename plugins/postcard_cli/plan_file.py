@@ -92,7 +92,8 @@ class Plan:
             values = tomllib.loads(read_text(path, MAX_BYTES))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise pc.PostcardError(
-                f"{path.name} is not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
+                f"{path.name} is not valid TOML: {error}. Save it as UTF-8 with no non-breaking spaces, put text in "
+                "straight quotes, write decimals with a point, "
                 'put a fraction in quotes ("2/3"), and use / in paths.'
             ) from None
         version = values.get("version", VERSION)

@@ -25,11 +25,12 @@ _SIZING = ("margin", "alpha", "power", "dropout", "var1", "kappa1_squared", "inv
 
 @attrs.define
 class Run:
-    """One run of a plan. `say` gets progress and notes on files, and `sources` collects them for the report."""
+    """One run of a plan. `say` gets progress. `sources` and `notes` collect what the report says of the files."""
 
     plan: Plan
     say: Callable[[str], None]
     sources: dict[str, str] = attrs.field(factory=dict)
+    notes: list[str] = attrs.field(factory=list)
 
     def __attrs_post_init__(self) -> None:
         self._cite("Plan", self.plan.path)
@@ -55,8 +56,7 @@ class Run:
         for note in table.notes:
             self.say(f"  {note}")
         self._cite(role, path)
-        if table.notes:
-            self.sources[f"Reading {path.name}"] = " ".join(table.notes)
+        self.notes += [f"{path.name}: {note}" for note in table.notes]
         return table.frame.astype({name: "category" for name in table.frame if self.plan.read.is_text(name)})
 
     def _history(self, path: Path | None, formulas: Iterable[Any], more: Iterable[str] = ()) -> pd.DataFrame:
@@ -85,7 +85,21 @@ class Run:
         self.sources["Prognostic model"] = (
             f"{path.name}, {'pinned' if 'fingerprint' in self.plan else 'not pinned'} by the plan"
         )
+        self._refuse_stale(model, path)
         return model, list(model.columns)
+
+    def _refuse_stale(self, model: pc.PrognosticModel, path: Path) -> None:
+        """A plan that was edited after training would describe another model than the one that is used."""
+        planned = [formula_columns(text) for text in _each(self.plan.values.get("prog_formula", []))]
+        used, learners = set(formula_columns(model.formula)[0]), self.plan.values.get("learners")
+        other_formula = planned and not any(dot or used == set(names) for names, dot in planned)
+        named = isinstance(learners, list) and all(isinstance(name, str) for name in learners)
+        if other_formula or (named and learners != list(model.learners)):
+            raise pc.PostcardError(
+                f"{path.name} is {model.formula}, chosen from {', '.join(model.learners)}, which is not what the "
+                "plan's "
+                "prog_formula and learners say. Train it again, or correct the plan."
+            )
 
     def train(self, data: Path | None) -> pc.PrognosticModel:
         formula = self._prog_formula()

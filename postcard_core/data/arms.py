@@ -86,7 +86,12 @@ class Arms:
     def probabilities(self, exposure_prob: object) -> Array | None:
         """Each arm's probability, or `None` for the observed shares."""
         if isinstance(exposure_prob, str):
-            checks.choice("exposure_prob, if it is text,", exposure_prob, ["observed"])
+            if exposure_prob != "observed":
+                raise PostcardError(
+                    f"exposure_prob is the text {exposure_prob!r}. Give the treated arm's probability as a number "
+                    "without "
+                    'quotes, such as 0.5 for 1:1, or pass "observed".'
+                )
             return None
         if not isinstance(exposure_prob, Mapping):
             share = checks.number("exposure_prob", exposure_prob, 0, 1)

@@ -72,6 +72,8 @@ def parse(text: str, functions: Collection[str]) -> Node:
     """Parse `text`, which may call `functions` and nothing else."""
     if len(text) > MAX_LENGTH:
         raise PostcardError(f"An expression has {len(text):,} characters, over the limit of {MAX_LENGTH:,}.")
+    if "%in%" in text:
+        raise PostcardError(f'{text!r} uses %in% as a test. Write it out, as in I(x == "a" | x == "b").')
     names: list[str] = []
 
     def translate(match: re.Match[str]) -> str:

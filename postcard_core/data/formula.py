@@ -85,8 +85,9 @@ class Formula:
 
     @property
     def outcome_columns(self) -> tuple[str, ...]:
-        """The columns that are known only after follow-up."""
-        return self.response.columns + (self.follow_up.columns if self.follow_up else ())
+        """The columns that are known only after follow-up. In `I(y - base) ~ base`, that is `y` alone."""
+        later = tuple(name for name in self.response.columns if name not in self.covariates)
+        return (later or self.response.columns) + (self.follow_up.columns if self.follow_up else ())
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -149,9 +150,7 @@ def parse_formula(text: object, columns: Iterable[object] | None = None, hidden:
         if name in formula.covariates:
             raise PostcardError(
                 f"Column {name!r} is both a covariate and the outcome or follow-up in {text!r}. Covariates must "
-                "be known at baseline. For a change from baseline, add the change as a column of its own."
-                if formula.response.bare_column == name or name not in formula.response.columns
-                else f"Column {name!r} is on both sides of {text!r}. Add the outcome as a column of its own."
+                "be known at baseline, so remove it from the terms."
             )
     return formula
 

@@ -45,6 +45,8 @@ def record_facts(record: Mapping[str, Any]) -> dict[str, str]:
         facts["Randomisation"] = f"{settings['randomization']} by {', '.join(settings['strata'])}"
     if score := record.get("prognostic_score"):
         facts["Prognostic score"] = score["description"]
+        if score.get("formula"):
+            facts["Score's formula"] = score["formula"]
         if score.get("fingerprint"):
             facts["Fingerprint"] = score["fingerprint"]
     return facts
@@ -57,7 +59,7 @@ def hypothesis(result: Inference, margin: float | None = None, alternative: str 
         if alternative == "two-sided"
         else f"one-sided, for a {'higher' if alternative == 'greater' else 'lower'} value"
     )
-    scale = ", on the log scale" if result.estimand.log_scale else ""
+    scale = ", on the log scale" if result.estimand.test_scale.log else ""
     return f"The p-value is for {null} ({side}{scale})."
 
 

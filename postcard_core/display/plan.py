@@ -17,7 +17,7 @@ MEANINGS = (
     "safe figure, and it is often far more than is needed.",
     "Constant effect: enough if the effect is the same for everyone. For the unadjusted analysis this is the usual "
     "formula, which needs no such assumption. For the others it is optimistic, and a varying effect needs more.",
-    "Brackets hold a 90% interval for the history's being finite. Savings are against the unadjusted analysis in "
+    "Brackets hold a 90% interval for chance variation in the history. Savings are against the unadjusted analysis in "
     "the same column. Sizes are totals to enrol.",
 )
 

@@ -7,10 +7,10 @@ import html
 import io
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from postcard_core.display.base import Block, Facts, as_html, component
+from postcard_core.display.base import Block, Bullets, Facts, as_html, component
 from postcard_core.portable import write_atomic
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ p, li, .facts td { overflow-wrap: anywhere }
 table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem 1rem .2rem 0; vertical-align: top }
 .grid { width: 100%; border-block: 1.5px solid #333 }
+.grid td[style*="right"], .grid th:last-child { white-space: nowrap }
 .grid th { border-bottom: 1px solid #333; vertical-align: bottom }
 .facts th { font-weight: 600; min-width: 9rem }
 img { max-width: 100%; display: block; margin: 1rem auto }
@@ -59,6 +60,9 @@ class Report:
             width = round(85 * figure[0].get_figwidth())
             image = f'<img width="{width}" alt="{html.escape(figure[1])}" src="data:image/png;base64,{data}">'
         self._parts.append(f"<section><h2>{html.escape(heading)}</h2>{as_html(blocks)}{image}</section>")
+
+    def notes(self, notes: Sequence[str]) -> None:
+        self.section("Notes", Bullets("", notes) if notes else "There are none.")
 
     def provenance(self, record: Mapping[str, Any], sources: Mapping[str, str]) -> None:
         facts = {str(name): str(text) for name, text in sources.items()}

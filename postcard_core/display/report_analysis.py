@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from postcard_core.display.analysis import arm_grid, contrast_grid, estimand_name, hypothesis, record_facts
 from postcard_core.display.base import (
     Block,
-    Bullets,
     Facts,
     Grid,
     beside,
@@ -36,11 +35,13 @@ _MISSING = {
 }
 
 
-def analysis_report(fit: Analysis, title: str, sources: Mapping[str, str], level: float = 0.95, **test: Any) -> Report:
+def analysis_report(
+    fit: Analysis, title: str, sources: Mapping[str, str], notes: Sequence[str], level: float = 0.95, **test: Any
+) -> Report:
     report = Report(title, _sentences(fit, level, test))
     plain, gain = _gain(fit, test.get("pairs"))
     compared = {"Unadjusted": plain, "This analysis": fit} if plain else {"": fit}
-    forest = plot_forest(compared, level, margin=test.get("margin"), pairs=test.get("pairs"))
+    forest = plot_forest(compared, level, **test)
     report.section(
         "Result",
         contrast_grid(fit, level, **test),
@@ -49,7 +50,7 @@ def analysis_report(fit: Analysis, title: str, sources: Mapping[str, str], level
         "A counterfactual mean is the outcome to expect had all participants been in that arm.",
         figure=(forest, "Forest plot of the estimates and intervals in the tables"),
     )
-    report.section("Notes", Bullets("", fit.notes) if fit.notes else "The analysis raised no notes.")
+    report.notes([*notes, *fit.notes])
     report.section("Gain over the unadjusted analysis", *gain)
     if fit.prog:
         facts = Facts({"Score": fit.provenance["prognostic_score"]["description"]})
@@ -107,12 +108,12 @@ def _gain(fit: Analysis, pairs: Any) -> tuple[Analysis | None, list[Block]]:
         return None, [f"The unadjusted analysis gives no result: {error}"]
     rows = []
     for old, new in zip(before.to_dict("records"), fit.to_frame(pairs=pairs).to_dict("records"), strict=True):
-        errors = [row["std_error"] / (row["estimate"] if fit.estimand.log_scale else 1) for row in (old, new)]
+        errors = [float(row["std_error"] / fit.estimand.test_scale.stretch(row["estimate"])) for row in (old, new)]
         ratio = (errors[1] / errors[0]) ** 2
         rows.append(
             [f"{new['arm']} vs {new['reference']}", *map(number, errors), percent(1 - ratio), f"{fit.n / ratio:,.0f}"]
         )
-    scale = " of log" * fit.estimand.log_scale
+    scale = " of log" * fit.estimand.test_scale.log
     header = ["Contrast", f"SE{scale}, unadjusted", f"SE{scale}, adjusted", "Variance removed", "Equivalent n"]
     return plain, [
         Grid(header, rows),

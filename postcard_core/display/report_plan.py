@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from postcard_core.display.base import Bullets, Facts, level_text, number, percent
 from postcard_core.display.plan import MEANINGS, design_facts, sensitivity_blocks, simulation_blocks, size_grid
-from postcard_core.display.report import Report
+from postcard_core.display.report import Report, in_a_sentence
 from postcard_core.display.report_analysis import add_score
 
 if TYPE_CHECKING:
     from postcard_core.planning.plan_result import TrialPlan
 
 
-def plan_report(plan: TrialPlan, title: str, sources: Mapping[str, str]) -> Report:
+def plan_report(plan: TrialPlan, title: str, sources: Mapping[str, str], notes: Sequence[str]) -> Report:
     given, rows, record = plan.assumptions, plan.to_dict()["analyses"], plan.provenance
     last = rows[-1]
     lead = (
-        f"For {level_text(given['power'])} power at a true effect of {given['target_effect']:g}, the "
+        f"For {level_text(given['power'])} power when the true {in_a_sentence(given['estimand_name'])} is "
+        f"{given['target_effect']:g}, the "
         f"{last['analysis'].lower()} analysis needs {last['n_bound']:,} participants by the safe bound, and "
         f"{last['n_constant']:,} if the effect is the same for everyone."
     )
@@ -31,7 +32,7 @@ def plan_report(plan: TrialPlan, title: str, sources: Mapping[str, str]) -> Repo
         Bullets("What the figures assume", MEANINGS),
         figure=(plan.plot(), "Power against total sample size for each analysis, under both assumptions"),
     )
-    report.section("Notes", Bullets("", plan.notes) if plan.notes else "The plan raised no notes.")
+    report.notes([*notes, *plan.notes])
     if simulated := simulation_blocks(plan):
         report.section("Simulation", *simulated)
     if score := record["prognostic_score"]:

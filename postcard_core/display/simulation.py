@@ -52,14 +52,16 @@ def plot_simulation(simulation: Simulation) -> Figure:
 
     from postcard_core.display.figures import COLOURS, GREY, STYLES, canvas, literal
 
-    figure, (left, right) = canvas(9.5, 4, columns=2)
+    figure, (left, right) = canvas(9.5, 4.2 + 0.3 * len(simulation.to_frame()), columns=2)
     replicates, record = simulation.replicates, simulation.provenance
     level, lines, labels = record["test"]["level"], [], []
     levels = np.linspace(0, min(1, 4 * level), 101)
     for position, row in enumerate(simulation.to_dict()["contrasts"]):
         part, colour = replicates[replicates.arm == row["arm"]], COLOURS[position % len(COLOURS)]
         estimates = part.estimate.dropna()
-        left.hist(estimates, 50, range=tuple(estimates.quantile([0.001, 0.999])), color=colour, alpha=0.6)
+        left.hist(
+            estimates, 50, range=tuple(estimates.quantile([0.001, 0.999])), color=colour, histtype="step", linewidth=1.5
+        )
         if row["truth"] is not None:
             left.axvline(row["truth"], color="black", linewidth=1)
         rates = np.searchsorted(np.sort(part.p_value.fillna(2)), levels) / len(part)
@@ -68,7 +70,9 @@ def plot_simulation(simulation: Simulation) -> Figure:
         pair = literal(f"{row['arm']} vs {row['reference']}")
         labels.append(f"{pair}: {percent(row['rejection_rate'], 1)} at {100 * level:g}%")
     lines += right.plot(levels, levels, color=GREY, linewidth=1)
-    right.legend(lines, [*labels, "A true null, ideally"], frameon=False)
+    right.legend(
+        lines, [*labels, "A true null, ideally"], frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16)
+    )
     left.set(xlabel=literal(f"Estimate of {record['components']['estimand']['function']}", 60), ylabel="Trials")
     left.set_title(
         f"{simulation.n_sim:,} trials, {simulation.n_failed:,} failed; a line marks a known truth",

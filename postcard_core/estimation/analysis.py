@@ -192,12 +192,14 @@ class Analysis(Inference):
         *,
         title: str = "Analysis of a randomised trial",
         sources: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
         **test: Any,
     ) -> str:
         """A self-contained HTML report, also written to `path` if one is given.
 
-        `sources` are labelled lines on where the data came from. `test` holds arguments of `to_frame`.
+        `sources` are labelled lines on where the data came from, and `notes` join the result's own.
+        `test` holds arguments of `to_frame`.
         """
         from postcard_core.display.report_analysis import analysis_report
 
-        return analysis_report(self, title, sources or {}, **test).publish(path)
+        return analysis_report(self, title, sources or {}, notes, **test).publish(path)

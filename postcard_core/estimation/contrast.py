@@ -10,8 +10,8 @@ from scipy import special
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.errors import PostcardError
 from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.scale import Scale
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 Pair = tuple[int, int]
@@ -46,7 +46,7 @@ class Effects:
             as known would give the test the wrong level.
     """
 
-    log_scale: bool
+    scale: Scale
     value: Array
     cov: Array
     null: Array
@@ -54,13 +54,9 @@ class Effects:
     gap_cov: Array
     df: Array
 
-    def natural(self, value: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(value) if self.log_scale else value
-
     @property
     def estimate(self) -> Array:
-        return self.natural(self.value)
+        return self.scale.back(self.value)
 
     @property
     def scaled_error(self) -> Array:
@@ -68,20 +64,19 @@ class Effects:
 
     @property
     def std_error(self) -> Array:
-        return self.scaled_error * self.estimate if self.log_scale else self.scaled_error
+        return np.asarray(self.scaled_error * self.scale.stretch(self.estimate))
 
     def interval(self, level: float, critical: Array | float | None = None) -> tuple[Array, Array]:
         level = checks.number("level", level, 0, 1)
         reach = (critical_value((1 - level) / 2, self.df) if critical is None else critical) * self.scaled_error
-        return self.natural(self.value - reach), self.natural(self.value + reach)
+        return self.scale.back(self.value - reach), self.scale.back(self.value + reach)
 
     def statistic(self, margin: float | None) -> Array:
         if margin is None:
             return np.asarray(self.gap / np.sqrt(_diagonal(self.gap_cov)))
         margin = checks.number("margin", margin)
-        if self.log_scale and margin <= 0:
-            raise PostcardError(f"margin is {margin:g}, but a ratio's margin must be above 0. No effect is 1.")
-        return np.asarray((self.value - (np.log(margin) if self.log_scale else margin)) / self.scaled_error)
+        self.scale.require("margin", margin)
+        return np.asarray((self.value - self.scale.forward(margin)) / self.scaled_error)
 
     def p_value(self, margin: float | None = None, alternative: str = "two-sided") -> Array:
         statistic = self.statistic(margin)
@@ -98,7 +93,7 @@ def against_reference(n_arms: int) -> list[Pair]:
 class Slopes:
     """An estimand's value and gradient for each pair of arms, `(..., c)` and `(..., c, k)`."""
 
-    log_scale: bool
+    scale: Scale
     value: Array
     gradient: Array
     null: Array
@@ -115,15 +110,17 @@ class Slopes:
         with np.errstate(all="ignore"):
             value, d1 = funs.f(psi1, psi0), funs.d1(psi1, psi0)
             gradient = d1[..., None] * unit[treated] + funs.d0(psi1, psi0)[..., None] * unit[control]
-            null = estimand.no_effect(psi0)
-            origin = null
-            if estimand.log_scale:
-                value, gradient, origin = np.log(value), gradient / value[..., None], np.log(null)
+            null, scale = estimand.no_effect(psi0), estimand.test_scale
+            value, gradient, origin = (
+                scale.forward(value),
+                gradient / scale.stretch(value)[..., None],
+                scale.forward(null),
+            )
             fixed, side = np.isfinite(origin), np.where(d1 < 0, -1, 1)
             gap = np.where(fixed, value - origin, side * (psi1 - psi0))
             difference = side[..., None] * (unit[treated] - unit[control])
         return cls(
-            estimand.log_scale, value, gradient, np.where(fixed, null, np.nan), gap,
+            scale, value, gradient, np.where(fixed, null, np.nan), gap,
             np.where(fixed[..., None], gradient, difference),
         )  # fmt: skip
 
@@ -145,7 +142,7 @@ class Slopes:
 
         degrees = np.broadcast_to(np.asarray(df)[..., None], self.value.shape)
         return Effects(
-            self.log_scale,
+            self.scale,
             self.value,
             spread(self.gradient),
             self.null,

@@ -74,10 +74,30 @@ def note_allocation(prepared: Prepared, notes: Notes, unlikely: float = 1e-3) ->
         )
 
 
+def note_imbalance(prepared: Prepared, notes: Notes) -> None:
+    """Randomisation all but rules out a covariate that is six standard errors apart between arms."""
+    trials = prepared.trials
+    inside = (trials.arm[0] == np.arange(trials.n_arms)[:, None]).astype(np.float64)
+    sizes, apart = inside.sum(axis=1), []
+    for position, column in enumerate(trials.x[0]):
+        if position and position not in trials.arm_columns:
+            centred = column - column.mean()
+            between = (inside @ centred - sizes * centred.mean()) ** 2 / (sizes * (1 - sizes / len(column)))
+            apart += [position] * bool(between.max() > 36 * (centred @ centred) / len(column))
+    if apart:
+        notes.warn(
+            "The arms differ far more than randomisation allows in "
+            f"{listing(np.array(prepared.layout.encoding.names)[apart])}. "
+            "A covariate that depends on the arm biases the estimate: remove any that was measured after baseline, and "
+            "write an interaction as arm * x, not as a column."
+        )
+
+
 def note_fit(outcome: Outcome, prepared: Prepared, spec: Specification, notes: Notes) -> None:
     fit, arms = outcome.means, prepared.layout.arms.labels
     note_redundancy(prepared, fit.glm.basis.aliased[0], notes)
     note_allocation(prepared, notes)
+    note_imbalance(prepared, notes)
     for arm in np.flatnonzero(fit.at_bound[0]):
         notes.warn(
             f"Every outcome in arm {arms[arm]!r} is {fit.psi[0, arm]:g} (separation). That arm adds nothing to the "

@@ -210,7 +210,7 @@ class Inference(Displayed, abc.ABC):
                     "name": self.estimand.name,
                     "function": str(self.estimand_funs.f),
                     "no_effect": null if np.isfinite(null) else None,
-                    "test_scale": "log" if effects.log_scale else "natural",
+                    "test_scale": "log" if effects.scale.log else "natural",
                 },
                 "n": self.n,
                 "arms": self.arms,
@@ -224,11 +224,11 @@ class Inference(Displayed, abc.ABC):
             }
         )
 
-    def plot(self, level: float = 0.95, *, ax: Any = None) -> Figure:
-        """A forest plot of the contrasts."""
+    def plot(self, level: float = 0.95, *, ax: Any = None, **test: Any) -> Figure:
+        """A forest plot of the contrasts. `test` holds arguments of `to_frame`."""
         from postcard_core.display.forest import plot_forest
 
-        return plot_forest({"": self}, level, ax=ax)
+        return plot_forest({"": self}, level, ax=ax, **test)
 
 
 def checked_effects(effects: Effects) -> Effects:

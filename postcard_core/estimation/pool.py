@@ -49,7 +49,7 @@ class PooledAnalysis(Inference):
         observed = complete * (1 - 2 / (complete + 3)) * (1 - share)
         with np.errstate(divide="ignore"):
             df = 1 / (share**2 / (len(self.fits) - 1) + 1 / observed)
-        return Effects(self.estimand.log_scale, value, cov, each["null"][0], gap, gap_cov, df)
+        return Effects(self.estimand.test_scale, value, cov, each["null"][0], gap, gap_cov, df)
 
     @property
     def means_counterfactual(self) -> pd.Series:

@@ -90,7 +90,7 @@ def prepare(
     formula = trial_formula(spec, frame, *ready)
     table = Table.read(frame, [*formula.columns, *spec.strata, *ready])
     covariates = [name for name in formula.covariates if name != arm]
-    imputable = [name for name in covariates + ready if name not in spec.strata]
+    imputable = [name for name in covariates + ready if name not in (*spec.strata, *formula.response.columns)]
     if not len(table):
         raise PostcardError("data has no rows.")
     arms = arms or Arms.read(arm, table[arm], spec.reference)

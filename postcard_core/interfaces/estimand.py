@@ -15,6 +15,7 @@ from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.calculus import Function, NumericalDerivative, search_root, slope
 from postcard_core.interfaces.component import Component
+from postcard_core.interfaces.scale import LOG, NATURAL, Scale
 
 Source = str | float | Callable[..., Any]
 
@@ -47,7 +48,8 @@ class Estimand(Component):
         deriv0: The derivative in `psi0`, in the same form. By default it is derived.
         deriv1: The derivative in `psi1`.
         inverse: `psi1` as a function of `psi0` and `target_effect`. By default it is derived.
-        scale: `"log"` or `"natural"`, the scale of tests and intervals. By default a ratio gets `"log"`.
+        scale: `"log"` or `"natural"`, the scale of tests and intervals. By default a ratio, and a
+            shifted one such as `1 - psi1 / psi0`, gets `"log"`.
         domain: The range that both means must lie in.
         options: Further arguments of the functions, with their defaults.
     """
@@ -109,14 +111,10 @@ class Estimand(Component):
         return np.asarray(low + wide if math.isfinite(low) else high - wide if math.isfinite(high) else wide)
 
     @functools.cached_property
-    def log_scale(self) -> bool:
-        """Whether tests are on the log scale. A ratio is known by `r(a, b) * r(b, a) = 1`."""
-        if self.scale is not None:
-            return self.scale == "log"
-        values = self._given(self.probes[:, None], self.probes)
-        usable = np.isfinite(values) & np.isfinite(values.T) & (values > 0)
-        products = values[usable] * values.T[usable]
-        return bool(np.triu(usable, 1).any() and np.allclose(products, 1, rtol=1e-9, atol=0))
+    def test_scale(self) -> Scale:
+        """The scale of tests and intervals."""
+        found = NATURAL if self.scale == "natural" else Scale.detect(self._given(self.probes[:, None], self.probes))
+        return LOG if self.scale == "log" and not found.log else found
 
     def no_effect(self, psi0: Array) -> Array:
         """`r(psi0, psi0)` where that is a constant, and NaN where it is undefined or changes with `psi0`."""

@@ -146,7 +146,9 @@ def repeat_power_marginaleffect(
         "model_list", example_models(seed) if model_list is None else model_list, lambda i, _: f"model {i}"
     )
     draw: Callable[..., Any] = test_data_fun or example_controls
-    takes_rng = "rng" in inspect.signature(draw).parameters
+    takes_rng = callable(draw) and "rng" in inspect.signature(draw).parameters
+    if not takes_rng:
+        checks.takes("test_data_fun", draw, "n")
     y = np.empty((n_iter, largest))
     errors = np.empty((len(models), n_iter, len(sizes)))
     for row, rng in enumerate(np.random.default_rng(seed).spawn(n_iter)):

@@ -20,6 +20,7 @@ from postcard_core.arrays import Array
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.estimand import Estimand
 from postcard_core.interfaces.family import Family
+from postcard_core.interfaces.scale import LOG, Scale
 from postcard_core.planning.hypothesis import normal_critical, required_power, tested_side
 from postcard_core.portable import Portable
 from postcard_core.registry.provenance import provenance
@@ -68,6 +69,11 @@ class Design(Portable):
     bounds: tuple[float, float] = (-math.inf, math.inf)
     kappa_follows: bool = False
 
+    @property
+    def _log_scale(self) -> Scale:
+        """The estimand's own scale of testing, unless the log is forced on one that has none."""
+        return LOG if self.scale == "log" and not self.estimand.test_scale.log else self.estimand.test_scale
+
     def settle(self, response: Array, notes: Notes) -> Design:
         """Check the design against the controls, and fix the tested side and the range of the mean."""
         if np.ptp(response) == 0:
@@ -75,7 +81,8 @@ class Design(Portable):
         if self.family and self.family.outside(response).any():
             raise PostcardError(f"The response is outside the range of the {self.family.name} family. Choose another.")
         binary = bool(np.isin(response, (0, 1)).all())
-        bounds = self.family.bounds if self.family else (0, 1) if binary else self.bounds
+        bounds = self.family.bounds if self.family else self.bounds
+        bounds = (0, 1) if binary and math.isinf(bounds[0]) else bounds
         funs, target, psi0 = self.estimand.functions, self.target_effect, float(response.mean())
         psi1 = self.estimand.reach(target, psi0, bounds, self.tolerance)
         self.estimand.verify_derivatives(psi1, psi0)
@@ -83,11 +90,8 @@ class Design(Portable):
         margin = no_effect if self.margin is None else self.margin
         if not math.isfinite(margin):
             raise PostcardError(f"The estimand {funs.f} is undefined when the arms are equal. Pass a margin.")
-        if (self.estimand.log_scale or self.scale == "log") and min(target, margin) <= 0:
-            raise PostcardError(
-                f"On the log scale the target effect ({target:g}) and the margin ({margin:g}) must be above 0. "
-                "For a ratio, no effect is 1."
-            )
+        self._log_scale.require("target_effect", target)
+        self._log_scale.require("The margin", margin)
         side = tested_side(target, margin, no_effect, self.alternative)
         if self.margin is None and np.isnan(self.estimand.no_effect(np.array(psi0))):
             notes.warn(
@@ -130,9 +134,9 @@ class Design(Portable):
             variance = apart + 2 * r0 * r1 * joint
             margin = funs.f(psi0, psi0) if self.margin is None else np.full(psi0.shape, self.margin)
             side = 1 if self.alternative == "greater" else -1
-            natural, logged = side * (target - margin), side * target * np.log(target / margin)
-            both = np.minimum(natural, logged) if self.estimand.log_scale else natural
-            distance = {"natural": natural, "log": logged, None: both}[self.scale]
+            scale, natural = self._log_scale, side * (target - margin)
+            logged = side * scale.stretch(target) * (scale.forward(target) - scale.forward(margin))
+            distance = {"natural": natural, "log": logged, None: np.minimum(natural, logged)}[self.scale]
             signal = np.where((variance > 1e-14 * apart) & (var0 > 0), distance / np.sqrt(variance), np.nan)
         return {
             "margin": margin,

@@ -14,7 +14,7 @@ from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.columns import as_frame, is_missing
 from postcard_core.data.formula import parse_formula
-from postcard_core.errors import Notes, PostcardError
+from postcard_core.errors import Notes, PostcardError, suggest
 from postcard_core.parallel import progress
 from postcard_core.planning.design import Design, make_design
 from postcard_core.planning.plan_result import TrialPlan
@@ -101,6 +101,12 @@ def plan_trial(
     refuse_treated(frame, arm, reference)
     ready = prog_model if isinstance(prog_model, str) else None
     adjusted = parse_formula(formula, frame.columns, [arm, ready, groups]).without(arm or "")
+    for name in () if arm or ready else adjusted.covariates:
+        if name not in map(str, frame.columns):
+            raise PostcardError(
+                f"Column {name!r} is not in the history.{suggest(name, frame.columns)} If it is the arm, leave it out "
+                f"of the formula, or pass exposure_indicator={name!r}."
+            )
     named = (
         dict(prog_formula)
         if isinstance(prog_formula, Mapping)
@@ -145,7 +151,8 @@ def plan_trial(
             search.out_of_sample(candidates, notes),
             search.best(candidates, notes),
         )
-        about = PrognosticScore(model, ()).record()
+        # The plan judges the way of training, not this one fit, so it shows no fingerprint that could be pinned.
+        about = PrognosticScore(model, ()).record() | {"fingerprint": None}
     else:
         refuse_unused("a formula that has no covariates", learners=learners)
 
@@ -179,7 +186,7 @@ def plan_trial(
         rows=rows,
         sensitivity=sizer.sensitivity(design, moments) if PROGNOSTIC in predictions else [],
         simulation=simulation,
-        assumptions=settings | assumptions,
+        assumptions=settings | {"estimand_name": design.estimand.description or assumptions["estimand"]} | assumptions,
         provenance=design.record(
             settings=settings
             | {key: assumptions[key] for key in ("target_effect", "exposure_prob", "margin", "alpha", "alternative")}

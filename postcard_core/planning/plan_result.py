@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -88,11 +88,12 @@ class TrialPlan(Displayed):
         *,
         title: str = "Sample size for a randomised trial",
         sources: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
     ) -> str:
         """A self-contained HTML report, also written to `path` if one is given. See `Analysis.report`."""
         from postcard_core.display.report_plan import plan_report
 
-        return plan_report(self, title, sources or {}).publish(path)
+        return plan_report(self, title, sources or {}, notes).publish(path)
 
     def _blocks(self) -> list[Block]:
         return plan_blocks(self)

@@ -89,6 +89,10 @@ def rctglm_with_prognosticscore(
     score = score.as_used(analysed, spec.family)
     if score.diagnostics:
         notes.extend(score.diagnostics.notes)
+        if (predicted := parse_formula(score.model.formula).response) != parsed.response:
+            notes.add(
+                f"The prognostic model predicts {predicted.label!r}, but the outcome is {parsed.response.label!r}."
+            )
         if score.model._trained_on(analysed):
             notes.warn(
                 "The prognostic model was trained on participants of this trial. That biases the estimate and its "

@@ -141,6 +141,11 @@ class Diagnostics(Displayed):
         notes = []
         if self.r_squared <= 0:
             notes.append("The prognostic model predicts no better than the mean in its own history, so expect no gain.")
+        if self.r_squared > 0.95:
+            notes.append(
+                f"The prognostic model explains {self.r_squared:.1%} of the outcome's variance. Check that none of its "
+                "columns was measured after baseline."
+            )
         if far := [row["covariate"] for row in self._shift or () if abs(row["std_difference"]) > LARGE_SHIFT]:
             notes.append(
                 f"The trial differs from the history by over {LARGE_SHIFT} SD in {listing(far)}. The analysis stays "

@@ -11,7 +11,7 @@ from postcard_core.data.columns import as_frame
 from postcard_core.display.base import Bullets, Facts, Heading, Summary, component
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.basis import orthonormalise
-from postcard_core.estimation.contrast import Effects, Pair, against_reference
+from postcard_core.estimation.contrast import Effects, Pair, Slopes, against_reference
 from postcard_core.estimation.diagnosis import note_redundancy, refuse_design
 from postcard_core.estimation.failures import Failure
 from postcard_core.estimation.inference import Inference
@@ -26,7 +26,7 @@ class _Placeholder(Inference):
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
         zeros, unit = np.zeros(len(pairs)), np.eye(len(pairs))
-        return Effects(self.estimand.log_scale, zeros, unit, zeros, zeros, unit, zeros + np.inf)
+        return Effects(self.estimand.test_scale, zeros, unit, zeros, zeros, unit, zeros + np.inf)
 
     @property
     def means_counterfactual(self) -> Any:
@@ -67,6 +67,11 @@ def dry_run(
     _Placeholder(estimand=spec.estimand, n=0, notes=(), arms=arms, pairs=pairs, provenance={}).to_frame(**test or {})
     if np.ptp(trials.y) == 0:
         raise PostcardError(Failure.CONSTANT_OUTCOME.message)
+    overall = np.full(2, trials.y.mean() / (1 if trials.follow_up is None else trials.follow_up.mean()))
+    if not Slopes.at(spec.estimand, overall * [1, 0.999], [(1, 0)]).defined:
+        raise PostcardError(
+            f"{Failure.UNDEFINED_ESTIMAND.message} Here the outcome's overall mean is {overall[0]:.3g}."
+        )
     if not blinded:
         basis = orthonormalise(trials.x, None)
         refuse_design(int(design_failures(trials, basis)[0]), prepared, basis.aliased[0])

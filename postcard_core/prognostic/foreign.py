@@ -53,13 +53,13 @@ def _parts(value: Any, name: str, seen: set[int]) -> Iterator[tuple[str, Any]]:
 
 def dump(estimator: Any, n_rows: int) -> str:
     for name, part in _parts(estimator, "", set()):
-        shape = getattr(part, "shape", ())
+        shape = getattr(part, "shape", ()) if hasattr(part, "dtype") else (len(part),) if hasattr(part, "iloc") else ()
         per_row = (
             isinstance(shape, tuple)
             and shape[:1] == (n_rows,)
             and not name.startswith(("coef", "intercept", "estimator", "train_score"))
         )
-        if per_row or (name in _ROW_STORES and part is not None):
+        if (per_row and getattr(part, "dtype", None) != np.bool_) or (name in _ROW_STORES and part is not None):
             raise PostcardError(
                 f"{type(estimator).__name__} keeps participants' rows (in {name}), and a saved model may hold none. "
                 "Use a learner that does not, or store the trial's scores as a column."
@@ -84,8 +84,8 @@ def load(state: str, trusted: list[str]) -> Any:
     if doubtful == [_TREE] and _trees_are_sound(estimator := skops.loads(blob, trusted=[*trusted, _TREE])):
         return estimator
     raise PostcardError(
-        "It holds types that skops does not vouch for. If you trust the file's author, pass "
-        f"trusted=[{listing(doubtful, 30)}]."
+        "It holds types that skops does not vouch for. If you trust the file's author, load it in Python with "
+        f"trusted=[{listing(doubtful, 30)}]. A plan file cannot, so give a plan a built-in learner."
     )
 
 

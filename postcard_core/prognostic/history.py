@@ -54,7 +54,9 @@ class History:
         texts = dict(preproc) if isinstance(preproc, Mapping) else {str(preproc): preproc}
         formulas = {str(name): parse_formula(text, frame.columns, [*hidden, groups]) for name, text in texts.items()}
         if len({(formula.response, formula.follow_up) for formula in formulas.values()}) != 1:
-            raise PostcardError("preproc must hold at least one formula, and all must share their outcome and offset.")
+            raise PostcardError(
+                "There must be at least one formula, and all formulas must have the same outcome and the same offset."
+            )
         first = next(iter(formulas.values()))
         if first.follow_up is not None:
             require_rate_family(family)
@@ -65,9 +67,12 @@ class History:
             raise PostcardError(
                 f"A prognostic formula uses {listing(used)}, but may use baseline covariates only. Remove it."
             )
-        table = Table.read(frame, [*first.outcome_columns, *covariates, *([groups] if groups else [])], "the history")
+        table = Table.read(frame, [*first.columns, *covariates, *([groups] if groups else [])], "the history")
         checks.choice("missing", missing, ("raise", "drop"))
-        essential = Table({n: c for n, c in table.columns.items() if n not in covariates or n == groups}, table.index)
+        essential = Table(
+            {n: c for n, c in table.columns.items() if n not in covariates or n in (groups, *first.response.columns)},
+            table.index,
+        )
         dropped = rows_to_drop(essential, (), "drop")
         if dropped and missing == "raise":
             name = next(iter(dropped))

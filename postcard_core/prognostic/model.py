@@ -157,7 +157,7 @@ class PrognosticModel(Displayed, Portable):
             Heading(f"Prognostic model from {self._record['n']:,} historical controls"),
             Facts(facts | ({"Fingerprint": self.fingerprint} if self.fingerprint else {})),
             Grid(["Best of each learner", f"{self.cv_folds}-fold {metric}"], list(best.values())),
-            Bullets("Notes", self.notes),
+            Bullets("Notes", self.notes + self.diagnostics().notes),
         ]
 
 

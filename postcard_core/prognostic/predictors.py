@@ -23,6 +23,8 @@ def predict_with(model: Any, frame: pd.DataFrame, hidden: Collection[str], notes
                 "Fit it without."
             )
         return model._score(frame, notes)
+    if type(model).__module__.startswith("statsmodels") and not hasattr(model, "params"):
+        raise PostcardError("The statsmodels model is not fitted. Pass the result of its fit().")
     shown = frame.drop(columns=[name for name in frame.columns if name in hidden]).reset_index(drop=True)
     try:
         if type(model).__module__.startswith("statsmodels") and hasattr(model, "params"):

@@ -58,6 +58,8 @@ class PrognosticScore(Displayed, Portable):
         hidden = (*formula.outcome_columns, *([arm] if arm else []))
         if isinstance(source, str) and source in hidden:
             raise PostcardError(f"prog_model is {source!r}, but a score may not be the outcome or the arm.")
+        if isinstance(source, str) and source.lower().endswith(".json"):
+            raise PostcardError(f"Text as prog_model names a column. For a file, pass pathlib.Path({source!r}).")
         return cls(load_prognostic_model(source) if isinstance(source, os.PathLike) else source, hidden)
 
     @property
@@ -107,7 +109,8 @@ class PrognosticScore(Displayed, Portable):
         if isinstance(self.model, PrognosticModel) and self.model._trained_on(frame):
             raise PostcardError(
                 "prog_model was trained on rows of data_hist, so its scores there would flatter it. Pass controls "
-                f"that it has not seen, or pass {instead} in its place to have the history cross-fitted."
+                f"that it has not seen, or pass {instead} in its place (drop --held-out on the command line) to "
+                "have the history cross-fitted."
             )
         if self.folds is None:
             notes.add("These figures hold only if the score was trained on none of the rows of data_hist.")

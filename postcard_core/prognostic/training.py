@@ -26,7 +26,7 @@ def predict_mean(estimator: Any, x: Any) -> Array:
         if list(estimator.classes_) != [0, 1] or not hasattr(estimator, "predict_proba"):
             raise PostcardError(
                 "A classifier gives a score only for an outcome coded 0 and 1, and only with predict_proba. "
-                "Use a regressor."
+                "Refit it on such an outcome, or use a regressor."
             )
         values = np.asarray(estimator.predict_proba(x))[:, 1]
     else:

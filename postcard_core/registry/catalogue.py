@@ -145,11 +145,18 @@ def find(kind: type[_C], name: str) -> _C:
         )
     if matches:
         return matches[0]
+    words = set(bare.lower().split("_"))
+    described = [
+        c.name
+        for (k, _), cs in claims.items()
+        if k == kind.kind
+        for c in cs
+        if words & set(c.description.lower().split())
+    ]
     known = [n for (k, _), claim in claims.items() if k == kind.kind for n in _names(claim)]
+    hint = f" Did you mean {listing(described)}?" if 0 < len(described) < 3 else suggest(name, known)
     absent = "".join(f" The plugin {p.distribution} did not load: {p.problem}." for p in plugins if p.problem)
-    raise PostcardError(
-        f"There is no {kind.kind} {name!r}.{suggest(name, known)} Installed: {listing(known, 30)}.{absent}"
-    )
+    raise PostcardError(f"There is no {kind.kind} {name!r}.{hint} Installed: {listing(known, 30)}.{absent}")
 
 
 def _names(claim: list[Component]) -> list[str]:

@@ -174,9 +174,13 @@ def _from_function(
     data_fun: Callable[..., Any], spec: Specification, prog_model: Any, block_size: int | None, notes: Notes
 ) -> tuple[FromFunction, PrognosticScore | None]:
     """Check `data_fun` and the analysis on one large draw, so that a mistake is an error and not a failed trial."""
-    if not callable(data_fun):
-        raise PostcardError("data_fun must be a function of n and rng that returns a data frame.")
-    pilot = call_data_fun(data_fun, _PILOT_ROWS, np.random.default_rng(spec.seed))
+    checks.takes("data_fun", data_fun, "n", "rng")
+    pilot, again = (call_data_fun(data_fun, _PILOT_ROWS, np.random.default_rng(spec.seed)) for _ in range(2))
+    if not pilot.equals(again):
+        notes.warn(
+            "data_fun gives other data each time for the same generator, so neither the seed nor replicate_data can "
+            "repeat this simulation. Draw everything from rng, and pass seed=rng to glm_data."
+        )
     formula = trial_formula(spec, pilot, prog_model if isinstance(prog_model, str) else None)
     score = None if prog_model is None else PrognosticScore.from_source(prog_model, formula, spec.exposure_indicator)
     seen = Notes()

@@ -47,8 +47,8 @@ def no_effect(estimand: Estimand) -> None:
     psi1, psi0 = _points(estimand)
     null = estimand.functions.f(psi0, psi0)
     require(np.isfinite(null), "it is undefined when the arms are equal")
-    positive = (null > 0) & (estimand.functions.f(psi1, psi0) > 0)
-    require(positive | (not estimand.log_scale), 'it is not always positive, so its scale cannot be "log"')
+    scaled = estimand.test_scale.forward(np.array([null, estimand.functions.f(psi1, psi0)]))
+    require(np.isfinite(scaled) | (estimand.scale != "log"), 'it is not always positive, so its scale cannot be "log"')
 
 
 def inputs_untouched(estimand: Estimand) -> None:

@@ -150,6 +150,7 @@ def test_a_dry_run_is_blind():
     ("plan", "message"),
     [
         (SMALL + 'famliy = "poisson"', "Did you mean 'family'"),
+        (SMALL.replace("y ~", "age ~") + 'estimand_fun = "odds_ratio"', "between 0 and 1"),
         (SMALL + "version = 2", "reads plan format 1"),
         (SMALL + 'augment = "false"', "must be true or false"),
         (SMALL + 'learners = ["glm"]', "no prog_model or data_hist"),
@@ -176,6 +177,13 @@ def test_inputs_are_never_overwritten():
     assert "does not exist" in postcard("analyze small.toml --data trial.csv --report no/out.html", 1).stderr
     assert "not the demo's own" in postcard("demo .", 1).stderr
     assert len(pd.read_csv("trial.csv")) == 300
+
+
+@pytest.mark.parametrize("edit", [("x + age + site", "x + age"), ('{ name = "mars", degree = 1 }', '"lightgbm"')])
+def test_a_model_that_the_plan_no_longer_describes_is_refused(edit):
+    postcard("train plan.toml --data history.csv")
+    Path("plan.toml").write_text(Path("plan.toml").read_text().replace(*edit))
+    assert "Train it again" in postcard("analyze plan.toml --data trial.csv", 1).stderr
 
 
 def test_training_on_treated_rows_is_refused():

@@ -74,6 +74,15 @@ def test_awkward_names(trial, name):
     same(fit("y ~ .", renamed[["y", "arm", name]]), fit("y ~ arm + age", trial))
 
 
+def test_change_from_baseline(trial):
+    same(fit("I(y - x) ~ arm + x", trial), fit("y ~ arm + x", trial))
+
+
+def test_a_covariate_that_depends_on_the_arm_warns(trial):
+    with pytest.warns(pc.PostcardWarning, match="more than randomisation allows in 'dose'"):
+        fit("y ~ arm + age + dose", trial.assign(dose=trial.arm * trial.age))
+
+
 def test_factor_makes_categories(trial):
     coded = trial.assign(site=trial.site.map({"north": 3, "south": 1, "west": 2}))
     same(fit("y ~ arm + factor(site)", coded), fit("y ~ arm + site", trial))

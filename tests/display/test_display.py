@@ -67,7 +67,7 @@ def test_text_stays_text_in_notebooks_and_plots(results, name):
 )
 def test_reports_are_whole_escaped_and_self_contained(results, tmp_path, name, headings):
     result = results[name]
-    html = result.report(tmp_path / "report.html", title=NASTY, sources={NASTY: NASTY})
+    html = result.report(tmp_path / "report.html", title=NASTY, sources={NASTY: NASTY}, notes=["A -99 was read."])
     page = Page(html)
     assert (tmp_path / "report.html").read_text(encoding="utf-8") == html
     assert (
@@ -76,7 +76,14 @@ def test_reports_are_whole_escaped_and_self_contained(results, tmp_path, name, h
         and all(link.startswith("data:image/png") for link in page.links)
     )
     record = result.provenance
-    for text in (*headings, *result.notes, NASTY, record["data_sha256"], record["prognostic_score"]["fingerprint"]):
+    for text in (
+        "A -99 was read.",
+        *headings,
+        *result.notes,
+        NASTY,
+        record["data_sha256"],
+        record["prognostic_score"]["description"],
+    ):
         assert text in page.text
 
 

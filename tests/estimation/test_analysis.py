@@ -82,6 +82,33 @@ def test_a_ratio_is_tested_on_the_log_scale(trial, name):
         ratio.test(0)
 
 
+@pytest.mark.parametrize(
+    ("estimand", "origin", "slope"), [("1 - psi1 / psi0", 1, -1), ("100 * (psi1 / psi0 - 1)", -100, 100)]
+)
+def test_a_shifted_ratio_gets_the_ratios_inference(trial, estimand, origin, slope):
+    shifted, ratio = (
+        fit(trial, "event ~ arm + x", family="binomial", estimand_fun=f) for f in (estimand, "risk_ratio")
+    )
+    assert shifted.conf_int() == pytest.approx(sorted(origin + slope * np.array(ratio.conf_int())))
+    assert (shifted.p_value, shifted.std_error) == pytest.approx((ratio.p_value, abs(slope) * ratio.std_error))
+    assert shifted.test(origin + slope * 1.1, "less" if slope < 0 else "greater").p_value == pytest.approx(
+        ratio.test(1.1, "greater").p_value
+    )
+    powers = [
+        pc.power_marginaleffect(trial.event, 0.4 + 0.1 * trial.x, target, 0.5, estimand_fun=f, family="binomial")
+        for f, target in ((estimand, origin + slope * 0.7), ("risk_ratio", 0.7))
+    ]
+    assert powers[0] == pytest.approx(powers[1])
+
+
+@pytest.mark.parametrize(
+    "estimand", ["psi1 - psi0", "log(psi1 / psi0)", "(psi1 - psi0) / (psi1 + psi0)", "(psi1 - psi0) / sqrt(psi0)"]
+)
+def test_other_estimands_stay_on_their_own_scale(trial, estimand):
+    result = fit(trial, "cost ~ arm + x", estimand_fun=estimand)
+    assert np.mean(result.conf_int()) == pytest.approx(result.estimate)
+
+
 @pytest.mark.parametrize("estimand", ["psi1 / sqrt(psi0) * 2 - 1", "1 / (psi1 - psi0)"])
 def test_a_no_effect_value_that_is_no_constant(trial, estimand):
     result = fit(trial, "cost ~ arm + x", estimand_fun=estimand)

@@ -84,6 +84,7 @@ def test_given_derivatives_are_checked(trial):
         ("psi1.real - psi0", "uses 'psi1.real'"),
         ("(psi1).__class__", "Cannot read"),
         ("round(psi1 / psi0, 6)", "not smooth"),
+        ("mean_difference", "Did you mean 'ate'"),
         ("import os", "Cannot read"),
         ("psi1 - psi0 # note", "Cannot read"),
         ("rate_ration", "Did you mean 'rate_ratio'"),

@@ -191,6 +191,12 @@ def test_only_the_results_grow_with_the_number_of_trials():
     assert peak(20_000) - peak(2000) < 18_000 * 200  # one trial's data alone take 3,200 bytes
 
 
+def test_a_function_that_ignores_its_generator_warns():
+    own = np.random.default_rng(0)
+    with pytest.warns(pc.PostcardWarning, match="other data each time"):
+        simulate(n=100, n_sim=10, data_fun=lambda n, rng: normal(n, own))
+
+
 def test_a_score_may_not_have_seen_the_history():
     model = pc.fit_best_learner("y ~ x", HISTORY[:300], learners="glm")
     options = {"n": 100, "n_sim": 300, "target_effect": 0.5}
@@ -208,6 +214,7 @@ def test_a_score_may_not_have_seen_the_history():
     ("options", "message"),
     [
         ({}, "either data_fun"),
+        ({"data_fun": lambda n: None}, r"data_fun\(n, rng\)"),
         ({"data_hist": HISTORY}, "with target_effect"),
         ({"data_fun": normal, "target_effect": 1}, "target_effect would have no effect"),
         ({"data_fun": normal, "learners": "glm"}, "learners would have no effect"),
