@@ -53,6 +53,7 @@ def write_page(level, power, trials, docs):
     (docs / "img").mkdir(exist_ok=True)
     figure(level, docs / "img" / "calibration.png")
     sizes, methods = sorted(level.n.unique()), [(f"`{m}`", level[level.variance == m]) for m in METHODS]
+    verdicts = [[name, len(part), *verdict(part)] for name, part in methods]
     small = level[level.variance == "small_sample"]
     missed = small[(small.type_1_error > 0.06) | ((small.type_1_error < 0.04) & (small.n >= 100))]
     keys = ["outcome", "n", "allocation", "model", "randomization"]
@@ -70,6 +71,7 @@ def write_page(level, power, trials, docs):
         for cell, part in power.groupby(["outcome", "estimand", "target"], sort=False)
     ]
     short = power[power.power < 0.9]
+    unwarned = f", {(~short.warned).sum()} of them without a warning" if len(short) else ""
     text = f"""# Calibration
 
 Where each variance method keeps its level, and whether the planner's safe size keeps its promise. `make calibration`
@@ -82,9 +84,9 @@ near 5% has a Monte Carlo error of {100 * np.sqrt(0.05 * 0.95 / trials):.2f} poi
 ## Where each method can be trusted
 
 A method counts as trusted from the size at which no cell, there or above, rejects a true null more than 6% of the
-time at a nominal two-sided 5%.
+time at a nominal two-sided 5%. A verdict from few cells is weak.
 
-{markdown(["Method", "Trusted from", "Cells over 6%"], [[name, *verdict(part)] for name, part in methods])}
+{markdown(["Method", "Cells", "Trusted from", "Cells over 6%"], verdicts)}
 
 The range of type I error over the cells:
 
@@ -106,7 +108,8 @@ The aim is at most 6% in every cell, and at least 4% from 100 participants up.
 ## Rates
 
 The [estimator for unequal follow-up](methods.md#rates) is our own derivation. In these cells, follow-up depends on
-arm and prognosis, the true rate ratio is 1, and the variance is `small_sample`.
+arm and prognosis, the true rate ratio is 1, and the variance is `small_sample`. A ratio averages above 1
+even when its logarithm is unbiased.
 
 {markdown(["n", "Coverage of the 95% interval", "Bias of the ratio"], rate_rows)}
 
@@ -114,7 +117,7 @@ arm and prognosis, the true rate ratio is 1, and the variance is `small_sample`.
 
 `plan_trial` sized each trial for 90% power from 2,000 controls. Fresh trials of that size, with an effect that
 varies between participants, were analysed with `small_sample`. Each row spans both allocations and all three
-analyses. {len(short)} of {len(power)} cells fell short of 90%, {(~short.warned).sum()} of them without a warning.
+analyses. {len(short)} of {len(power)} cells fell short of 90%{unwarned}.
 
 {markdown(["Outcome", "Estimand", "Target", "n", "Power", "Planner warned"], power_rows)}
 

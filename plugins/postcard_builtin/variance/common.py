@@ -41,7 +41,7 @@ def block_gain(trial: pc.FittedTrial, residuals: Array) -> Array | float:
 def small_trial_notes(trial: pc.FittedTrial) -> list[str]:
     """For large-sample methods: a pointer to `small_sample` where they are known to reject too often."""
     coefficients = int(trial.n_coefficients.max())
-    if trial.n > 100 and trial.n >= 30 * coefficients:
+    if trial.n >= max(150, 40 * coefficients):
         return []
     return [
         f"With {trial.n:,} participants for {coefficients} coefficients, this standard error tends to be too small "
