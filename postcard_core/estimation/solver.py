@@ -6,6 +6,7 @@ result does not depend on the rest of the batch.
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import attrs
@@ -18,6 +19,8 @@ from postcard_core.interfaces.family import Family
 
 _HALVINGS = 50
 _SCORING_STEPS = 6
+#: A long design is weighted a block at a time, which keeps it in the processor's cache.
+_BLOCK_ROWS = 2048
 
 
 @attrs.frozen
@@ -208,7 +211,9 @@ def _iterate(
 
 def solve_information(z: Array, curvature: Array, aliased: Array, right: Array | None = None) -> Array:
     """The inverse of `z' W z`, times `right`. A tiny ridge does not move the solution, only the steps towards it."""
-    matrix = np.nan_to_num((z * curvature[:, None]) @ z.mT, copy=False, posinf=0, neginf=0)
+    blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, z.shape[-1], _BLOCK_ROWS))
+    matrix: Array = functools.reduce(np.add, ((z[..., r] * curvature[:, None, r]) @ z[..., r].mT for r in blocks))
+    matrix[~np.isfinite(matrix)] = 0
     diagonal = np.einsum("bii->bi", matrix)
     diagonal += np.maximum(diagonal.max(axis=-1, keepdims=True), 1e-200) * (aliased + 2e-15)
     try:

@@ -39,7 +39,7 @@ def grid_search(x, y):
         {"model": [LinearRegression()]},
         {"model": [ElasticNet()], "model__alpha": [largest * row["penalty"] for row in library["elastic_net"].grid]},
         {"model": [MARS(**row) for row in library["mars"].grid]},
-        {"model": [TREES], "model__n_estimators": ROUNDS},
+        {"model": [TREES], "model__n_estimators": ROUNDS, "model__min_child_samples": [min(20, max(3, len(y) // 50))]},
     ]
     pipeline = Pipeline([("scale", StandardScaler()), ("model", LinearRegression())])
     return GridSearchCV(pipeline, candidates, cv=FOLDS, scoring="neg_root_mean_squared_error").fit(x, y / y.std())

@@ -49,8 +49,8 @@ class Boosting(StoredEstimator):
             "learning_rate": self.learning_rate,
             "max_depth": check_whole("max_depth", self.max_depth, 1, 15),
             "num_leaves": 2**self.max_depth,
-            # LightGBM's 20 would allow no split at all in a small history.
-            "min_data_in_leaf": self.min_child_samples or min(20, max(3, len(y) // 10)),
+            # LightGBM's 20 is too coarse for a few hundred rows, and allows no split at all in 35.
+            "min_data_in_leaf": self.min_child_samples or min(20, max(3, len(y) // 50)),
             "min_data_in_bin": 1 if len(y) < 200 else 3,
             "feature_pre_filter": False,
             "num_threads": 1,
