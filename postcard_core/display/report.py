@@ -30,7 +30,7 @@ table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabula
 th, td { padding: .2rem 1rem .2rem 0; vertical-align: top }
 .grid { width: 100%; border-block: 1.5px solid #333 }
 .grid td[style*="right"], .grid th:last-child { white-space: nowrap }
-.grid th { border-bottom: 1px solid #333; vertical-align: bottom }
+.grid th { min-width: 4.3em; border-bottom: 1px solid #333; vertical-align: bottom }
 .facts th { font-weight: 600; min-width: 9rem }
 img { max-width: 100%; display: block; margin: 1rem auto }
 pre { font-size: .75rem; white-space: pre-wrap; overflow-wrap: anywhere }
