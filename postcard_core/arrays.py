@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias, TypeVar
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,6 +17,12 @@ def read_only(array: _A) -> _A:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def sliced_fields(whole: Any, members: Any) -> dict[str, Any]:
+    """Each array field of an attrs object, cut to `members` along its leading axis."""
+    fields = attrs.asdict(whole, recurse=False)
+    return {name: value[members] for name, value in fields.items() if isinstance(value, np.ndarray)}
 
 
 def row_mean(values: Array, weights: Array | None) -> Array:

@@ -41,14 +41,16 @@ class Portable:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        state = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[arg-type]
-        return _unpickle, (cloudpickle.dumps((type(self), state)),)
+        return _unpickle, (cloudpickle.dumps((type(self), _state(self))),)
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with some fields set, unchecked."""
-        state = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[arg-type]
-        copy: Self = _assemble(type(self), state | fields)
+        copy: Self = _assemble(type(self), _state(self) | fields)
         return copy
+
+
+def _state(instance: Any) -> dict[str, Any]:
+    return attrs.asdict(instance, recurse=False)
 
 
 def _unpickle(blob: bytes) -> Any:

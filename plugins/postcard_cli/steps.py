@@ -97,8 +97,7 @@ class Run:
         if other_formula or (named and learners != list(model.learners)):
             raise pc.PostcardError(
                 f"{path.name} is {model.formula}, chosen from {', '.join(model.learners)}, which is not what the "
-                "plan's "
-                "prog_formula and learners say. Train it again, or correct the plan."
+                "plan's prog_formula and learners say. Train it again, or correct the plan."
             )
 
     def train(self, data: Path | None) -> pc.PrognosticModel:

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array, group_sums
+from postcard_core.arrays import Array, group_sums, sliced_fields
 from postcard_core.data.arms import Arms, joint_strata
 from postcard_core.data.columns import Labels, Table, as_labels
 from postcard_core.data.encoding import Encoding
@@ -55,8 +55,7 @@ class Trials:
 
     def take(self, members: Any) -> Trials:
         """The trials at `members`, a slice or an array of positions."""
-        fields = attrs.asdict(self, recurse=False)
-        return attrs.evolve(self, **{k: v[members] for k, v in fields.items() if isinstance(v, np.ndarray)})
+        return attrs.evolve(self, **sliced_fields(self, members))
 
 
 @attrs.frozen(eq=False)

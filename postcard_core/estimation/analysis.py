@@ -148,7 +148,8 @@ class Analysis(Inference):
         names = formula.covariates + (formula.follow_up.columns if formula.follow_up else ())
         table, notes = Table.read(frame, names, "newdata"), Notes()
         if self._score and prepared.score_name:
-            table = table.assign({prepared.score_name: self._score.on_link_scale(frame, self.family, notes)})
+            scores = self._score.on_response_scale(frame, notes)
+            table = table.assign({prepared.score_name: self._score.on_link_scale(scores, self.family, notes)})
         table = prepared.imputation.apply(table)
         for name, column in table.columns.items():
             if (gaps := is_missing(column)).any():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array, group_sums, row_mean
+from postcard_core.arrays import Array, group_sums, row_mean, sliced_fields
 from postcard_core.data.trial import Trials
 from postcard_core.estimation.basis import Basis
 from postcard_core.estimation.failures import Failure, first_failure
@@ -47,12 +47,9 @@ class ArmMeans:
     failure: Array
 
     def take(self, members: slice | Array) -> ArmMeans:
-        def part(whole: object) -> dict[str, Array]:
-            fields = attrs.asdict(whole, recurse=False)  # type: ignore[arg-type]
-            return {name: value[members] for name, value in fields.items() if isinstance(value, np.ndarray)}
-
-        glm = attrs.evolve(self.glm, basis=Basis(**part(self.glm.basis)), **part(self.glm))
-        return attrs.evolve(self, trials=self.trials.take(members), glm=glm, **part(self))  # type: ignore[arg-type]
+        basis = Basis(**sliced_fields(self.glm.basis, members))
+        glm = attrs.evolve(self.glm, basis=basis, **sliced_fields(self.glm, members))
+        return attrs.evolve(self, trials=self.trials.take(members), glm=glm, **sliced_fields(self, members))
 
 
 def own_arm(values: Array, arm: Array) -> Array:
@@ -102,7 +99,6 @@ def estimate_means(trials: Trials, estimator: Estimator, weights: Array | None =
     family, arm, k = estimator.family, trials.arm, trials.n_arms
     offset = None if trials.follow_up is None else np.log(trials.follow_up)
     glm = solve(trials.x, trials.y, family, estimator.controls, offset, weights)
-    counts = np.ones_like(trials.y) if weights is None else weights
 
     def group_means(values: Array, groups: Array, size: int) -> Array:
         weighted = values if weights is None else np.where(weights > 0, values * weights, 0)
@@ -127,7 +123,7 @@ def estimate_means(trials: Trials, estimator: Estimator, weights: Array | None =
             lift = group_means(response - own_arm(plain, arm), cells, size).reshape(len(arm), -1, k).mT
             predictions = plain + (lift if size == k else np.take_along_axis(lift, cells[:, None] // k, axis=-1))
         counted = predictions if weights is None else np.where(weights[:, None] > 0, predictions, 0)
-        psi = row_mean(counted, None if weights is None else counts[:, None])
+        psi = row_mean(counted, None if weights is None else weights[:, None])
         # An arm with no events has a mean of exactly 0, which the solver only approaches.
         at_bound = np.isin(arm_mean, family.bounds)
         psi = np.where(at_bound, arm_mean, psi)

@@ -29,7 +29,10 @@ class Score(Protocol):
     def column(self) -> str | None:
         """The column of ready-made scores, if that is the source. It is subject to `missing`."""
 
-    def on_link_scale(self, frame: pd.DataFrame, family: Family, notes: Notes, batch: int = 1) -> Array:
+    def on_response_scale(self, frame: pd.DataFrame, notes: Notes) -> Array:
+        """Each row's score, as its source gives it."""
+
+    def on_link_scale(self, scores: Array, family: Family, notes: Notes, batch: int = 1) -> Array:
         """`link(score)` for each row of `batch` trials of equal size."""
 
 
@@ -49,8 +52,8 @@ class Prepared:
     scores: Array | None
 
     def detached(self) -> Prepared:
-        """Without the table's columns, which are views of the user's frame and may change."""
-        return attrs.evolve(self, table=Table({}, self.table.index))
+        """Without the table's columns and the scores, which may be views of the user's frame and may change."""
+        return attrs.evolve(self, table=Table({}, self.table.index), scores=None)
 
     def with_arm_only(self, formula: Formula) -> Prepared:
         """The same participants under a formula that has the arm as its only term."""
@@ -106,8 +109,9 @@ def prepare(
     score_name = scores = None
     if score:
         score_name = unused_name("prognostic_score", set(map(str, frame.columns)))
-        scores = score.on_link_scale(frame.iloc[kept], spec.family, notes, batch)
-        complete, covariates = table.assign({score_name: scores}), [*covariates, score_name]
+        scores = score.on_response_scale(frame.iloc[kept], notes)
+        linked = score.on_link_scale(scores, spec.family, notes, batch)
+        complete, covariates = table.assign({score_name: linked}), [*covariates, score_name]
     model, imputation = formula.adding([score_name] if score_name else []), Imputation()
     if spec.missing.startswith("impute"):
         complete = complete.with_categories(formula.forced_categories - {arm})

@@ -12,13 +12,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array, row_mean
+from postcard_core.arrays import Array, row_mean, sliced_fields
 from postcard_core.estimation.basis import Basis, orthonormalise
 from postcard_core.estimation.failures import Failure, first_failure
 from postcard_core.interfaces.family import Family
 
 _HALVINGS = 50
 _SCORING_STEPS = 6
+#: A boundary fit starts afresh each turn, so it never shows that it has stopped moving. It gets this many more turns.
+_BOUNDARY_TURNS = 5
 #: A long design is weighted a block at a time, which keeps it in the processor's cache.
 _BLOCK_ROWS = 2048
 
@@ -65,8 +67,7 @@ class _Work:
     eta: Array
 
     def take(self, rows: Any) -> _Work:
-        fields = attrs.astuple(self, recurse=False)
-        return _Work(*(None if field is None else field[rows] for field in fields))  # type: ignore[arg-type]
+        return attrs.evolve(self, **sliced_fields(self, rows))
 
 
 def solve(
@@ -112,13 +113,15 @@ def solve(
                 work.parameter = family.estimate_parameter(work.y, mu, counts, work.parameter if turn else None)
                 parameter[pending] = work.parameter
             steps = _iterate(work, state, separated, family, controls)[pending]
+            converged, moved = steps > 0, (steps > 1) | (turn == 0)
             if _has_edge(family):
-                stuck = ((steps == 0) | separated[pending]) & np.isin(y[pending], family.bounds).any(axis=-1)
+                stuck = (~converged | separated[pending]) & np.isin(y[pending], family.bounds).any(axis=-1)
                 if stuck.any():
                     settled = _along_boundary(state, pending[stuck], family, controls)
-                    steps[stuck], separated[pending[stuck]] = settled * (1 if turn > 4 else 2), settled
-            failure[pending[steps == 0]] = Failure.NOT_CONVERGED
-            pending = pending[(steps > (1 if turn else 0)) & (parameter is not None)]
+                    converged[stuck] = separated[pending[stuck]] = settled
+                    moved[stuck] = turn < _BOUNDARY_TURNS
+            failure[pending[~converged]] = Failure.NOT_CONVERGED
+            pending = pending[converged & moved & (parameter is not None)]
         failure[pending] = Failure.NOT_CONVERGED
         coef = (gamma[:, None] @ basis.transform)[:, 0]
         return GlmFit(coef, (gamma[:, None] @ basis.z)[:, 0], basis, parameter, separated, failure)
@@ -154,8 +157,6 @@ def _iterate(
     fitted = family.with_parameter(work.parameter)
     mu, deviance = _evaluate(fitted, work.y, work.eta, work.weights)
     centre = row_mean(work.y, work.weights)[:, None]
-    if not (centre > family.bounds[0]).all():
-        centre = row_mean(mu, work.weights)[:, None]
     dispersion = row_mean((work.y - centre) ** 2, work.weights) / np.ravel(fitted.variance(centre))
     dispersion = np.where(dispersion > 0, dispersion, 1)
     previous, halved = np.zeros(len(mu)), np.zeros(len(mu), dtype=bool)

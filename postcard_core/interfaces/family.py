@@ -105,6 +105,12 @@ class Family(Component, abc.ABC):
     def needs_estimate(self) -> bool:
         return self.estimated is not None and getattr(self, self.estimated) is None
 
+    def with_estimate(self, y: Array, mu: Array, weights: Array) -> Self:
+        """The family with any open parameter estimated from one sample at the means `mu`."""
+        if not self.needs_estimate:
+            return self
+        return self.with_parameter(self.estimate_parameter(y[None], mu[None], weights[None], None)[0, 0])
+
     def with_parameter(self, value: Any) -> Self:
         """The family with its `estimated` field set, or itself for `None`."""
         return self if value is None else self._replace(**{str(self.estimated): value})

@@ -209,7 +209,7 @@ def _settle_rate(design: Design, evidence: Evidence, notes: Notes) -> Design:
 def _held_out(score: PrognosticScore, frame: pd.DataFrame, design: Design, notes: Notes) -> Array:
     assert design.family is not None
     score.refuse_own_history(frame, "learners", notes)
-    linked = score.on_link_scale(frame, design.family, notes)
+    linked = score.on_link_scale(score.on_response_scale(frame, notes), design.family, notes)
     if np.isnan(linked).any():
         raise PostcardError(f"Column {score.column!r} is missing in {np.isnan(linked).sum():,} rows. Leave them out.")
     return design.family.link.inverse(linked)

@@ -13,7 +13,7 @@ from postcard_core.data.formula import default_prog_formula, parse_formula
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.estimation.analysis import Analysis
 from postcard_core.estimation.pipeline import run
-from postcard_core.estimation.prepare import prepare, trial_formula
+from postcard_core.estimation.prepare import prepare
 from postcard_core.estimation.rctglm import conclude
 from postcard_core.estimation.specification import Specification, specify
 from postcard_core.prognostic.history import History, refuse_treated
@@ -61,7 +61,6 @@ def rctglm_with_prognosticscore(
     )
     if (data_hist is None) == (prog_model is None):
         raise PostcardError("Pass either data_hist, to train a prognostic model, or prog_model, to use a ready one.")
-    parsed = trial_formula(spec, frame, prog_model if isinstance(prog_model, str) else None)
     if prog_model is not None:
         refuse_unused(
             "prog_model",
@@ -82,11 +81,12 @@ def rctglm_with_prognosticscore(
         search = Search(learners, spec.family, cv_prog_folds, "rmse", spec.seed, n_jobs, spec.verbose)
         prog_model = search.best(history, notes)
 
-    score = PrognosticScore.from_source(prog_model, parsed, spec.exposure_indicator)
+    score = PrognosticScore.for_trial(prog_model, spec, frame)
     prepared = prepare(spec, frame, score, notes)
     assert prepared.scores is not None
-    analysed = frame.iloc[prepared.kept]
-    score = score.as_used(analysed, spec.family)
+    analysed, parsed = frame.iloc[prepared.kept], prepared.formula
+    linked = score.on_link_scale(prepared.scores, spec.family, Notes())
+    score = score.as_used(prepared.scores, analysed, spec.family)
     if score.diagnostics:
         notes.extend(score.diagnostics.notes)
         if (predicted := parse_formula(score.model.formula).response) != parsed.response:
@@ -98,7 +98,7 @@ def rctglm_with_prognosticscore(
                 "The prognostic model was trained on participants of this trial. That biases the estimate and its "
                 "standard error: train it on other participants."
             )
-    digest = hashlib.sha256(prepared.scores.astype("<f8").tobytes()).hexdigest()
+    digest = hashlib.sha256(linked.astype("<f8").tobytes()).hexdigest()
     record = score.record() | {"scores_sha256": digest}
     return conclude(run(prepared.trials, spec), prepared, spec, score, notes, prognostic_score=record)
 

@@ -16,7 +16,7 @@ from postcard_core.estimation.diagnosis import note_redundancy, refuse_design
 from postcard_core.estimation.failures import Failure
 from postcard_core.estimation.inference import Inference
 from postcard_core.estimation.means import design_failures
-from postcard_core.estimation.prepare import prepare, trial_formula
+from postcard_core.estimation.prepare import prepare
 from postcard_core.estimation.specification import specify
 from postcard_core.prognostic.scores import PrognosticScore
 
@@ -59,8 +59,7 @@ def dry_run(
         labels = list(spec.exposure_prob) if isinstance(spec.exposure_prob, Mapping) else pair
         frame = frame.assign(**{exposure_indicator: np.resize(labels, len(frame))})
         notes.add(f"The data have no column {exposure_indicator!r}, so the arms and their strata were not checked.")
-    parsed = trial_formula(spec, frame, prog_model if isinstance(prog_model, str) else None)
-    score = None if prog_model is None else PrognosticScore.from_source(prog_model, parsed, spec.exposure_indicator)
+    score = None if prog_model is None else PrognosticScore.for_trial(prog_model, spec, frame)
     prepared = prepare(spec, frame, score, notes)
     trials, arms = prepared.trials, prepared.layout.arms
     pairs = tuple(against_reference(len(arms)))

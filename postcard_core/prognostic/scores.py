@@ -14,6 +14,8 @@ from postcard_core.data.columns import Table, as_numbers
 from postcard_core.data.formula import Formula
 from postcard_core.display.base import Block, Displayed, component
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.estimation.prepare import trial_formula
+from postcard_core.estimation.specification import Specification
 from postcard_core.interfaces.family import Family
 from postcard_core.portable import Portable
 from postcard_core.prognostic.diagnostics import Diagnostics
@@ -62,6 +64,11 @@ class PrognosticScore(Displayed, Portable):
             raise PostcardError(f"Text as prog_model names a column. For a file, pass pathlib.Path({source!r}).")
         return cls(load_prognostic_model(source) if isinstance(source, os.PathLike) else source, hidden)
 
+    @classmethod
+    def for_trial(cls, source: Any, spec: Specification, frame: pd.DataFrame) -> PrognosticScore:
+        formula = trial_formula(spec, frame, source if isinstance(source, str) else None)
+        return cls.from_source(source, formula, spec.exposure_indicator)
+
     @property
     def column(self) -> str | None:
         """The column of ready-made scores, if that is the source."""
@@ -76,8 +83,7 @@ class PrognosticScore(Displayed, Portable):
             raise PostcardError(f"Column {self.column!r} is infinite in {table.rows(np.isinf(scores))}. Correct it.")
         return scores
 
-    def on_link_scale(self, frame: pd.DataFrame, family: Family, notes: Notes, batch: int = 1) -> Array:
-        scores = self.on_response_scale(frame, notes)
+    def on_link_scale(self, scores: Array, family: Family, notes: Notes, batch: int = 1) -> Array:
         known = np.flatnonzero(~np.isnan(scores))  # gaps only reach here singly, under missing="impute"
         given, (low, high) = scores[known], family.mean_bounds
         inside = bring_inside(np.clip(given, *self._limits).reshape(batch, -1), (low, high)).ravel()
@@ -92,9 +98,8 @@ class PrognosticScore(Displayed, Portable):
         linked[known] = family.link.link(inside)
         return linked
 
-    def as_used(self, frame: pd.DataFrame, family: Family) -> PrognosticScore:
+    def as_used(self, given: Array, frame: pd.DataFrame, family: Family) -> PrognosticScore:
         """With the scores and diagnostics of the analysed rows."""
-        given = self.on_response_scale(frame, Notes())
         known, scores = ~np.isnan(given), given.copy()
         scores[known] = bring_inside(given[known][None], family.mean_bounds)[0]
         low = np.nanmin(scores) if (scores > given).any() else -np.inf

@@ -130,7 +130,9 @@ class Search:
                     candidate.scores[masks[position % len(masks)]] = predicted
         candidates = [candidate for entry in entries for candidate in entry]
         time = np.ones(len(history)) if history.time is None else history.time
-        judge = self._judge(history.y, time)
+        judge = self.family
+        if self.metric == "deviance":  # an open parameter is fixed once, without covariates, so that all compare
+            judge = judge.with_estimate(history.y, time * history.y.sum() / time.sum(), np.ones(len(history)))
         for candidate in (candidate for candidate in candidates if not candidate.error):
             in_range = candidate.recipe.learner.uses_family
             candidate.limits = learn_limits(candidate.scores, history.rate, self.family.mean_bounds, in_range)
@@ -140,13 +142,6 @@ class Search:
                 if self.metric == "deviance":
                     candidate.losses["deviance"] = float(judge.deviance(history.y, candidate.scores * time).mean())
         return candidates
-
-    def _judge(self, y: Array, time: Array) -> Family:
-        """The family whose deviance ranks the candidates. An open parameter is fixed once, without covariates."""
-        if not (self.family.needs_estimate and self.metric == "deviance"):
-            return self.family
-        mu = (time * y.sum() / time.sum())[None]
-        return self.family.with_parameter(self.family.estimate_parameter(y[None], mu, np.ones_like(mu), None)[0, 0])
 
     def out_of_sample(self, history: History, notes: Notes) -> Array:
         """Each row's score from a model that was both chosen and fitted without it."""

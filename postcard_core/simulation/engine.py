@@ -54,13 +54,19 @@ class Engine:
     spec: Specification
     source: FromFunction | FromHistory
     score: PrognosticScore | None
-    arms: Arms
     n: int
     margin: float | None
     alternative: str
     alpha: float
-    #: What a p-value must be below: `alpha`, or half of it for a one-sided test.
-    level: float
+
+    @property
+    def arms(self) -> Arms:
+        return self.source.arms
+
+    @property
+    def level(self) -> float:
+        """What a p-value must be below: `alpha`, or half of it for a one-sided test."""
+        return self.alpha if self.alternative == "two-sided" else self.alpha / 2
 
     @property
     def chunk_size(self) -> int:

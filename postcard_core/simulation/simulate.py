@@ -15,7 +15,7 @@ from postcard_core.data.formula import default_prog_formula, parse_formula, unus
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.contrast import ALTERNATIVES
 from postcard_core.estimation.diagnosis import note_allocation
-from postcard_core.estimation.prepare import prepare, trial_formula
+from postcard_core.estimation.prepare import prepare
 from postcard_core.estimation.rctglm import record
 from postcard_core.estimation.specification import Specification, specify
 from postcard_core.parallel import run_tasks
@@ -131,9 +131,9 @@ def simulate_trials(
         facts["data_sha256"] = source.digest
         spec.estimand.verify_derivatives(source.means[1], source.means[0])
 
-    arms, level = source.arms, alpha if alternative == "two-sided" else alpha / 2
+    engine = Engine(spec, source, score, n, margin, alternative, alpha)
+    arms, level = engine.arms, engine.level
     truths = [None] * (len(arms) - 1) if truth is None else by_arm("truth", truth, arms).tolist()
-    engine = Engine(spec, source, score, arms, n, margin, alternative, alpha, level)
     step = engine.chunk_size * _CHUNKS_PER_TASK
     tasks = [(start, min(start + step, n_sim)) for start in range(0, n_sim, step)]
     replicates = Replicates.join(run_tasks(engine.run, tasks, n_jobs=n_jobs, verbose=verbose, label="Simulating"))
@@ -181,11 +181,10 @@ def _from_function(
             "data_fun gives other data each time for the same generator, so neither the seed nor replicate_data can "
             "repeat this simulation. Draw everything from rng, and pass seed=rng to glm_data."
         )
-    formula = trial_formula(spec, pilot, prog_model if isinstance(prog_model, str) else None)
-    score = None if prog_model is None else PrognosticScore.from_source(prog_model, formula, spec.exposure_indicator)
+    score = None if prog_model is None else PrognosticScore.for_trial(prog_model, spec, pilot)
     seen = Notes()
     prepared = prepare(spec, pilot, score, seen)
-    trials, arms = prepared.trials, prepared.layout.arms
+    trials, arms, formula = prepared.trials, prepared.layout.arms, prepared.formula
     names = [arms.column, formula.response.label, *prepared.layout.encoding.names]
     for name, values in zip(names, [trials.arm[0], trials.y[0], *trials.x[0]], strict=True):
         refuse_dependence(name, values)

@@ -31,13 +31,6 @@ def working_family(family: pc.Family) -> pc.Family:
     return family.configure(link=attrs.evolve(as_link(range_link(family))))
 
 
-def settled(family: pc.Family, y: Array, mu: Array, weights: Array) -> pc.Family:
-    """The family with any open parameter estimated at the means `mu`."""
-    if not family.needs_estimate:
-        return family
-    return family.with_parameter(family.estimate_parameter(y[None], mu[None], weights[None], None)[0, 0])
-
-
 class StoredEstimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """An estimator whose whole fit is the plain data in `state_`."""
 

@@ -10,7 +10,7 @@ from sklearn.svm import LinearSVR
 
 import postcard_core as pc
 from postcard_builtin.learners import stored
-from postcard_builtin.learners.base import StoredEstimator, settled, working_family
+from postcard_builtin.learners.base import StoredEstimator, working_family
 from postcard_builtin.learners.stored import Array
 from postcard_builtin.mars import MARS
 from postcard_builtin.mars.basis import basis
@@ -57,7 +57,7 @@ class ElasticNet(StoredEstimator):
     def _states(self, x: Array, y: Array, weights: Array, penalties: list[float]) -> list[dict[str, Any]]:
         ratio = check_number("l1_ratio", self.l1_ratio, 0.001, 1, closed=True)
         mu = np.full(len(y), np.average(y, weights=weights))
-        family = settled(working_family(self.family), y, mu, weights)
+        family = working_family(self.family).with_estimate(y, mu, weights)
         linear = family.link.name == "identity"
         # Dividing by the null model's weight and spread makes the penalty free of the outcome's unit.
         response, working = _working(family, y, mu, weights)
@@ -103,7 +103,7 @@ class MarsGlm(StoredEstimator):
         if family.link.name != "identity":
             fitted = Glm(family).fit(x, y, weights).predict(x)
             mu = 0.95 * fitted + 0.05 * np.average(y, weights=weights)  # keeps the working response tame
-            response, working = _working(settled(family, y, mu, weights), y, mu, weights)
+            response, working = _working(family.with_estimate(y, mu, weights), y, mu, weights)
         search = MARS(degree=self.degree, threshold=self.threshold, max_terms=self.max_terms)
         terms = search.fit(x, response, working).terms_
         return _linear(family, fit_glm(basis(x, terms)[:, 1:], y, family, weights)) | {"terms": terms}
