@@ -49,3 +49,4 @@ nav:
   - Reference:
       - api.md
       - model-format.md
+      - upgrading.md

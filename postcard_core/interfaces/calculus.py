@@ -37,6 +37,10 @@ class Function(Portable):
             source = repr(source)
         if isinstance(source, str):
             node = parse(source, MATHS)
+            if node.found("text"):  # sympy would run it as Python
+                raise PostcardError(
+                    f"{what} {source!r} holds quoted text, but may hold only numbers, names and functions. Remove it."
+                )
             known = [*arguments, *options, *CONSTANTS]
             for name in node.found("name"):
                 if name not in known:

@@ -31,7 +31,7 @@ class Component(Portable):
         """The options and their current values."""
         return dict(getattr(self, "options", {}))
 
-    def configure(self, **options: Any) -> Self:
+    def configure(self, /, **options: Any) -> Self:
         """A copy with some options changed. An unknown option is an error."""
         checks.known_keys(f"The {self.kind} {self.name!r}", options, self.settings)
         return attrs.evolve(self, options={**self.settings, **options})  # type: ignore[call-arg]

@@ -120,7 +120,7 @@ class Family(Component, abc.ABC):
         common = attrs.fields_dict(Component)
         return {name: getattr(self, name) for name in attrs.fields_dict(type(self)) if name not in common}
 
-    def configure(self, **options: Any) -> Self:
+    def configure(self, /, **options: Any) -> Self:
         checks.known_keys(f"The family {self.name!r}", options, self.settings)
         return attrs.evolve(self, **options)
 

@@ -82,7 +82,7 @@ class Learner(Component):
         if (self.dump is None) != (self.load is None):
             raise PostcardError(f"The learner {self.name!r} must have both dump and load, or neither.")
 
-    def configure(self, **options: Any) -> Self:
+    def configure(self, /, **options: Any) -> Self:
         """A copy with another `grid`, or with some parameters fixed."""
         grid = _rows(options.pop("grid")) if "grid" in options else self.grid
         parameters = inspect.signature(self.factory).parameters

@@ -70,6 +70,8 @@ def to_sympy(function: Function) -> Any:
     try:
         if not isinstance(function.body, Node):
             return _untrace(function.body(psi1=_Tracer(PSI1), psi0=_Tracer(PSI0), **function.options))
+        if function.body.found("text"):
+            return None
         options = {name: _number(value) for name, value in function.options.items()}
         return evaluate(
             function.body,

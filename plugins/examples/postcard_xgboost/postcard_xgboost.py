@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import postcard_core as pc
+from postcard_core.toolkit import check_number, check_whole
 
 POSTCARD_API_VERSION = 1
 _OBJECTIVES = {(0.0, 1.0): "reg:logistic", (0.0, math.inf): "count:poisson"}
@@ -12,9 +13,13 @@ _OBJECTIVES = {(0.0, 1.0): "reg:logistic", (0.0, math.inf): "count:poisson"}
 def make(family: pc.Family, n_estimators: int = 100, max_depth: int = 3, learning_rate: float = 0.1) -> Any:
     from xgboost import XGBRegressor
 
-    objective = _OBJECTIVES.get(family.mean_bounds, "reg:squarederror")
+    # Options may come from anyone's plan file, so none goes to the library unchecked.
     return XGBRegressor(
-        objective=objective, n_estimators=n_estimators, max_depth=max_depth, learning_rate=learning_rate, n_jobs=1
+        objective=_OBJECTIVES.get(family.mean_bounds, "reg:squarederror"),
+        n_estimators=check_whole("n_estimators", n_estimators, 1),
+        max_depth=check_whole("max_depth", max_depth),
+        learning_rate=check_number("learning_rate", learning_rate, 0),
+        n_jobs=1,
     )
 
 

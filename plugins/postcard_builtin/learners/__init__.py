@@ -3,10 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import postcard_core as pc
 from postcard_builtin.learners import stored
+from postcard_core.toolkit import check_number
+
+#: The only words among the built-in learners' options.
+_WORDS = {"max_features": ("sqrt", "log2")}
+
+
+class _TypedLearner(pc.Learner):
+    """A learner whose options are numbers. LightGBM would read text as a list of further options."""
+
+    def configure(self, /, **options: Any) -> Self:
+        learner = super().configure(**options)
+        for row in (learner.options, *learner.grid):
+            for name, value in row.items():
+                is_word = isinstance(value, str) and value in _WORDS.get(name, ())
+                if value is not None and not is_word:
+                    check_number(f"{name} of the learner {self.name!r}", value)
+        return learner
 
 
 def glm(family: pc.Family) -> Any:
@@ -54,7 +71,7 @@ def random_forest(
 
 
 def _learner(factory: Callable[..., Any], description: str, grid: Any = None, path: str | None = None) -> pc.Learner:
-    return pc.Learner(
+    return _TypedLearner(
         name=factory.__name__,
         description=description,
         factory=factory,

@@ -9,7 +9,7 @@ import numpy as np
 import postcard_core as pc
 from postcard_builtin.learners.base import StoredEstimator, range_link
 from postcard_builtin.learners.stored import Array, mean_from
-from postcard_core.toolkit import as_link, check_whole
+from postcard_core.toolkit import as_link, check_number, check_whole
 
 
 class Boosting(StoredEstimator):
@@ -44,19 +44,22 @@ class Boosting(StoredEstimator):
             "log": ("poisson", y / (mean or 1), 0.0),
             "logit": ("cross_entropy", y, float(as_link("logit").link(mean)) if link == "logit" else 0.0),
         }[link]
+        # LightGBM's 20 is too coarse for a few hundred rows, and allows no split at all in 35.
+        smallest_leaf = self.min_child_samples or min(20, max(3, len(y) // 50))
+        depth = check_whole("max_depth", self.max_depth, 1, 15)
+        # LightGBM joins these into one text and splits it again, so each must be known to be a number.
         params = {
             "objective": objective,
-            "learning_rate": self.learning_rate,
-            "max_depth": check_whole("max_depth", self.max_depth, 1, 15),
-            "num_leaves": 2**self.max_depth,
-            # LightGBM's 20 is too coarse for a few hundred rows, and allows no split at all in 35.
-            "min_data_in_leaf": self.min_child_samples or min(20, max(3, len(y) // 50)),
+            "learning_rate": check_number("learning_rate", self.learning_rate, 0),
+            "max_depth": depth,
+            "num_leaves": 2**depth,
+            "min_data_in_leaf": check_whole("min_child_samples", smallest_leaf, 1),
             "min_data_in_bin": 1 if len(y) < 200 else 3,
             "feature_pre_filter": False,
             "num_threads": 1,
             "deterministic": True,
             "force_col_wise": True,
-            "seed": self.random_state or 0,
+            "seed": check_whole("random_state", self.random_state or 0),
             "verbosity": -1,
         }
         data = lightgbm.Dataset(x, label, weight=weights, init_score=np.full(len(y), start), params=params)
