@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmarks calibration
+.PHONY: demo test lint docs fuzz benchmarks calibration
 
 demo: .venv/examples
 	$(BIN)/python examples/periodontal.py
@@ -17,6 +17,9 @@ lint: .venv/dev
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
+
+fuzz: .venv/dev
+	POSTCARD_FUZZ=50 $(BIN)/python -m pytest -q -n auto tests/fuzz
 
 # The comparisons with earth need Rscript and R's earth package.
 benchmarks: .venv/dev
