@@ -9,18 +9,37 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from postcard_core.errors import PostcardError, listing, suggest
+from postcard_core.errors import PostcardError, excerpt, listing, suggest
+
+#: Options that other tools have, and what to do here. A match by spelling would mislead.
+_ELSEWHERE = {
+    **dict.fromkeys(("where", "filter", "query", "population"), "To choose rows, use subset."),
+    **dict.fromkeys(("id", "subject", "patient", "usubjid"), "To name the identifier's column, use participant."),
+    **dict.fromkeys(("by", "subgroup", "subgroups"), "Subgroups are not supported. Analyse each one with subset."),
+    **dict.fromkeys(("weight", "weights"), "Weights are not supported: every participant counts once."),
+    **dict.fromkeys(("cluster", "clusters"), "Cluster-randomised trials are not supported."),
+}
+
+
+def _as_float(value: object) -> float:
+    """NaN for what is no number, or too large for a float."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.nan
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf, *, closed: bool = False) -> float:
     """`value` as a finite float between `low` and `high`, which count only if `closed`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        result = float(value)
-        if math.isfinite(result) and (low <= result <= high if closed else low < result < high):
-            return result
+    result = _as_float(value)
+    if math.isfinite(result) and (low <= result <= high if closed else low < result < high):
+        return result
     if math.isfinite(high):
         need = f"a number {'from' if closed else 'strictly between'} {low:g} {'to' if closed else 'and'} {high:g}"
     elif math.isfinite(low):
@@ -28,19 +47,19 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
     else:
         need = "a finite number"
     hint = ""
-    if high == 1 and isinstance(value, numbers.Real) and 1 < float(value) < 100:
-        hint = f" For {float(value):g}%, pass {float(value) / 100:g}."
-    raise PostcardError(f"{name} is {value!r}, but must be {need}.{hint}")
+    if high == 1 and 1 < result < 100:
+        hint = f" For {result:g}%, pass {result / 100:g}."
+    raise PostcardError(f"{name} is {excerpt(value)}, but must be {need}.{hint}")
 
 
 def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
     """`value` as an integer from `low` to `high`."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        size = float(value)
-        if size.is_integer() and low <= size <= high:
-            return int(value) if isinstance(value, numbers.Integral) else int(size)
+    size = _as_float(value)
+    if size.is_integer() and low <= size <= high:
+        return int(value) if isinstance(value, numbers.Integral) else int(size)
     need = f"from {low:,} to {high:,.0f}" if math.isfinite(high) else f"of at least {low:,}"
-    raise PostcardError(f"{name} is {value!r}, but must be a whole number {need}.")
+    too_long = ", with at most 300 digits" if type(value) is int and math.isnan(size) else ""
+    raise PostcardError(f"{name} is {excerpt(value)}, but must be a whole number {need}{too_long}.")
 
 
 def verbosity(value: object) -> int:
@@ -78,4 +97,15 @@ def known_keys(what: str, given: Iterable[str], allowed: Collection[str]) -> Non
     for key in given:
         if key not in allowed:
             rest = f"It takes {listing(allowed, 30)}." if allowed else "It takes none."
-            raise PostcardError(f"{what} has no option {key!r}.{suggest(str(key), allowed) or ' ' + rest}")
+            advice = _ELSEWHERE.get(str(key).lower(), "")
+            applies = advice and ("subset" in allowed or "not supported" in advice)
+            hint = f" {advice}" if applies else suggest(str(key), allowed) or f" {rest}"
+            raise PostcardError(f"{what} has no option {key!r}.{hint}")
+
+
+def column_names(argument: str, value: Any) -> tuple[str, ...]:
+    """No name, one name or several, as a tuple."""
+    names = [] if value is None else list(value) if isinstance(value, list | tuple | pd.Index) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise PostcardError(f"{argument} must be a list of column names.")
+    return tuple(dict.fromkeys(names))

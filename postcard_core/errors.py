@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import os
 import sys
 import warnings
@@ -38,10 +39,19 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(shown)
 
 
+def excerpt(value: object, most: int = 200) -> str:
+    """`repr(value)` for a message, cut short if it is long."""
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):  # thousands of digits, or of brackets
+        return f"a very large {type(value).__name__}"
+    return text if len(text) <= most else text[:most] + "..."
+
+
 def suggest(name: str, known: Iterable[object]) -> str:
     """` Did you mean ...?` with the close matches among `known`, or an empty string."""
-    by_case = {str(item).lower(): str(item) for item in known}
-    close = difflib.get_close_matches(name.lower(), by_case, n=3, cutoff=0.6)
+    by_case = {str(item)[:100].lower(): str(item) for item in itertools.islice(known, 5000)}
+    close = difflib.get_close_matches(name[:100].lower(), by_case, n=3, cutoff=0.6)
     return f" Did you mean {' or '.join(repr(by_case[match]) for match in close)}?" if close else ""
 
 

@@ -12,16 +12,23 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.errors import PostcardError, listing, suggest
+from postcard_core.errors import PostcardError, excerpt, listing, suggest
+
+#: What `pandas.read_sas` makes of a zero in a transport file.
+_SAS_ZERO = 16.0**-65
 
 
 @attrs.frozen(eq=False)
 class Labels:
-    """A categorical column. A code of -1 is a missing value. `declared` is false for plain text."""
+    """A categorical column. A code of -1 is a missing value.
+
+    `declared` is false for plain text. The first `ranked` levels stand in a declared order.
+    """
 
     codes: Array
     levels: tuple[str, ...]
     declared: bool = True
+    ranked: int = 0
 
     def __getitem__(self, rows: Any) -> Labels:
         return attrs.evolve(self, codes=self.codes[rows])
@@ -52,9 +59,9 @@ Column: TypeAlias = "Array | Labels"
 def label(value: object) -> str:
     """A level's text, the same for 1, 1.0 and True."""
     if isinstance(value, numbers.Real | np.bool_):
-        size = float(value)
         if isinstance(value, numbers.Integral):
-            return str(int(value))
+            return excerpt(int(value), 5000)
+        size = float(value)
         return str(int(size)) if size.is_integer() else f"{size:.15g}"
     return str(value)
 
@@ -115,25 +122,34 @@ def _from_polars(column: Any) -> Any:
 
 @attrs.frozen(eq=False)
 class Table:
-    """The columns that a model uses. `index` names the rows in messages."""
+    """The columns that a model uses.
+
+    Attributes:
+        index: The rows' names, for messages.
+        dates: The columns that held dates, and now hold days since 1970.
+        sas_zeros: The columns in which a misread zero was mended.
+        unfilled: Imputed columns as they were before, which is how `is.na` sees them.
+    """
 
     columns: Mapping[str, Column]
     index: pd.Index
+    dates: frozenset[str] = frozenset()
+    sas_zeros: tuple[str, ...] = ()
+    unfilled: Mapping[str, Column] = attrs.field(factory=dict)
 
     @classmethod
     def read(cls, frame: pd.DataFrame, names: Iterable[str], argument: str = "data") -> Table:
-        positions: dict[str, list[int]] = {}
-        for position, name in enumerate(frame.columns):
-            positions.setdefault(str(name), []).append(position)
-        columns = {}
-        for name in dict.fromkeys(names):
-            if name not in positions:
-                hint = suggest(name, positions) or f" Its columns are {listing(positions, 12)}."
-                raise PostcardError(f"Column {name!r} is not in {argument}.{hint}")
-            if len(positions[name]) > 1:
-                raise PostcardError(f"{argument} has several columns named {name!r}. Rename or drop the others.")
-            columns[name] = _read(name, frame[frame.columns[positions[name][0]]])
-        return cls(columns, frame.index)
+        columns, dates, zeros = dict[str, Column](), set[str](), list[str]()
+        for name, series in locate(frame, names, argument).items():
+            if _holds_dates(series):
+                columns[name] = _days(series)
+                dates.add(name)
+                continue
+            column = columns[name] = _read(name, series)
+            if not isinstance(column, Labels) and (misread := column == _SAS_ZERO).any():
+                columns[name] = np.where(misread, 0.0, column)
+                zeros.append(name)
+        return cls(columns, frame.index, frozenset(dates), tuple(zeros))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -142,10 +158,11 @@ class Table:
         return self.columns[name]
 
     def take(self, rows: Any) -> Table:
-        return Table({name: column[rows] for name, column in self.columns.items()}, self.index[rows])
+        columns, unfilled = ({name: c[rows] for name, c in part.items()} for part in (self.columns, self.unfilled))
+        return attrs.evolve(self, columns=columns, index=self.index[rows], unfilled=unfilled)
 
     def assign(self, columns: Mapping[str, Column]) -> Table:
-        return Table({**self.columns, **columns}, self.index)
+        return attrs.evolve(self, columns={**self.columns, **columns})
 
     def with_categories(self, names: Collection[str]) -> Table:
         return self.assign({name: as_labels(self[name]) for name in names})
@@ -170,10 +187,39 @@ class Table:
         return digest.hexdigest()
 
 
+def locate(frame: pd.DataFrame, names: Iterable[str], argument: str = "data") -> dict[str, pd.Series]:
+    """The one column of each name."""
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(frame.columns.tolist()):
+        positions.setdefault(str(name), []).append(position)
+    found = {}
+    for name in dict.fromkeys(names):
+        if name not in positions:
+            hint = suggest(name, positions) or f" Its columns are {listing(positions, 12)}."
+            raise PostcardError(f"Column {name!r} is not in {argument}.{hint}")
+        if len(positions[name]) > 1:
+            raise PostcardError(f"{argument} has several columns named {name!r}. Rename or drop the others.")
+        found[name] = frame[frame.columns[positions[name][0]]]
+    return found
+
+
+def _holds_dates(series: pd.Series) -> bool:
+    if series.dtype == object:
+        return pd.api.types.infer_dtype(series, skipna=True) in ("date", "datetime")
+    return bool(series.dtype.kind == "M")
+
+
+def _days(series: pd.Series) -> Array:
+    """By the clock on the wall, so that a change to summer time makes no day shorter."""
+    times = pd.to_datetime(series, utc=series.dtype == object).dt.tz_localize(None)
+    return np.asarray((times.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
+
+
 def _read(name: str, series: pd.Series) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _merged(series.cat.codes.to_numpy(), [label(v) for v in dtype.categories], declared=True)
+        labels = _merged(series.cat.codes.to_numpy(), [label(v) for v in dtype.categories], declared=True)
+        return attrs.evolve(labels, ranked=len(labels.levels)) if dtype.ordered else labels
     if dtype.kind in "biuf":
         plain = isinstance(dtype, np.dtype)
         return np.asarray(series.to_numpy(np.float64) if plain else series.to_numpy(np.float64, na_value=np.nan))
@@ -189,7 +235,10 @@ def _read(name: str, series: pd.Series) -> Column:
             f"Column {name!r} mixes text ({listing(dict.fromkeys(texts))}) with other values. "
             "Correct those entries, or convert the whole column to numbers or to text."
         )
-    raise PostcardError(
-        f"Column {name!r} holds {kind} values, but must hold numbers or labels. "
-        "Convert it (a date to days, for example) or leave it out."
-    )
+    if kind == "bytes":
+        remedy = 'Read the file with an encoding, as in pandas.read_sas(path, encoding="latin-1"), or with pyreadstat.'
+    elif kind.startswith("timedelta"):
+        remedy = "Give it a unit, as with .dt.days."
+    else:
+        remedy = "Convert it or leave it out."
+    raise PostcardError(f"Column {name!r} holds {kind} values, but must hold numbers, labels or dates. {remedy}")

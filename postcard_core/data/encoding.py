@@ -1,13 +1,15 @@
 """From a formula's factors to the columns of a design matrix, coded as R codes them.
 
-formulaic's own materialiser passes factors to `eval` and keeps its state in objects. This one evaluates safe
-expressions, and what it learns is plain data that a saved model can hold.
+What an encoding learns is plain data, which a saved model can hold.
 """
 
 from __future__ import annotations
 
+import ast
+import functools
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,9 +18,10 @@ import numpy as np
 
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Column, Labels, Table, as_labels, level_numbers
-from postcard_core.data.expression import Node, evaluate
+from postcard_core.data.evaluation import Caller, evaluate
+from postcard_core.data.expression import Node
 from postcard_core.data.formula import Factor, Formula, Term
-from postcard_core.data.functions import LEARNED, call_maths
+from postcard_core.data.functions import LEARNED, call_maths, require_numbers
 from postcard_core.errors import PostcardError, listing
 
 MAX_COLUMNS = 2000
@@ -31,7 +34,8 @@ def evaluate_factor(
 ) -> Column:
     """A factor's values, `(n,)` or `(columns, n)`. Functions such as `scale` keep what they learn in `state`."""
     node = factor.node.arguments[0] if factor.forces_categories else factor.node
-    values = table[node.value] if node.kind == "name" else _compute(factor, node, table, state)
+    _refuse_bare_dates(factor, table)
+    values = table[node.value] if node.kind == "name" else compute(factor, table, state)
     if isinstance(values, Labels):
         return as_labels(values) if factor.forces_categories else values
     if values.ndim > 1 and (single or factor.forces_categories):
@@ -47,23 +51,65 @@ def evaluate_factor(
     return as_labels(values) if factor.forces_categories else values
 
 
-def _compute(factor: Factor, node: Node, table: Table, state: dict[str, Any] | None) -> Array:
-    memory = {} if state is None else state
+def compute(factor: Factor, table: Table, state: dict[str, Any] | None = None, *, binary: bool = False) -> Array:
+    """An expression's values, with NaN where it has none. One that `sees_gaps` sees them before imputation."""
+    node = factor.node.arguments[0] if factor.forces_categories else factor.node
+    call = learned_calls(node, {} if state is None else state)
+
+    def given(columns: Mapping[str, Column]) -> Array:
+        value = evaluate(node, columns, call, binary=binary)
+        require_numbers("I", [value])
+        return np.asarray(value, dtype=np.float64)
+
+    try:
+        values = given({**table.columns, **table.unfilled} if factor.sees_gaps else table.columns)
+        if factor.sees_gaps and table.unfilled:
+            values = np.where(np.isnan(values), given(table.columns), values)
+    except (TypeError, ValueError, IndexError) as error:
+        raise PostcardError(f"Cannot compute {factor.label!r}: {error}.{_hint_on_labels(factor, table)}") from None
+    return np.full(len(table), values) if values.ndim == 0 else values
+
+
+def learned_calls(node: Node, state: dict[str, Any]) -> Caller:
+    """Applies the functions below `node`. Those that learn from a column keep it in `state`, by their position."""
 
     def call(inner: Node, arguments: list[Any], keywords: dict[str, Any]) -> Any:
-        if inner.value in LEARNED:
-            slot = memory.setdefault(str(node.walk().index(inner)), {})
-            return LEARNED[inner.value](slot, *arguments, **keywords)
-        return call_maths(inner, arguments, keywords)
+        if inner.value not in LEARNED:
+            return call_maths(inner, arguments, keywords)
+        require_numbers(inner.value, [*arguments, *keywords.values()])
+        return LEARNED[inner.value](state.setdefault(str(node.walk().index(inner)), {}), *arguments, **keywords)
 
-    variables = {name: c.text() if isinstance(c := table[name], Labels) else c for name in factor.columns}
-    try:
-        values = np.asarray(evaluate(node, variables, call), dtype=np.float64)
-    except (TypeError, ValueError, IndexError) as error:
-        text = [name for name in factor.columns if isinstance(table[name], Labels)]
-        hint = f" Note that {listing(text)} holds labels, not numbers." if text else ""
-        raise PostcardError(f"Cannot compute {factor.label!r}: {error}.{hint}") from None
-    return np.full(len(table), values) if values.ndim == 0 else values
+    return call
+
+
+def _hint_on_labels(factor: Factor, table: Table) -> str:
+    text = {name: column for name in factor.columns if isinstance(column := table[name], Labels)}
+    if not text:
+        return ""
+    dates = any(re.match(r"\d{4}-\d\d-\d\d", level) for column in text.values() for level in column.levels[:1])
+    return f" Note that {listing(text)} holds labels, not numbers.{' Convert dates by pandas.to_datetime.' * dates}"
+
+
+def _refuse_bare_dates(factor: Factor, table: Table) -> None:
+    """A date has no zero, so only the time between two dates, or a comparison, is a number."""
+    if table.dates and _dates_in(factor.node, table.dates) != 0:
+        raise PostcardError(
+            f"{factor.label!r} uses the dates in {listing(name for name in factor.columns if name in table.dates)} as "
+            "numbers. Subtract another date to get days, as in I(end - start), or leave the column out."
+        )
+
+
+def _dates_in(node: Node, dates: frozenset[str]) -> float:
+    """1 for a date, 0 for a number, and NaN for nonsense. A sum or difference counts its dates by their signs."""
+    if node.kind == "name":
+        return float(node.value in dates)
+    counts = [_dates_in(argument, dates) for argument in node.arguments]
+    if node.kind == "test" or node.value == "is.na" or not any(counts):
+        return 0
+    if node.value in (ast.Add, ast.Sub):
+        return counts[0] + counts[1] * (1 if node.value is ast.Add else -1)
+    keeps_kind = node.value in ("I", "pmin", "pmax", "ifelse") and len(set(counts[-2:])) == 1
+    return counts[-1] if keeps_kind else math.nan
 
 
 @attrs.frozen(eq=False)
@@ -105,16 +151,18 @@ class Encoding:
         wanted = self.formula.factors if factors is None else factors
         return {factor: evaluate_factor(factor, table, self.states[factor.source]) for factor in wanted}
 
+    @functools.cached_property
+    def _term_sets(self) -> set[frozenset[Factor]]:
+        return set(map(frozenset, self.formula.terms))
+
     def _parts(self, term: Term) -> list[Sequence[int | None]]:
         """For each factor of `term`, the levels or columns that it contributes."""
         parts: list[Sequence[int | None]] = []
         for factor in term:
             if factor.source in self.levels:
                 count, rest = len(self.levels[factor.source]), set(term) - {factor}
-                if rest:
-                    contrast = any(rest == set(other) for other in self.formula.terms)
-                else:
-                    contrast = count == 2 or (count > 2 and not self.one_hot)
+                keeps_all = count < 2 or (count > 2 and self.one_hot)
+                contrast = rest in self._term_sets if rest else not keeps_all
                 parts.append(range(int(contrast), count))
             else:
                 parts.append(range(self.widths[factor.source]) if factor.source in self.widths else [None])
@@ -177,9 +225,12 @@ def refuse_unfit_text(formula: Formula, table: Table) -> None:
     for factor in formula.factors:
         name = factor.bare_column
         column = table[name] if name else None
-        if not isinstance(column, Labels) or factor.forces_categories:
+        if column is None or not (factor.forces_categories or isinstance(column, Labels)):
             continue
+        column = column if isinstance(column, Labels) else as_labels(column)
         counts, levels = column.counts, len(column.used)
+        if factor.forces_categories and levels < max(20, 0.9 * counts.sum()):  # matched pairs have half as many
+            continue
         if levels > 5 and levels > counts.sum() / 2:
             raise PostcardError(
                 f"Column {name!r} has {levels:,} different labels in {len(table):,} rows, like an identifier. "

@@ -10,24 +10,31 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from functools import reduce
 from typing import Any
 
 import attrs
-import numpy as np
 
-from postcard_core.errors import PostcardError, listing, suggest
+from postcard_core.errors import PostcardError, excerpt, listing, suggest
 
 MAX_LENGTH = 2000
-_MAX_EXPONENT = 1000
+MAX_DEPTH = 200
 _TOKEN = re.compile(
     r"""(?P<text>"[^"\\]*"|'[^'\\]*')|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
-    r"|(?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?|(?P<symbol>%%|&&|\|\||!=|\S)"
+    r"|(?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?|(?P<symbol>%in%|%%|&&|\|\||!=|\S)"
 )
 _SYMBOLS = {"^": "**", "%%": "%", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "~": "not"}
+# Python's parser gets %in% as its own @, which users may not write.
+_SYMBOLS |= {"%in%": "@", "@": "?"}
+_NOT_SUPPORTED = {
+    "Surv": "Time-to-event outcomes are not supported.",
+    "cbind": "Grouped counts are not supported: give each participant a row.",
+    "strata": "Pass the columns of a stratified randomisation as strata.",
+    "c": 'A list can only follow %in%, as in x %in% c("a", "b").',
+}
 _TRUTH = {"TRUE": "True", "FALSE": "False", "True": "True", "False": "False"}
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -37,16 +44,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_TESTS: dict[type, Callable[..., Any]] = {
+COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Not: np.logical_not,
 }
 
 
@@ -60,8 +64,13 @@ class Node:
     keywords: tuple[tuple[str, Node], ...] = ()
 
     def walk(self) -> list[Node]:
-        children = (*self.arguments, *(node for _, node in self.keywords))
-        return [self, *(node for child in children for node in child.walk())]
+        """This node and all below it, parents first. Saved models number the nodes in this order."""
+        found, waiting = [], [self]
+        while waiting:
+            node = waiting.pop()
+            found.append(node)
+            waiting += reversed((*node.arguments, *(child for _, child in node.keywords)))
+        return found
 
     def found(self, kind: str) -> tuple[str, ...]:
         """The distinct names of the variables (`"name"`) or functions (`"call"`) below this node."""
@@ -72,14 +81,14 @@ def parse(text: str, functions: Collection[str]) -> Node:
     """Parse `text`, which may call `functions` and nothing else."""
     if len(text) > MAX_LENGTH:
         raise PostcardError(f"An expression has {len(text):,} characters, over the limit of {MAX_LENGTH:,}.")
-    if "%in%" in text:
-        raise PostcardError(f'{text!r} uses %in% as a test. Write it out, as in I(x == "a" | x == "b").')
     names: list[str] = []
 
     def translate(match: re.Match[str]) -> str:
         word = match["quoted"] or match["name"]
         if word is None:
             token = match[0]
+            if match["number"]:  # a space, or Python would join it to what follows
+                return f"{token} "
             return f" {_SYMBOLS[token]} " if token in _SYMBOLS else token
         if match["name"] in ("and", "or", "not") or match["name"] in _TRUTH:
             return f" {_TRUTH.get(word, word)} {match['call'] or ''}"
@@ -87,27 +96,25 @@ def parse(text: str, functions: Collection[str]) -> Node:
         return f" _{len(names) - 1} {match['call'] or ''}"
 
     source = " ".join(_TOKEN.sub(translate, text).strip().splitlines())
+    source_without_text = re.sub(r"\"[^\"]*\"|'[^']*'", "", source)
     try:
-        if "#" in re.sub(r"\"[^\"]*\"|'[^']*'", "", source):
+        if "#" in source_without_text or "\\" in source or "\0" in source:
             raise SyntaxError
-        tree = _convert(ast.parse(source, mode="eval").body, names, functions, text)
-        _refuse_huge_powers(tree, text)
-    except (SyntaxError, RecursionError, MemoryError, OverflowError):
+        tree = ast.parse(source, mode="eval").body
+        if _depth(tree) > MAX_DEPTH:
+            raise PostcardError(f"{excerpt(text)} nests over {MAX_DEPTH} operations, which is the limit. Simplify it.")
+        return _convert(tree, names, functions, text)
+    except (SyntaxError, RecursionError, MemoryError, OverflowError, UnicodeError):
+        hint = " To compare, write ==." if re.search(r"(?<![=!<>])=(?!=)", source_without_text) else ""
         raise PostcardError(
-            f"Cannot read the expression {text!r}. Use numbers, names, + - * / ^, comparisons and listed "
+            f"Cannot read the expression {excerpt(text)}.{hint} Use numbers, names, + - * / ^, comparisons and listed "
             "functions, and put a name with spaces in backticks."
         ) from None
-    return tree
 
 
 def _convert(node: ast.expr, names: list[str], functions: Collection[str], text: str) -> Node:
     def each(*children: ast.expr) -> tuple[Node, ...]:
         return tuple(_convert(child, names, functions, text) for child in children)
-
-    def original(alias: str | None) -> str:
-        if not re.fullmatch(r"_\d+", alias or ""):
-            raise SyntaxError
-        return names[int(str(alias)[1:])]
 
     match node:
         case ast.Constant(value=str(value)):
@@ -115,75 +122,64 @@ def _convert(node: ast.expr, names: list[str], functions: Collection[str], text:
         case ast.Constant(value=int(amount) | float(amount)) if math.isfinite(amount):
             return Node("number", float(amount))
         case ast.Name(id=alias):
-            return Node("name", original(alias))
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            return Node("name", _original(alias, names))
+        case ast.BinOp(left, ast.MatMult(), right):
+            return Node("test", ast.In, each(*_membership(left, right, names)))
+        case ast.BinOp(left, op, right) if type(op) in OPERATORS:
             return Node("operator", type(op), each(left, right))
         case ast.UnaryOp(sign, operand):
             return Node("test" if isinstance(sign, ast.Not) else "operator", type(sign), each(operand))
-        case ast.Compare(left, [test], [right]) if type(test) in _TESTS:
+        case ast.Compare(left, [test], [right]) if type(test) in COMPARISONS:
             return Node("test", type(test), each(left, right))
         case ast.BoolOp(joint, values):
             return reduce(lambda a, b: Node("test", type(joint), (a, b)), each(*values))
         case ast.Call(ast.Name(id=alias), arguments, keywords):
-            name = re.sub(r"^(np|numpy|math)\.", "", original(alias))
+            name = re.sub(r"^(np|numpy|math)\.", "", _original(alias, names))
             if name not in functions:
-                raise PostcardError(
-                    f"{text!r} calls {name!r}, which is not a supported function.{suggest(name, functions)} "
-                    f"The functions are {listing(sorted(functions), 60)}."
-                )
-            named = tuple((original(word.arg), each(word.value)[0]) for word in keywords)
+                others = f"{suggest(name, functions)} The functions are {listing(sorted(functions), 60)}."
+                advice = f" {_NOT_SUPPORTED[name]}" if name in _NOT_SUPPORTED else others
+                raise PostcardError(f"{excerpt(text)} calls {name!r}, which is not a supported function.{advice}")
+            named = tuple((_original(word.arg, names), each(word.value)[0]) for word in keywords)
             return Node("call", name, each(*arguments), named)
     raise SyntaxError
 
 
-def _refuse_huge_powers(tree: Node, text: str) -> None:
-    """Exact arithmetic on `9^9^9` would never end. Innermost powers are checked first."""
-    for node in reversed(tree.walk()):
-        if node.value is ast.Pow and not node.arguments[1].found("name"):
-            exponent = node.arguments[1]
-            if not exponent.found("call") and not abs(evaluate(exponent, {}, _no_call)) <= _MAX_EXPONENT:
-                raise PostcardError(f"{text!r} has an exponent over the limit of {_MAX_EXPONENT}.")
+def _membership(left: ast.expr, right: ast.expr, names: list[str]) -> list[ast.expr]:
+    """The column and the choices of `x %in% c("a", "b")` or `x %in% "a"`."""
+    is_call = isinstance(right, ast.Call) and isinstance(right.func, ast.Name) and not right.keywords
+    is_list = is_call and _original(right.func.id, names) == "c"  # type: ignore[attr-defined]
+    choices = right.args if is_list else [right]  # type: ignore[attr-defined]
+    constant = all(isinstance(c.operand if isinstance(c, ast.UnaryOp) else c, ast.Constant) for c in choices)
+    if not (choices and constant) or isinstance(left, ast.BinOp):
+        raise PostcardError('%in% takes a column and a list of labels or numbers, as in x %in% c("a", "b").')
+    return [left, *choices]
 
 
-def _no_call(node: Node, arguments: list[Any], keywords: dict[str, Any]) -> Any:
-    raise TypeError(node.value)
+def _original(alias: str | None, names: list[str]) -> str:
+    if not re.fullmatch(r"_\d+", alias or "") or int(str(alias)[1:]) >= len(names):
+        raise SyntaxError
+    return names[int(str(alias)[1:])]
 
 
-Caller = Callable[[Node, list[Any], dict[str, Any]], Any]
+def _depth(tree: ast.AST) -> int:
+    deepest, waiting = 0, [(tree, 1)]
+    while waiting:
+        node, depth = waiting.pop()
+        deepest = max(deepest, depth)
+        step = len(node.values) - 1 if isinstance(node, ast.BoolOp) else 1
+        waiting += [(child, depth + step) for child in ast.iter_child_nodes(node)]
+    return deepest
 
 
-def evaluate(
-    node: Node, variables: Mapping[str, Any], call: Caller, number: Callable[[float], Any] = np.float64
-) -> Any:
-    """The value of `node`. `call` applies a function, and `number` builds a constant."""
-    if node.kind == "name":
-        return variables[node.value]
-    if node.kind == "number":
-        return number(node.value)
-    if node.kind == "text":
-        return node.value
-    arguments = [evaluate(child, variables, call, number) for child in node.arguments]
-    with np.errstate(all="ignore"):
-        if node.kind == "call":
-            named = {key: evaluate(child, variables, call, number) for key, child in node.keywords}
-            return call(node, arguments, named)
-        if node.kind == "operator":
-            if any(_is_text(argument) for argument in arguments):
-                raise TypeError("arithmetic needs numbers, not text")
-            return _OPERATORS[node.value](*arguments)
-        return _test(node.value, arguments)
-
-
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, np.ndarray) and value.dtype == object)
-
-
-def _test(kind: type, arguments: list[Any]) -> Any:
-    """A comparison as 0.0 or 1.0, and NaN where a side is NaN."""
-    texts = [_is_text(argument) for argument in arguments]
-    if any(texts) and not (all(texts) and kind in (ast.Eq, ast.NotEq)):
-        raise TypeError("text can only be compared with quoted text, by == or !=")
-    result = np.asarray(_TESTS[kind](*arguments), dtype=np.float64)
-    if not any(texts):
-        result = np.where(reduce(np.logical_or, map(np.isnan, arguments)), np.nan, result)
-    return result
+def conjuncts(text: str) -> list[str]:
+    """The conditions that `&` joins at the top of `text`, or `text` alone if `|` is there too."""
+    parts, depth, start = [], 0, 0
+    for match in _TOKEN.finditer(text):
+        word = match["symbol"] or match["name"]
+        if depth == 0 and word in ("|", "||", "or"):
+            return [text.strip()]
+        if depth == 0 and word in ("&", "&&", "and"):
+            parts.append(text[start : match.start()])
+            start = match.start() + len(word)
+        depth += (word == "(" or bool(match["call"])) - (word == ")")
+    return [part.strip() for part in (*parts, text[start:])]

@@ -1,19 +1,20 @@
-"""Model formulas: formulaic expands the terms, and each factor is a safe expression."""
+"""Model formulas: an outcome and terms, whose factors are safe expressions."""
 
 from __future__ import annotations
 
+import ast
 import functools
-import itertools
 from collections.abc import Collection, Iterable, Sequence
 
 import attrs
 
+from postcard_core.data.columns import Labels, Table
 from postcard_core.data.expression import Node, parse
-from postcard_core.data.functions import CATEGORICAL, LEARNED, MATHS
-from postcard_core.errors import PostcardError, suggest
+from postcard_core.data.functions import CATEGORICAL, LEARNED, ROW_FUNCTIONS
+from postcard_core.data.terms import MAX_TERMS, Token, expand, tokenize, too_many_terms
+from postcard_core.errors import PostcardError, excerpt, suggest
 
-MAX_TERMS = 2000
-_FUNCTIONS = (*MATHS, *LEARNED, *CATEGORICAL, "offset")
+_FUNCTIONS = (*ROW_FUNCTIONS, *LEARNED, *CATEGORICAL, "offset")
 
 
 @attrs.frozen
@@ -22,6 +23,8 @@ class Factor:
 
     label: str = attrs.field(eq=False)
     node: Node
+    #: For a follow-up time, whether the data hold its logarithm.
+    is_logged_time: bool = attrs.field(default=False, eq=False)
 
     @classmethod
     def parse(cls, text: str) -> Factor:
@@ -42,6 +45,18 @@ class Factor:
     def columns(self) -> tuple[str, ...]:
         return self.node.found("name")
 
+    @functools.cached_property
+    def sees_gaps(self) -> bool:
+        """Whether it says what a missing value means, by `is.na` or `%in%`."""
+        return any(n.value is ast.In or (n.kind, n.value) == ("call", "is.na") for n in self.node.walk())
+
+    @property
+    def is_offset(self) -> bool:
+        return (self.node.kind, self.node.value) == ("call", "offset")
+
+    def uses_labels(self, table: Table) -> bool:
+        return any(isinstance(table[name], Labels) for name in self.columns)
+
     @property
     def forces_categories(self) -> bool:
         """Under `factor()`, and for a comparison, which R also codes as a factor."""
@@ -60,6 +75,11 @@ class Factor:
         """Text that parses to this factor again."""
         return quote(self.label) if self.node.kind == "name" else self.label
 
+    @property
+    def in_formula(self) -> str:
+        """As it is written among the terms, where bare arithmetic needs its braces."""
+        return self.source if self.node.kind in ("name", "call") else f"{{{self.source}}}"
+
 
 Term = tuple[Factor, ...]
 
@@ -77,6 +97,11 @@ class Formula:
     @functools.cached_property
     def factors(self) -> tuple[Factor, ...]:
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def all_factors(self) -> tuple[Factor, ...]:
+        """The factors with the outcome and the follow-up."""
+        return (self.response, *self.factors, *([self.follow_up] if self.follow_up else []))
 
     @functools.cached_property
     def covariates(self) -> tuple[str, ...]:
@@ -102,8 +127,7 @@ class Formula:
     @property
     def learns_from_data(self) -> bool:
         """Whether a row's values depend on other rows, as under `scale(x)`."""
-        everything = (self.response, *self.factors, *([self.follow_up] if self.follow_up else []))
-        return any(name in LEARNED for factor in everything for name in factor.node.found("call"))
+        return any(name in LEARNED for factor in self.all_factors for name in factor.node.found("call"))
 
     def adding(self, names: Sequence[str]) -> Formula:
         return attrs.evolve(self, terms=self.terms + tuple((Factor.column(name),) for name in names))
@@ -116,11 +140,11 @@ class Formula:
     def text_with(self, terms: Sequence[str]) -> str:
         """A formula with this response and follow-up, and other terms."""
         offset = [f"offset({self.follow_up.label})"] if self.follow_up else []
-        return f"{self.response.source} ~ {' + '.join([*terms, *offset]) or '1'}"
+        return f"{self.response.in_formula} ~ {' + '.join([*terms, *offset]) or '1'}"
 
     @property
     def term_texts(self) -> list[str]:
-        return [":".join(factor.source for factor in term) for term in self.terms]
+        return [":".join(factor.in_formula for factor in term) for term in self.terms]
 
     def __str__(self) -> str:
         return self.text_with(self.term_texts)
@@ -140,11 +164,12 @@ def unused_name(name: str, taken: Collection[object]) -> str:
 def parse_formula(text: object, columns: Iterable[object] | None = None, hidden: Collection[object] = ()) -> Formula:
     """Parse `text`. A `.` stands for the data's `columns` that are no outcome or follow-up, and not `hidden`."""
     if not isinstance(text, str):
-        raise PostcardError(f'A formula must be text such as "y ~ arm + age", not {text!r}.')
+        raise PostcardError(f'A formula must be text such as "y ~ arm + age", not {excerpt(text)}.')
     names = [] if columns is None else [str(name) for name in columns]
     formula = _parse(text, tuple(name for name in names if name not in hidden))
+    known = {*names, *formula.columns}
     for name in formula.named:
-        if columns is not None and name not in names and name not in formula.columns:
+        if columns is not None and name not in known:
             raise PostcardError(f"{text!r} removes {name!r}, which is not a column.{suggest(name, names)} Correct it.")
     for name in formula.outcome_columns:
         if name in formula.covariates:
@@ -167,96 +192,54 @@ def default_prog_formula(formula: str) -> str:
     return parse_formula(formula).text_with(["."])
 
 
-def _substitute(text: str, available: tuple[str, ...]) -> tuple[str, list[Factor]]:
-    """Swap each factor for `f<i>`, so that formulaic sees the algebra and no code."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser.algos.tokenize import tokenize
-
-    try:
-        tokens = list(tokenize(text))
-    except FormulaicError as error:
-        raise _unreadable(text, error) from None
-    factors: dict[Factor, int] = {}
-
-    def alias(factor: Factor) -> str:
-        return f"f{factors.setdefault(factor, len(factors))}"
-
-    pieces, outcome, left = [], set[str](), True
-    for token in tokens:
-        kind = token.kind.value
-        if token.token == "." or kind not in ("name", "python"):
-            left = left and "~" not in token.token
-            pieces.append("%in%" if token.token == "in" else token.token)
-            continue
-        factor = Factor.column(token.token) if kind == "name" else Factor.parse(token.token)
-        if left or "offset" in factor.node.found("call"):
-            outcome.update(factor.columns)
-        pieces.append(alias(factor))
-    if "." in pieces:
-        others = [alias(Factor.column(name)) for name in available if name not in outcome]
-        pieces = [f"({' + '.join(others) or '1'})" if piece == "." else piece for piece in pieces]
-    _refuse_explosion(text, pieces)
-    return " ".join(pieces), list(factors)
-
-
-def _refuse_explosion(text: str, pieces: list[str]) -> None:
-    """Expanding `(a + b + ...)^9` or twenty crossed factors would take hours."""
-    source = " ".join(pieces)
-    size, worst = source.count("f"), 1.0
-    for piece, after in itertools.pairwise(pieces):
-        if piece in ("^", "**") and after.isdigit():
-            worst = max(worst, float(min(size, 1000)) ** min(int(after), 50))
-    crossed = max(part.count("*") for part in source.replace("**", "^").split("+"))
-    if size > MAX_TERMS or worst > 200_000 or crossed > 10:
-        raise PostcardError(f"{text[:200]!r} expands to too many terms (the limit is {MAX_TERMS:,}). Use fewer.")
-
-
 @functools.lru_cache(maxsize=64)
 def _parse(text: str, available: tuple[str, ...]) -> Formula:
-    import formulaic
-
-    source, factors = _substitute(text, available)
-    if "|" in source:
-        raise PostcardError(f"{text!r} has a '|'. Random effects and multi-part formulas are not supported.")
-    try:
-        parsed = formulaic.Formula(source)
-    except Exception as error:  # formulaic's parser raises built-in errors too
-        raise _unreadable(text, error) from None
-    if source.count("~") != 1 or not hasattr(parsed, "lhs") or len(source.split("~")[0].split()) != 1:
+    tokens = list(tokenize(text))
+    if Token("symbol", "|") in tokens:
+        raise PostcardError(f"{excerpt(text)} has a '|'. Random effects and multi-part formulas are not supported.")
+    tildes = [position for position, token in enumerate(tokens) if token == Token("symbol", "~")]
+    if tildes != [1] or tokens[0].kind not in ("column", "expression"):
         raise PostcardError(
-            f"{text!r} must have one outcome, a '~', and then the terms, as in \"y ~ arm + age\". "
+            f"{excerpt(text)} must have one outcome, a '~', and then the terms, as in \"y ~ arm + age\". "
             "Wrap arithmetic on the outcome in I()."
         )
-    left, right = ([tuple(f.expr for f in term.factors) for term in side] for side in (parsed.lhs, parsed.rhs))
-    if ("1",) not in right:
-        raise PostcardError(f"{text!r} has no intercept, which the method needs. Remove the '- 1' or '0 +'.")
-    right.remove(("1",))
-    if len(left) != 1 or len(right) > MAX_TERMS or any(e[0] != "f" for term in left + right for e in term):
-        raise PostcardError(f"{text!r} has a bare number or over {MAX_TERMS:,} terms. Wrap arithmetic in I().")
-    response, *terms = (tuple(factors[int(alias[1:])] for alias in term) for term in left + right)
-    offsets = [term for term in terms if any("offset" in factor.node.found("call") for factor in term)]
-    if len(offsets) != sum("offset" in factor.node.found("call") for factor in factors):
-        offsets.append(())
+    distinct = [token for token in dict.fromkeys(tokens) if token.kind in ("column", "expression")]
+    if len(distinct) > MAX_TERMS:
+        raise too_many_terms(text)
+    written = {t: Factor.column(t.text) if t.kind == "column" else Factor.parse(t.text) for t in distinct}
+    response = written[tokens[0]]
+    after_baseline = {name for f in written.values() if f is response or f.is_offset for name in f.columns}
+
+    numbers: dict[Factor, int] = {}
+
+    def numbered(factors: Iterable[Factor]) -> list[int]:
+        return [numbers.setdefault(factor, len(numbers)) for factor in factors]
+
+    numbered(written.values())
+    pieces: dict[Token, str | list[int]] = {token: numbered([factor]) for token, factor in written.items()}
+    if (dot := Token("symbol", ".")) in tokens:
+        pieces[dot] = numbered(Factor.column(name) for name in available if name not in after_baseline)
+    expanded, factors = expand(text, [pieces.get(token, token.text) for token in tokens[2:]]), list(numbers)
+    if () not in expanded:
+        raise PostcardError(f"{excerpt(text)} has no intercept, which the method needs. Remove the '- 1' or '0 +'.")
+    terms = [tuple(factors[number] for number in term) for term in expanded[1:]]
+    offsets = [term for term in terms if any(factor.is_offset for factor in term)]
+    if [len(term) for term in offsets] not in ([], [1]) or len(offsets) != sum(f.is_offset for f in factors):
+        raise PostcardError(
+            f"The offset in {excerpt(text)} is not supported. The one form is a single '+ offset(log(time))', "
+            "where time is each participant's follow-up."
+        )
+    follow_up = _follow_up(offsets[0][0]) if offsets else None
     named = tuple(dict.fromkeys(name for factor in factors for name in factor.columns))
-    return Formula(response[0], tuple(t for t in terms if t not in offsets), _follow_up(offsets, text), named)
+    return Formula(response, tuple(term for term in terms if term not in offsets), follow_up, named)
 
 
-def _follow_up(offsets: list[Term], text: str) -> Factor | None:
-    if not offsets:
-        return None
-    if len(offsets) == 1 and len(offsets[0]) == 1:
-        offset = offsets[0][0]
-        inner = offset.node.arguments[0]
-        if (inner.kind, inner.value, len(inner.arguments), inner.keywords) == ("call", "log", 1, ()):
-            return Factor(offset.label[offset.label.index("(") + 1 : -1].strip(), inner.arguments[0])
-    raise PostcardError(
-        f"The offset in {text!r} is not supported. The one form is a single '+ offset(log(time))', "
-        "where time is each participant's follow-up."
+def _follow_up(offset: Factor) -> Factor:
+    """The `T` of `offset(log(T))` or of `offset(logT)`. Its label is what stands inside `offset()`."""
+    label, inner = (
+        offset.label[offset.label.index("(") + 1 : offset.label.rindex(")")].strip(),
+        offset.node.arguments[0],
     )
-
-
-def _unreadable(text: str, error: Exception) -> PostcardError:
-    return PostcardError(
-        f"Cannot read the formula {text!r}. Check its operators and brackets, wrap arithmetic in I(), "
-        f"and put a name with spaces in backticks. ({type(error).__name__})"
-    )
+    if (inner.kind, inner.value, len(inner.arguments), inner.keywords) == ("call", "log", 1, ()):
+        return Factor(label, inner.arguments[0])
+    return Factor(label, Node("call", "exp", (inner,)), is_logged_time=True)

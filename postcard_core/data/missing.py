@@ -2,29 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import attrs
 import numpy as np
 
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numbers, is_missing
-from postcard_core.data.formula import unused_name
+from postcard_core.data.encoding import compute
+from postcard_core.data.formula import Factor, quote, unused_name
 from postcard_core.errors import PostcardError
 
 POLICIES = ("raise", "drop", "impute", "impute_and_drop")
 MISSING_LEVEL = "(missing)"
 
 
-def rows_to_drop(table: Table, covariates: Collection[str], policy: str) -> dict[str, Array]:
-    """For each column that costs rows under `policy`, a mask of those rows."""
+def find_gaps(table: Table, factors: Iterable[Factor], required: Collection[str] = ()) -> dict[str, Array]:
+    """For each column that lacks values which are needed, a mask of those rows.
+
+    A gap is no loss where a factor still has a value, as `ifelse(is.na(y), 0, y)` has.
+    """
+    factors = list(factors)
+    always = {*required, *(name for factor in factors if not factor.sees_gaps for name in factor.columns)}
+    needed = {name: np.full(len(table), name in always) for f in factors if f.sees_gaps for name in f.columns}
+    for factor in (factor for factor in factors if factor.sees_gaps):
+        undefined = np.isnan(np.atleast_2d(compute(factor, table))).any(axis=0)
+        for name in factor.columns:
+            needed[name] |= undefined
+    gaps = {name: is_missing(column) & needed.get(name, True) for name, column in table.columns.items()}
+    return {name: mask for name, mask in gaps.items() if mask.any()}
+
+
+def rows_to_drop(table: Table, gaps: Mapping[str, Array], imputable: Collection[str], policy: str) -> dict[str, Array]:
+    """Those of the `gaps` that cost rows under `policy`."""
     dropped = {}
-    for name, column in table.columns.items():
-        mask = is_missing(column)
-        if not mask.any() or (name in covariates and policy.startswith("impute")):
+    for name, mask in gaps.items():
+        if name in imputable and policy.startswith("impute"):
             continue
         if not policy.endswith("drop"):
-            if name in covariates:
+            if name in imputable:
                 remedy = 'Pass missing="impute" or missing="drop".'
             elif policy == "impute":
                 remedy = (
@@ -33,9 +49,28 @@ def rows_to_drop(table: Table, covariates: Collection[str], policy: str) -> dict
                 )
             else:
                 remedy = 'Pass missing="drop" to leave them out, or analyse multiply imputed data with pool().'
-            raise PostcardError(f"Column {name!r} is missing in {table.rows(mask)}. {remedy}")
+            raise PostcardError(
+                f"Column {name!r} is missing in {table.rows(mask)}. {flag_advice(name, table) or remedy}"
+            )
         dropped[name] = mask
     return dropped
+
+
+def flag_advice(name: str, table: Table) -> str:
+    """For a column with one label and blanks, how to say that a blank means no."""
+    column = table[name]
+    if not isinstance(column, Labels) or len(column.used) != 1:
+        return ""
+    return (
+        f"Its only label is {column.used[0]!r}, as in a flag. If a blank means no, write "
+        f'I({quote(name)} %in% "{column.used[0]}"), or give it a label with blank_as under [read] in a plan.'
+    )
+
+
+def with_missing_level(column: Labels) -> Labels:
+    """`column` with its gaps as one more level."""
+    levels = (*column.levels, unused_name(MISSING_LEVEL, column.levels))
+    return Labels(np.where(column.codes < 0, len(column.levels), column.codes), levels, ranked=column.ranked)
 
 
 @attrs.frozen
@@ -54,7 +89,7 @@ class Imputation:
         means, indicators = {}, {}
         for name in names:
             column = table[name]
-            if is_missing(column).all():
+            if is_missing(column).all() or not (isinstance(column, Labels) or np.isfinite(column).any()):
                 raise PostcardError(f"Column {name!r} has no values to impute from. Leave it out.")
             if not isinstance(column, Labels):
                 means[name] = float(np.mean(column[np.isfinite(column)]))
@@ -71,7 +106,7 @@ class Imputation:
 
     def apply(self, table: Table) -> Table:
         """`table` with the gaps filled and the indicators added."""
-        filled = self.typed(table)
+        filled, unfilled = self.typed(table), {}
         for name in self.columns:
             column = filled[name]
             mask = is_missing(column)
@@ -79,9 +114,9 @@ class Imputation:
                 filled[self.indicators[name]] = mask.astype(np.float64)
             if not mask.any():
                 continue
+            unfilled[name] = column
             if isinstance(column, Labels):
-                levels = (*column.levels, unused_name(MISSING_LEVEL, column.levels))
-                filled[name] = Labels(np.where(mask, len(column.levels), column.codes), levels)
+                filled[name] = with_missing_level(column)
             else:
                 filled[name] = np.where(mask, self.means[name], column)
-        return table.assign(filled)
+        return attrs.evolve(table.assign(filled), unfilled=unfilled)

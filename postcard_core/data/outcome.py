@@ -7,8 +7,8 @@ import numpy as np
 from postcard_core.arrays import Array
 from postcard_core.data.arms import find_label
 from postcard_core.data.columns import Labels, Table, as_labels, as_numbers, level_numbers
-from postcard_core.data.encoding import evaluate_factor
-from postcard_core.data.formula import Formula
+from postcard_core.data.encoding import compute, evaluate_factor
+from postcard_core.data.formula import Factor, Formula
 from postcard_core.errors import PostcardError, listing
 
 
@@ -43,6 +43,13 @@ def read_follow_up(formula: Formula, table: Table) -> Array | None:
     if formula.follow_up is None:
         return None
     name = formula.follow_up.label
+    if formula.follow_up.is_logged_time:
+        logged = compute(Factor(name, formula.follow_up.node.arguments[0]), table)
+        if np.isfinite(logged).all() and (np.ptp(logged) > 16 or np.abs(logged).max() > 25):
+            raise PostcardError(
+                f"offset({name}) must hold the logarithm of follow-up, but runs from {logged.min():.3g} to "
+                f"{logged.max():.3g}. If it is the time itself, write offset(log({name}))."
+            )
     time = as_numbers(name, evaluate_factor(formula.follow_up, table, single=True))
     if (time <= 0).any():
         raise PostcardError(

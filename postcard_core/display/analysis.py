@@ -39,6 +39,8 @@ def record_facts(record: Mapping[str, Any]) -> dict[str, str]:
         "Estimand": f"{component(parts['estimand'])} = {parts['estimand']['function']}",
         "Variance": component(parts["variance"]),
     }
+    if "subset" in settings:
+        facts["Subset"] = settings["subset"]
     if settings["event"] is not None:
         facts["Event"] = str(settings["event"])
     if settings["strata"]:
@@ -59,7 +61,7 @@ def hypothesis(result: Inference, margin: float | None = None, alternative: str 
         if alternative == "two-sided"
         else f"one-sided, for a {'higher' if alternative == 'greater' else 'lower'} value"
     )
-    scale = ", on the log scale" if result.estimand.test_scale.log else ""
+    scale = "" if result._scale.name == "natural" else f", on the {result._scale.name} scale"
     return f"The p-value is for {null} ({side}{scale})."
 
 

@@ -45,7 +45,10 @@ def plot_forest(
     ends = ["conf_low_adjusted", "conf_high_adjusted"] if test.get("adjust") else ["conf_low", "conf_high"]
     for position, (name, colour, row) in enumerate(rows):
         low, high = (row[end] for end in ends)
-        panel.plot([low, high], [position] * 2, color=colour, linewidth=2)
+        if math.isinf(low) or math.isinf(high):
+            panel.axhline(position, color=colour, linewidth=2, linestyle=":")
+        else:
+            panel.plot([low, high], [position] * 2, color=colour, linewidth=2)
         panel.plot(row["estimate"], position, "s", color=colour, markersize=7)
         pair, shown = f"{row['arm']} vs {row['reference']}", beside(row["std_error"])
         labels.append(literal(f"{name}: {pair}" if name and len(rows) > len(fits) else name or pair))
@@ -56,7 +59,7 @@ def plot_forest(
         panel.axvline(margin, color=GREY, linewidth=1, linestyle="--")
         panel.text(margin, 1, "margin", transform=panel.get_xaxis_transform(), ha="center", va="bottom", color=GREY)
     panel.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    if first.estimand.test_scale == LOG:
+    if all(fit._scale == LOG for fit in fits.values()):
         panel.set_xscale("log")
         decades = math.log10(panel.get_xlim()[1] / panel.get_xlim()[0])
         steps = ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))

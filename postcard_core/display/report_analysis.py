@@ -108,12 +108,12 @@ def _gain(fit: Analysis, pairs: Any) -> tuple[Analysis | None, list[Block]]:
         return None, [f"The unadjusted analysis gives no result: {error}"]
     rows = []
     for old, new in zip(before.to_dict("records"), fit.to_frame(pairs=pairs).to_dict("records"), strict=True):
-        errors = [float(row["std_error"] / fit.estimand.test_scale.stretch(row["estimate"])) for row in (old, new)]
+        errors = [float(row["std_error"] / fit._scale.stretch(row["estimate"])) for row in (old, new)]
         ratio = (errors[1] / errors[0]) ** 2
         rows.append(
             [f"{new['arm']} vs {new['reference']}", *map(number, errors), percent(1 - ratio), f"{fit.n / ratio:,.0f}"]
         )
-    scale = " of log" * fit.estimand.test_scale.log
+    scale = "" if fit._scale.name == "natural" else f" of {fit._scale.name}"
     header = ["Contrast", f"SE{scale}, unadjusted", f"SE{scale}, adjusted", "Variance removed", "Equivalent n"]
     return plain, [
         Grid(header, rows),
@@ -121,13 +121,24 @@ def _gain(fit: Analysis, pairs: Any) -> tuple[Analysis | None, list[Block]]:
     ]
 
 
+def subset_blocks(left_out: Mapping[str, int]) -> list[Block]:
+    if not left_out:
+        return []
+    return [
+        f"The subset left out {sum(left_out.values()):,} rows. Each counts under the first condition that it fails.",
+        Grid(["Reason", "Rows"], [[reason, f"{count:,}"] for reason, count in left_out.items()]),
+    ]
+
+
 def _exclusions(fit: Analysis) -> list[Block]:
+    by_subset = subset_blocks(fit.left_out)
     if not fit.excluded:
-        return [f"Nobody: all {fit.n:,} rows of the data were analysed."]
+        return [*by_subset, f"{'The other' if by_subset else 'Nobody: all'} {fit.n:,} rows of the data were analysed."]
     rows = [[name, listing(labels, 200), f"{len(labels):,}"] for name, labels in fit.excluded.items()]
     lost = fit._prepared.lost_by_arm
     by_arm = ", ".join(f"{count:,} {where}" for where, count in lost.items() if count)
     return [
+        *by_subset,
         f"{sum(lost.values()):,} of {fit.n + sum(lost.values()):,} rows were excluded for missing values: {by_arm}.",
         Grid(["Missing column", "Rows", "Count"], rows, labels=2),
     ]
@@ -161,9 +172,8 @@ def _methods(fit: Analysis, level: float, test: Mapping[str, Any]) -> str:
         within = " within each stratum" * (spec.randomization == "minimization")
         augmented = f", after adding the arm's mean residual{within}" * spec.estimator.augment
         sentences.append(f"The model's predictions under each arm are averaged over all participants{augmented}.")
-    sentences.append(
-        f"The allocation probabilities are {'the observed shares, ' * (spec.exposure_prob == 'observed')}{shares}."
-    )
+    observed = spec.exposure_prob == "observed" or bool(fit.excluded)
+    sentences.append(f"The allocation probabilities are {'the observed shares, ' * observed}{shares}.")
     if spec.strata:
         scheme = "permuted blocks within" if spec.randomization == "permuted_block" else "minimisation over"
         counted = "takes no account of" if spec.randomization in spec.variance.ignores else "allows for"

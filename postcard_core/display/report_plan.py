@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from postcard_core.display.base import Bullets, Facts, level_text, number, percent
 from postcard_core.display.plan import MEANINGS, design_facts, sensitivity_blocks, simulation_blocks, size_grid
 from postcard_core.display.report import Report, in_a_sentence
-from postcard_core.display.report_analysis import add_score
+from postcard_core.display.report_analysis import add_score, subset_blocks
 
 if TYPE_CHECKING:
     from postcard_core.planning.plan_result import TrialPlan
@@ -44,12 +44,13 @@ def plan_report(plan: TrialPlan, title: str, sources: Mapping[str, str], notes: 
             model.formula if model else None,
             Facts({"Score": score["description"]}),
         )
-    excluded = record["settings"]["excluded"]
+    excluded, left_out = record["settings"]["excluded"], record["settings"].get("left_out", {})
     report.section(
         "Who was excluded",
+        *subset_blocks(left_out),
         f"{excluded:,} historical controls lacked an outcome, follow-up or group; the notes name the rows."
         if excluded
-        else f"Nobody: all {given['controls']:,} historical controls were used.",
+        else f"{'The other' if left_out else 'Nobody: all'} {given['controls']:,} historical controls were used.",
     )
     report.section("Methods", _methods(plan), Facts(design_facts(plan)))
     report.provenance(record, sources)

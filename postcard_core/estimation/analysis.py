@@ -14,8 +14,9 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Table, as_frame, is_missing
+from postcard_core.data.columns import Table, as_frame
 from postcard_core.data.formula import Factor, Formula
+from postcard_core.data.missing import find_gaps
 from postcard_core.data.outcome import read_follow_up
 from postcard_core.display.analysis import analysis_blocks
 from postcard_core.display.base import Block, Summary
@@ -79,6 +80,11 @@ class Analysis(Inference):
     def excluded(self) -> dict[str, tuple[Any, ...]]:
         """For each column, the index labels of the rows that were dropped because it was missing."""
         return dict(self._prepared.excluded)
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """How many rows `subset` left out, for each reason. A row counts under the first condition that it fails."""
+        return dict(self._prepared.left_out)
 
     @property
     def means_counterfactual(self) -> pd.Series:
@@ -151,9 +157,8 @@ class Analysis(Inference):
             scores = self._score.on_response_scale(frame, notes)
             table = table.assign({prepared.score_name: self._score.on_link_scale(scores, self.family, notes)})
         table = prepared.imputation.apply(table)
-        for name, column in table.columns.items():
-            if (gaps := is_missing(column)).any():
-                raise PostcardError(f"Column {name!r} of newdata is missing in {table.rows(gaps)}. Fill it in.")
+        for name, gaps in find_gaps(table, formula.all_factors[1:]).items():
+            raise PostcardError(f"Column {name!r} of newdata is missing in {table.rows(gaps)}. Fill it in.")
         notes.release()
         return table
 
@@ -177,6 +182,7 @@ class Analysis(Inference):
             "vcov": self._vcov,
             "coef": self.coef.to_dict(),
             "excluded": self.excluded,
+            "left_out": self.left_out,
         }
         return super().to_dict(level, **test) | plain_dict(own)
 

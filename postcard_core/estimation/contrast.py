@@ -69,7 +69,7 @@ class Effects:
     def interval(self, level: float, critical: Array | float | None = None) -> tuple[Array, Array]:
         level = checks.number("level", level, 0, 1)
         reach = (critical_value((1 - level) / 2, self.df) if critical is None else critical) * self.scaled_error
-        return self.scale.back(self.value - reach), self.scale.back(self.value + reach)
+        return self.scale.interval(self.value - reach, self.value + reach)
 
     def statistic(self, margin: float | None) -> Array:
         if margin is None:
@@ -110,7 +110,7 @@ class Slopes:
         with np.errstate(all="ignore"):
             value, d1 = funs.f(psi1, psi0), funs.d1(psi1, psi0)
             gradient = d1[..., None] * unit[treated] + funs.d0(psi1, psi0)[..., None] * unit[control]
-            null, scale = estimand.no_effect(psi0), estimand.test_scale
+            null, scale = estimand.no_effect(psi0), estimand.scale_at(psi)
             value, gradient, origin = (
                 scale.forward(value),
                 gradient / scale.stretch(value)[..., None],

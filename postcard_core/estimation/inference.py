@@ -17,8 +17,10 @@ from postcard_core.data.arms import Arms, find_label
 from postcard_core.display.base import Displayed
 from postcard_core.errors import PostcardError
 from postcard_core.estimation.contrast import Effects, Pair
+from postcard_core.estimation.margins import OutcomeRange
 from postcard_core.estimation.multiplicity import adjusted
 from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
+from postcard_core.interfaces.scale import Scale
 from postcard_core.portable import plain_dict
 
 if TYPE_CHECKING:
@@ -64,6 +66,7 @@ class Inference(Displayed, abc.ABC):
     _arms: Arms
     _pairs: tuple[Pair, ...]
     _provenance: Mapping[str, Any]
+    _outcome_range: OutcomeRange
 
     @abc.abstractmethod
     def _effects(self, pairs: Sequence[Pair]) -> Effects: ...
@@ -72,6 +75,10 @@ class Inference(Displayed, abc.ABC):
     @abc.abstractmethod
     def means_counterfactual(self) -> pd.Series:
         """The mean outcome had everyone been in each arm."""
+
+    @property
+    def _scale(self) -> Scale:
+        return self._effects(self._pairs).scale
 
     def _only(self) -> Effects:
         if len(self._pairs) > 1:
@@ -126,6 +133,7 @@ class Inference(Displayed, abc.ABC):
     def test(self, margin: float | None = None, alternative: str = "two-sided") -> Test:
         """Test against `margin`, by default no effect. `alternative` may also be `"greater"` or `"less"`."""
         effects = self._only()
+        self._outcome_range.check_margin(margin, self.estimand, effects.scale)
         p, null = float(effects.p_value(margin, alternative)[0]), float(effects.null[0])
         shown = (None if math.isnan(null) else null) if margin is None else float(margin)
         return Test(p, float(effects.statistic(margin)[0]), shown, alternative, float(effects.df[0]))
@@ -183,6 +191,7 @@ class Inference(Displayed, abc.ABC):
                 raise PostcardError(f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.')
             chosen = list(dict.fromkeys(self._pair(*pair) for pair in pairs))
         effects = self._effects(chosen)
+        self._outcome_range.check_margin(margin, self.estimand, effects.scale)
         low, high = effects.interval(level)
         columns = {
             "arm": [self.arms[arm] for arm, _ in chosen],
@@ -210,7 +219,7 @@ class Inference(Displayed, abc.ABC):
                     "name": self.estimand.name,
                     "function": str(self.estimand_funs.f),
                     "no_effect": null if np.isfinite(null) else None,
-                    "test_scale": "log" if effects.scale.log else "natural",
+                    "test_scale": effects.scale.name,
                 },
                 "n": self.n,
                 "arms": self.arms,

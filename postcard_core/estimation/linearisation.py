@@ -28,6 +28,7 @@ class Linearisation:
         lift: The mean residual that was added to the participant's own prediction, `(n,)`.
         cell_leverage: The weight of an outcome in its `lift`, `(n,)`.
         augmented_leverage: The weight of an outcome in its augmented prediction, `(n,)`.
+        outcome_weights: How far each arm mean moves per unit of each outcome, `(k, n)`.
     """
 
     model: Array
@@ -36,6 +37,7 @@ class Linearisation:
     lift: Array
     cell_leverage: Array
     augmented_leverage: Array
+    outcome_weights: Array
 
 
 def linearise(fit: ArmMeans, observed: bool) -> Linearisation:
@@ -80,6 +82,7 @@ def linearise(fit: ArmMeans, observed: bool) -> Linearisation:
             through_model = np.einsum("bpn,bpn->bn", centred(z * slope[:, None]), spread) * curvature / slope
             most = 1 - (1 - leverage) * (1 - own_share) / 2  # first-order terms can overshoot in a small cell
             augmented_leverage = np.clip(own_share + through_model, 0, most)
-    model = (gradient @ spread) * (slope / variance * (trials.y - mu))[:, None]
+    through_coefficients = (gradient @ spread) * ratio[:, None]
+    model = through_coefficients * (trials.y - mu)[:, None]
     lift = own_arm(fit.predictions - fit.plain, trials.arm)
-    return Linearisation(model, leverage, weight, lift, own_share, augmented_leverage)
+    return Linearisation(model, leverage, weight, lift, own_share, augmented_leverage, through_coefficients + weight)

@@ -49,7 +49,7 @@ class PooledAnalysis(Inference):
         observed = complete * (1 - 2 / (complete + 3)) * (1 - share)
         with np.errstate(divide="ignore"):
             df = 1 / (share**2 / (len(self.fits) - 1) + 1 / observed)
-        return Effects(self.estimand.test_scale, value, cov, each["null"][0], gap, gap_cov, df)
+        return Effects(self.fits[0]._scale, value, cov, each["null"][0], gap, gap_cov, df)
 
     @property
     def means_counterfactual(self) -> pd.Series:
@@ -76,6 +76,7 @@ def _design(fit: Analysis) -> dict[str, Any]:
         **record["components"],
         **record["settings"],
         "estimand's function": repr(fit.estimand_funs.f(fit.estimand.probes[1:], fit.estimand.probes[:-1])),
+        "test scale, since the means change sign": fit._scale,
         "arms": fit.arms,
         "number of participants": fit.n,
         "contrast": fit._pairs,
@@ -109,6 +110,7 @@ def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
         notes=notes.release(),
         arms=first._arms,
         pairs=first._pairs,
+        outcome_range=first._outcome_range,
         provenance=first.provenance | {"data_sha256": digests, "imputations": len(fits)},
         fits=fits,
     )

@@ -14,11 +14,15 @@ from postcard_core.data.arms import Arms
 from postcard_core.data.columns import Labels, Table, as_labels, is_missing
 from postcard_core.data.encoding import refuse_unfit_text
 from postcard_core.data.formula import Formula, parse_formula, unused_name
-from postcard_core.data.missing import Imputation, rows_to_drop
+from postcard_core.data.missing import Imputation, find_gaps, flag_advice, rows_to_drop
 from postcard_core.data.outcome import read_follow_up, read_outcome
+from postcard_core.data.screening import note_doubts, refuse_unknown_labels
+from postcard_core.data.selection import Rows
 from postcard_core.data.trial import Layout, Trials, build_trials, require_arm_term
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.estimation.margins import OutcomeRange
 from postcard_core.estimation.specification import Specification
+from postcard_core.interfaces.estimand import Estimand
 from postcard_core.interfaces.family import Family
 
 
@@ -50,6 +54,12 @@ class Prepared:
     imputation: Imputation
     score_name: str | None
     scores: Array | None
+    #: The design's probabilities, or `None` for `"observed"`. `trials` has the observed shares if rows were dropped.
+    planned: Array | None
+    left_out: Mapping[str, int] = attrs.field(factory=dict)
+
+    def outcome_range(self, family: Family) -> OutcomeRange:
+        return OutcomeRange.of(self.trials.y, self.trials.follow_up, family)
 
     def detached(self) -> Prepared:
         """Without the table's columns and the scores, which may be views of the user's frame and may change."""
@@ -69,7 +79,7 @@ class Prepared:
 
 
 def trial_formula(spec: Specification, frame: pd.DataFrame, score_column: str | None = None) -> Formula:
-    formula = parse_formula(spec.formula, frame.columns, [score_column])
+    formula = parse_formula(spec.formula, frame.columns, [score_column, *spec.selection.participant])
     if spec.exposure_indicator not in formula.columns:
         Table.read(frame, [spec.exposure_indicator, *formula.columns])
     require_arm_term(formula, spec.exposure_indicator)
@@ -77,6 +87,36 @@ def trial_formula(spec: Specification, frame: pd.DataFrame, score_column: str | 
         if name in (spec.exposure_indicator, *formula.outcome_columns):
             raise PostcardError(f"strata holds {name!r}, but strata must be known before randomisation. Remove it.")
     return formula
+
+
+def choose_rows(spec: Specification, frame: pd.DataFrame, notes: Notes) -> Rows:
+    return spec.selection.choose(frame, notes, parse_formula(spec.formula).outcome_columns)
+
+
+def prepare_chosen(
+    spec: Specification, rows: Rows, score: Score | None, notes: Notes, arms: Arms | None = None
+) -> Prepared:
+    """`prepare`, with the checks that are for a user's own data and not for simulated trials."""
+    formula = trial_formula(spec, rows.frame, score.column if score else None)
+    refuse_unknown_labels(formula.all_factors, rows.source)
+    rows.warn_of_repeats(notes)
+    with rows.explaining_errors():
+        prepared = prepare(spec, rows.frame, score, notes, arms=arms)
+    note_doubts(formula, prepared.table, notes)
+    note_logged_ratio(formula, spec.estimand, notes)
+    return attrs.evolve(prepared, left_out=rows.left_out)
+
+
+def note_logged_ratio(formula: Formula, estimand: Estimand, notes: Notes) -> None:
+    node = formula.response.node
+    while node.value == "I" and node.kind == "call" and node.arguments:
+        node = node.arguments[0]
+    if node.kind == "call" and node.value in ("log", "log2", "log10", "log1p") and not estimand.ignores_a_shift:
+        base = {"log2": "2^", "log10": "10^"}.get(node.value, "exp")
+        notes.warn(
+            f"The outcome {formula.response.label} is a logarithm, so {estimand.functions.f} of its means depends on "
+            f'the unit of measurement. For the ratio of geometric means, use estimand_fun="{base}(psi1 - psi0)".'
+        )
 
 
 def prepare(
@@ -97,7 +137,8 @@ def prepare(
     if not len(table):
         raise PostcardError("data has no rows.")
     arms = arms or Arms.read(arm, table[arm], spec.reference)
-    dropped = rows_to_drop(table, imputable, spec.missing)
+    gaps = find_gaps(table, formula.all_factors, [arm, *spec.strata, *ready])
+    dropped = rows_to_drop(table, gaps, imputable, spec.missing)
     excluded = {name: tuple(table.index[mask].tolist()) for name, mask in dropped.items()}
     kept = keep_complete(table, dropped, notes)
     lost_by_arm = _lost_by_arm(table, kept, arms) if dropped else {}
@@ -115,24 +156,30 @@ def prepare(
     model, imputation = formula.adding([score_name] if score_name else []), Imputation()
     if spec.missing.startswith("impute"):
         complete = complete.with_categories(formula.forced_categories - {arm})
-        gaps = [name for name in covariates if is_missing(complete[name]).any()]
-        imputation = Imputation.learn(complete, gaps)
-        for name in gaps:
+        wanting = [name for name in covariates if name in gaps or name == score_name]
+        wanting = [name for name in wanting if name not in dropped and is_missing(complete[name]).any()]
+        imputation = Imputation.learn(complete, wanting)
+        for name in wanting:
             way = "its mean, with an indicator in the model" if name in imputation.means else "a level of its own"
             notes.add(f"Column {name!r} is missing in {table.rows(is_missing(complete[name]))}, and was given {way}.")
         complete, model = imputation.apply(complete), model.adding(list(imputation.indicators.values()))
+    planned = arms.probabilities(spec.exposure_prob)
+    if dropped and planned is not None:
+        notes.add("Since rows were dropped, the variance uses the arms' observed shares in place of exposure_prob.")
     trials, layout = build_trials(
         model,
         complete,
         arms,
         y,
         read_follow_up(formula, table),
-        arms.probabilities(spec.exposure_prob),
+        None if dropped else planned,
         spec.strata,
         spec.randomization,
         batch,
     )
-    return Prepared(trials, layout, formula, table, kept, excluded, lost_by_arm, imputation, score_name, scores)
+    return Prepared(
+        trials, layout, formula, table, kept, excluded, lost_by_arm, imputation, score_name, scores, planned
+    )
 
 
 def _lost_by_arm(table: Table, kept: Array | slice, arms: Arms) -> dict[str, int]:
@@ -149,6 +196,9 @@ def keep_complete(table: Table, dropped: Mapping[str, Array], notes: Notes, whos
     counts = ", ".join(f"{name!r} in {mask.sum():,}" for name, mask in dropped.items())
     if lost.all():
         raise PostcardError(f"No row is complete (missing: {counts}). Leave out the columns with most gaps.")
+    for name in dropped:
+        if advice := flag_advice(name, table):
+            notes.warn(f"Only the rows in which {name!r} is not blank were kept. {advice}")
     notes.add(f"Dropped {table.rows(lost)} of {len(table):,}{whose} for missing values: {counts}.")
     return np.flatnonzero(~lost)
 

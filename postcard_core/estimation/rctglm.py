@@ -14,7 +14,7 @@ from postcard_core.estimation.analysis import Analysis
 from postcard_core.estimation.contrast import against_reference
 from postcard_core.estimation.diagnosis import note_fit, refuse_failure
 from postcard_core.estimation.pipeline import Outcome, run
-from postcard_core.estimation.prepare import Prepared, Score, prepare
+from postcard_core.estimation.prepare import Prepared, Score, choose_rows, prepare_chosen
 from postcard_core.estimation.specification import Specification, specify
 from postcard_core.registry.provenance import provenance
 
@@ -42,6 +42,8 @@ def rctglm(
     verbose: int = 0,
     max_iter: int = 100,
     tol: float = 1e-8,
+    participant: str | Sequence[str] | None = None,
+    subset: str | None = None,
     **unsupported: Any,
 ) -> Analysis:
     """Estimate a marginal treatment effect by the GLM plug-in method (Rosenblum and van der Laan, 2010).
@@ -74,6 +76,8 @@ def rctglm(
         verbose: From 1 up, print the estimand's derivatives to standard error.
         max_iter: The solver's limit on iterations.
         tol: The solver's tolerance, roughly in standard errors of the coefficients.
+        participant: The column, or columns, that identify a participant. A repeat is then an error.
+        subset: A condition that chooses the rows, such as `'visit == 24 & flag == "Y"'`.
         **unsupported: Any other option is an error.
     """
     spec = specify(
@@ -97,10 +101,12 @@ def rctglm(
         verbose=verbose,
         max_iter=max_iter,
         tol=tol,
+        participant=participant,
+        subset=subset,
         **unsupported,
     )
     notes = Notes()
-    prepared = prepare(spec, as_frame(data), None, notes)
+    prepared = prepare_chosen(spec, choose_rows(spec, as_frame(data), notes), None, notes)
     return conclude(run(prepared.trials, spec), prepared, spec, None, notes)
 
 
@@ -131,6 +137,7 @@ def conclude(
         arms=arms,
         pairs=tuple(against_reference(len(arms))),
         provenance=record(spec, data_sha256=prepared.table.digest(), **facts),
+        outcome_range=prepared.outcome_range(spec.family),
         family=spec.family.with_parameter(parameter),
         spec=spec,
         prepared=prepared.detached(),
@@ -151,6 +158,7 @@ def record(spec: Specification, **facts: Any) -> dict[str, Any]:
     return provenance(
         {"family": spec.family, "estimand": spec.estimand, "variance": spec.variance},
         settings={name: getattr(spec, name) for name in (*settings, "randomization")}
+        | spec.selection.record()
         | {"augment": spec.estimator.augment}
         | {"max_iter": spec.estimator.controls.max_iter, "tol": spec.estimator.controls.tol},
         seed=spec.seed,

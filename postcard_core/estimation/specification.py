@@ -12,6 +12,7 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.data.formula import Formula
 from postcard_core.data.missing import POLICIES
+from postcard_core.data.selection import Selection
 from postcard_core.data.trial import RANDOMIZATIONS
 from postcard_core.errors import PostcardError
 from postcard_core.estimation.means import Estimator
@@ -37,6 +38,7 @@ class Specification:
     randomization: str
     seed: int
     verbose: int
+    selection: Selection
 
     @property
     def family(self) -> Family:
@@ -106,8 +108,10 @@ def _specify(
     verbose: int = 0,
     max_iter: int = 100,
     tol: float = 1e-8,
+    participant: str | Sequence[str] | None = None,
+    subset: str | None = None,
 ) -> Specification:
-    columns = column_names("strata", strata)
+    columns = checks.column_names("strata", strata)
     if bool(columns) != (checks.choice("randomization", randomization, RANDOMIZATIONS) != "simple"):
         raise PostcardError(
             'strata and randomization go together: pass the stratifying columns as strata, with "permuted_block" '
@@ -130,18 +134,12 @@ def _specify(
         randomization,
         checks.whole("seed", seed),
         checks.verbosity(verbose),
+        Selection.of(participant, subset),
     )
 
 
 #: The options of an analysis, with their defaults.
 OPTIONS = {name: p.default for name, p in inspect.signature(_specify).parameters.items() if p.kind is p.KEYWORD_ONLY}
-
-
-def column_names(argument: str, value: Any) -> tuple[str, ...]:
-    names = [] if value is None else list(value) if isinstance(value, list | tuple | pd.Index) else [value]
-    if not all(isinstance(name, str) for name in names):
-        raise PostcardError(f"{argument} must be a list of column names.")
-    return tuple(dict.fromkeys(names))
 
 
 def _variance_method(variance: Any, cv_variance: bool, folds: int, cross_validated: str = "cv") -> VarianceMethod:

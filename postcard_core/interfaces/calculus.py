@@ -11,9 +11,10 @@ import numpy as np
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.data.expression import Node, evaluate, parse
+from postcard_core.data.evaluation import evaluate
+from postcard_core.data.expression import Node, parse
 from postcard_core.data.functions import CONSTANTS, MATHS, call_maths
-from postcard_core.errors import PostcardError, listing, suggest
+from postcard_core.errors import PostcardError, excerpt, listing, suggest
 from postcard_core.portable import Portable
 
 MEANS = ("psi1", "psi0")
@@ -34,7 +35,7 @@ class Function(Portable):
     ) -> Function:
         """From an expression, a number, or a Python function whose arguments are matched by name."""
         if isinstance(source, int | float):
-            source = repr(source)
+            source = excerpt(source)
         if isinstance(source, str):
             node = parse(source, MATHS)
             if node.found("text"):  # sympy would run it as Python
@@ -49,7 +50,9 @@ class Function(Portable):
                         f"{suggest(name, known)} Write any other quantity as a number."
                     )
             used = {name: checks.number(name, options[name]) for name in node.found("name") if name in options}
-            return cls(source, node, arguments, used)
+            function = cls(source, node, arguments, used)
+            function._refuse_overflow(what)
+            return function
         if not callable(source):
             raise PostcardError(f"{what} is {source!r}, but must be an expression or a function.")
         try:
@@ -64,6 +67,19 @@ class Function(Portable):
             ) from None
         return cls(f"{getattr(source, '__name__', 'function')}({', '.join(arguments)})", source, arguments, used)
 
+    def _refuse_overflow(self, what: str) -> None:
+        assert isinstance(self.body, Node)
+        waiting = [self.body]
+        while waiting:
+            node = waiting.pop()
+            if not set(node.found("name")).isdisjoint(self.arguments):
+                waiting += [*node.arguments, *(child for _, child in node.keywords)]
+            elif np.isinf(attrs.evolve(self, body=node)(0, 0)):
+                raise PostcardError(
+                    f"{what} {excerpt(self.text)} holds a constant that is infinite, or too large to compute. "
+                    "Check its powers and divisions."
+                )
+
     def __repr__(self) -> str:
         return self.text
 
@@ -75,7 +91,7 @@ class Function(Portable):
                 variables = {**CONSTANTS, **self.options, **dict(zip(self.arguments, pair, strict=True))}
                 try:
                     values = evaluate(self.body, variables, call_maths)
-                except TypeError as error:
+                except (TypeError, ValueError) as error:
                     raise PostcardError(f"Cannot compute {self.text!r}: {error}.") from None
             else:
                 values = np.vectorize(self._one, otypes=[np.float64])(*pair)

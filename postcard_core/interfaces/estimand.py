@@ -15,9 +15,18 @@ from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.calculus import Function, NumericalDerivative, search_root, slope
 from postcard_core.interfaces.component import Component
-from postcard_core.interfaces.scale import LOG, NATURAL, Scale
+from postcard_core.interfaces.scale import LOG, NATURAL, Scale, ScaleByTrial
 
 Source = str | float | Callable[..., Any]
+
+
+def _spread_over(low: float, high: float) -> Array:
+    """Means from end to end of a range, of every order of magnitude."""
+    sizes = 10.0 ** np.array([-100, -12, -6, -3, -2, -1, -0.3, 0, 0.5, 1, 2, 3, 6, 12, 100])
+    means = np.concatenate([-sizes, sizes, low + sizes, high - sizes])
+    if math.isfinite(high - low):
+        means = np.concatenate([means, np.linspace(low, high, 21)])
+    return np.unique(means[(means > low) & (means < high)])
 
 
 @attrs.frozen(repr=False)
@@ -112,9 +121,53 @@ class Estimand(Component):
 
     @functools.cached_property
     def test_scale(self) -> Scale:
-        """The scale of tests and intervals."""
-        found = NATURAL if self.scale == "natural" else Scale.detect(self._given(self.probes[:, None], self.probes))
+        """The scale of tests and intervals where the means are positive."""
+        return self._scale_near(self.probes[:3])
+
+    def _scale_near(self, means: Array) -> Scale:
+        found = NATURAL if self.scale == "natural" else Scale.detect(self._given, means)
         return LOG if self.scale == "log" and not found.log else found
+
+    @functools.cached_property
+    def _scales_by_sign(self) -> tuple[Scale, Scale, Scale]:
+        """For means that are positive, negative, and of both signs."""
+        if not self.domain[0] < 0 < self.domain[1]:
+            return (self.test_scale,) * 3
+        sizes = np.array([0.13, 0.37, 0.71]) * min(1, -self.domain[0], self.domain[1])
+        return self.test_scale, self._scale_near(-sizes), self._scale_near(sizes * [1, -1, 1])
+
+    def scale_at(self, psi: Array) -> Scale:
+        """The scale of tests and intervals at the arm means `(..., k)`.
+
+        `(psi1 - psi0) / abs(psi0)` is one shifted ratio at positive means and another at negative ones. Across zero a
+        ratio has no logarithm.
+        """
+        scales = self._scales_by_sign
+        which = np.asarray((psi < 0).any(axis=-1) * (1 + (psi > 0).any(axis=-1)))
+        needed = {scales[case] for case in np.unique(which)}
+        return needed.pop() if len(needed) == 1 else ScaleByTrial("by trial", scales=scales, which=which)
+
+    def require_reachable(self, name: str, value: float, bounds: tuple[float, float], scale: Scale) -> None:
+        """Refuse a value that no two means within `bounds` give, such as -10 for a difference in risks."""
+        scale.require(name, value)
+        low, high = max(bounds[0], self.domain[0]), min(bounds[1], self.domain[1])
+        if self.can_be(value, (low, high), scale):
+            return
+        percentage = abs(value) >= 1 and self.can_be(value / 100, (low, high), scale)
+        raise PostcardError(
+            f"{name} is {value:g}, but {self.functions.f} cannot reach that with means between {low:g} and {high:g}. "
+            + (f"For {value:g} percentage points, pass {value / 100:g}." if percentage else "Check its unit.")
+        )
+
+    def can_be(self, value: float, bounds: tuple[float, float], scale: Scale) -> bool:
+        """Whether means within `bounds` give values on both sides of `value`."""
+        try:
+            means = _spread_over(*bounds)
+            values = scale.forward(self._given(means[:, None], means))
+        except PostcardError:  # a user's function that takes only some means
+            return True
+        target = scale.forward(value)
+        return bool(np.isnan(values).all() or ((values < target).any() and (values > target).any()))
 
     def no_effect(self, psi0: Array) -> Array:
         """`r(psi0, psi0)` where that is a constant, and NaN where it is undefined or changes with `psi0`."""
@@ -122,6 +175,12 @@ class Estimand(Component):
         here, near = (self._given(at, at) for at in (psi0, 0.9 * psi0 + 0.1 * inside * (psi0 != inside)))
         with np.errstate(invalid="ignore"):
             return np.where(np.abs(here - near) <= 1e-12 * (1 + np.abs(here)), here, np.nan)
+
+    @property
+    def ignores_a_shift(self) -> bool:
+        """Whether adding a constant to both means leaves it as it is, as it does a difference."""
+        psi1, psi0, shift = self.probes[0], self.probes[1], (self.probes[2] - self.probes[1]) / 2
+        return bool(np.isclose(self._given(psi1, psi0), self._given(psi1 + shift, psi0 + shift), rtol=1e-9, atol=0))
 
     def verify_derivatives(self, psi1: float, psi0: float) -> None:
         """Raise if a derivative disagrees with finite differences at or near these means."""

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import ast
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import sympy
 from sympy.printing.str import StrPrinter
 
-from postcard_core.data.expression import Node, evaluate
+from postcard_core.data.expression import OPERATORS, Node
 from postcard_core.interfaces.calculus import Function
 
 # sympy orders terms by their symbols' names, and `psi1 - psi0` reads better than `-psi0 + psi1`.
 PSI1, PSI0, TARGET = sympy.symbols("a b c", real=True)
+
+# Beyond these sizes sympy can take minutes, and derivatives and inverses are found numerically.
+_MOST_STEPS, _MOST_NESTED_CALLS, _LARGEST_EXPONENT = 80, 4, 100
+_MOST_STEPS_TO_SOLVE, _LARGEST_EXPONENT_TO_SOLVE = 20, 3
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh")},
@@ -66,21 +71,43 @@ def _untrace(value: Any) -> Any:
 
 
 def to_sympy(function: Function) -> Any:
-    """`function` as a sympy expression, or `None` if it has no such form."""
+    """`function` as a sympy expression, or `None` if it has no such form or is too large for one."""
     try:
         if not isinstance(function.body, Node):
             return _untrace(function.body(psi1=_Tracer(PSI1), psi0=_Tracer(PSI0), **function.options))
-        if function.body.found("text"):
+        if len(function.body.walk()) > _MOST_STEPS:
             return None
         options = {name: _number(value) for name, value in function.options.items()}
-        return evaluate(
-            function.body,
-            {"pi": sympy.pi, **options, "psi1": PSI1, "psi0": PSI0},
-            lambda node, arguments, keywords: _FUNCTIONS[node.value](*arguments, **keywords),
-            _number,
-        )
+        return _convert(function.body, {"pi": sympy.pi, **options, "psi1": PSI1, "psi0": PSI0})
     except Exception:  # a user's function may fail on a tracer in any way
         return None
+
+
+def _convert(node: Node, variables: dict[str, Any], nested_calls: int = 0) -> Any:
+    """Only numbers, the given names, arithmetic and known functions pass."""
+    if node.kind == "name":
+        return variables[node.value]
+    if node.kind == "number":
+        return _number(node.value)
+    nested_calls += node.kind == "call" or node.value is ast.Pow
+    if node.kind not in ("operator", "call") or node.keywords or nested_calls > _MOST_NESTED_CALLS:
+        raise TypeError(node.kind)
+    arguments = [_convert(child, variables, nested_calls) for child in node.arguments]
+    if node.value is ast.Pow or node.value in ("exp", "expm1", "expit", "plogis"):
+        _require_small(arguments[-1].atoms(sympy.Number), _LARGEST_EXPONENT)
+    result = (OPERATORS if node.kind == "operator" else _FUNCTIONS)[node.value](*arguments)
+    # sympy computes with exact numbers of any length, so a tower of powers would never end.
+    _require_small([part for exact in result.atoms(sympy.Rational) for part in (exact.p, exact.q)], 1e30)
+    _require_small(result.atoms(sympy.Float), 1e100)
+    _require_small([n for power in result.atoms(sympy.Pow) for n in power.exp.atoms(sympy.Number)], _LARGEST_EXPONENT)
+    if result.has(sympy.I, sympy.zoo, sympy.nan):
+        raise ValueError("not a real number")
+    return result
+
+
+def _require_small(numbers: Iterable[Any], limit: float) -> None:
+    if not all(abs(number) <= limit for number in numbers):
+        raise OverflowError
 
 
 class _Printer(StrPrinter):  # type: ignore[misc]
@@ -114,6 +141,11 @@ def inverse(expression: Any) -> Function | None:
 
     Only expressions that use `psi1` once, or are a ratio of lines in it, are tried: on others `solve` can hang.
     """
+    exponents = [number for power in expression.atoms(sympy.Pow) for number in power.exp.atoms(sympy.Number)]
+    if sympy.count_ops(expression) > _MOST_STEPS_TO_SOLVE or any(
+        abs(e) > _LARGEST_EXPONENT_TO_SOLVE for e in exponents
+    ):
+        return None
     try:
         if expression.count(PSI1) > 1:
             parts = sympy.fraction(sympy.together(expression))

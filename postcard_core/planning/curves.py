@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -13,9 +13,10 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_frame, as_numbers
+from postcard_core.data.selection import Selection
 from postcard_core.display.base import Block, Bullets, Displayed, Grid, Heading, level_text
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.planning.design import Moments, make_design
+from postcard_core.planning.design import Moments, make_design, refuse_other_scale
 from postcard_core.planning.example import example_controls, example_models
 from postcard_core.planning.linear import ancova, power_gs, power_nc
 from postcard_core.planning.marginal import vector
@@ -158,7 +159,10 @@ def repeat_power_marginaleffect(
         column = Table.read(frame, [response], "the test data (name the outcome with response=...)")[response]
         y[row] = vector(response, as_numbers(response, column))
         for position, model in enumerate(models.values()):
-            squared = (y[row] - predict_with(model, frame, [response], notes)) ** 2
+            predicted = predict_with(model, frame, [response], notes)
+            if row == 0 and largest >= 30 and np.ptp(y[row]):
+                refuse_other_scale(y[row], predicted, design.settle(y[row], Notes()).bounds)
+            squared = (y[row] - predicted) ** 2
             errors[position, row] = np.cumsum(squared)[sizes - 1] / sizes
 
     design = design.settle(y.ravel(), notes)
@@ -210,6 +214,8 @@ def repeat_power_linear(
     margin: float = 0,
     alpha: float = 0.05,
     alternative: str | None = None,
+    participant: str | Sequence[str] | None = None,
+    subset: str | None = None,
 ) -> PowerCurve:
     """`power_gs` or `power_nc` over sample sizes, with the `variance_ancova` of each formula.
 
@@ -226,6 +232,8 @@ def repeat_power_linear(
         margin: As for `power_gs`.
         alpha: As for `power_gs`.
         alternative: As for `power_gs`.
+        participant: The column, or columns, that identify a participant. A repeat is then an error.
+        subset: A condition that chooses the rows, as for `rctglm`.
     """
     name = checks.choice("power_fun", getattr(power_fun, "__name__", power_fun), ("power_gs", "power_nc"))
     sizes, notes, powers = _sizes(ns), Notes(), {}
@@ -235,7 +243,7 @@ def repeat_power_linear(
         notes.add("No train_data was given, so the paper's example stands in: Y = 1 + 3 log(X) + noise.")
     formulas = {"ANOVA": "Y ~ 1", "ANCOVA": "Y ~ X"} if formula_list is None else formula_list
     for label, formula in _labelled("formula_list", formulas, lambda _, text: str(text)).items():
-        variance, used = ancova(formula, train_data, inflation, deflation)
+        variance, used = ancova(formula, train_data, inflation, deflation, Selection.of(participant, subset), notes)
         if name == "power_nc" and sizes[0] < used + 2:
             raise PostcardError(
                 f"{label!r} needs at least {used + 2} participants, but ns starts at {sizes[0]}. Start it higher."

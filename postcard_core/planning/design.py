@@ -20,9 +20,10 @@ from postcard_core.arrays import Array
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.estimand import Estimand
 from postcard_core.interfaces.family import Family
-from postcard_core.interfaces.scale import LOG, Scale
+from postcard_core.interfaces.scale import LOG, NATURAL, Scale
 from postcard_core.planning.hypothesis import normal_critical, required_power, tested_side
 from postcard_core.portable import Portable
+from postcard_core.prognostic.limits import leave_the_range
 from postcard_core.registry.provenance import provenance
 from postcard_core.registry.resolve import resolve_estimand, resolve_family
 
@@ -51,6 +52,7 @@ class Design(Portable):
     Attributes:
         bounds: The range that the treated mean must lie in.
         kappa_follows: Whether `var1` also sets the default of `kappa1_squared`, in proportion.
+        own_scale: The scale on which the estimand is tested at the planned means.
     """
 
     estimand: Estimand
@@ -68,11 +70,12 @@ class Design(Portable):
     tolerance: float
     bounds: tuple[float, float] = (-math.inf, math.inf)
     kappa_follows: bool = False
+    own_scale: Scale = NATURAL
 
     @property
     def _log_scale(self) -> Scale:
         """The estimand's own scale of testing, unless the log is forced on one that has none."""
-        return LOG if self.scale == "log" and not self.estimand.test_scale.log else self.estimand.test_scale
+        return LOG if self.scale == "log" and not self.own_scale.log else self.own_scale
 
     def settle(self, response: Array, notes: Notes) -> Design:
         """Check the design against the controls, and fix the tested side and the range of the mean."""
@@ -90,8 +93,16 @@ class Design(Portable):
         margin = no_effect if self.margin is None else self.margin
         if not math.isfinite(margin):
             raise PostcardError(f"The estimand {funs.f} is undefined when the arms are equal. Pass a margin.")
-        self._log_scale.require("target_effect", target)
-        self._log_scale.require("The margin", margin)
+        settled = attrs.evolve(self, bounds=bounds, own_scale=self.estimand.scale_at(np.array([psi0, psi1])))
+        settled._log_scale.require("target_effect", target)
+        settled._log_scale.require("The margin", margin)
+        if self.margin is not None:
+            self.estimand.require_reachable("The margin", margin, (0, 1) if binary else bounds, settled.own_scale)
+            if not self.estimand.can_be(margin, (response.min(), response.max()), settled.own_scale):
+                notes.warn(
+                    f"The margin {margin:g} lies beyond any effect that responses from {response.min():.4g} to "
+                    f"{response.max():.4g} could give. Check its unit."
+                )
         side = tested_side(target, margin, no_effect, self.alternative)
         if self.margin is None and np.isnan(self.estimand.no_effect(np.array(psi0))):
             notes.warn(
@@ -111,7 +122,7 @@ class Design(Portable):
                 "The response is binary and its variance will be larger under treatment, but it was taken to stay "
                 'the same, which overstates the power. Pass family="binomial".'
             )
-        return attrs.evolve(self, alternative=side, bounds=bounds)
+        return attrs.evolve(settled, alternative=side)
 
     def quantities(self, moments: Moments) -> dict[str, Array]:
         """Every step to `signal`, the mean of the test statistic at `n = 1`. Unreachable targets give NaN."""
@@ -169,7 +180,7 @@ class Design(Portable):
             "alternative": self.alternative,
             "margin": found.pop("margin"),
             "alpha": self.alpha,
-            "scale": "log" if logged else "natural",
+            "scale": self._log_scale.name if logged else "natural",
             "exposure_prob": self.exposure_prob,
             "family": self.family and self.family.name,
             "tau": self.tau,
@@ -188,6 +199,22 @@ class Design(Portable):
 
     def record(self, **facts: Any) -> dict[str, Any]:
         return provenance({"estimand": self.estimand, **({"family": self.family} if self.family else {})}, **facts)
+
+
+def refuse_other_scale(response: Array, predictions: Array, bounds: tuple[float, float]) -> None:
+    """Refuse predictions that are plainly log-odds, logarithms, percentages or in another unit."""
+    mean, spread = response.mean(), response.std(ddof=1)
+    low, centre, high = np.quantile(predictions, [0.25, 0.5, 0.75])
+    average = np.clip(predictions, *np.quantile(predictions, [0.01, 0.99])).mean()
+    beyond_chance = abs(average - mean) > 6 * spread / math.sqrt(len(response))
+    other_size = response.min() >= 0 and not mean / 4 < average < 4 * mean
+    shifted = beyond_chance and (other_size or abs(centre - mean) > 3 * spread)
+    if leave_the_range(predictions, bounds) or shifted or high - low > 5 * spread:
+        raise PostcardError(
+            f"The predictions are not on the response's scale: their middle half runs from {low:.3g} to {high:.3g}, "
+            f"and the response has mean {mean:.3g} and SD {spread:.3g}. Pass predicted means, and not log-odds, "
+            "logarithms or percentages."
+        )
 
 
 def _treated(name: str, given: Any, control: Array, ratio: Any) -> Array:

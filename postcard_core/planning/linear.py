@@ -6,6 +6,7 @@ Throughout, `r = n1 / n0`, `d = ate - margin`, `z = z(1 - alpha/2)`, and `n` is 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -13,29 +14,34 @@ import numpy as np
 from scipy import special
 
 from postcard_core import checks
-from postcard_core.data.columns import Table, as_frame, is_missing
+from postcard_core.data.columns import Table, as_frame
 from postcard_core.data.encoding import Encoding, refuse_unfit_text
 from postcard_core.data.formula import parse_formula
+from postcard_core.data.missing import find_gaps
 from postcard_core.data.outcome import read_outcome
-from postcard_core.errors import PostcardError
+from postcard_core.data.screening import note_doubts, refuse_unknown_labels
+from postcard_core.data.selection import Selection
+from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.basis import orthonormalise
 from postcard_core.planning.hypothesis import normal_critical, require_signal, required_power, tested_side
 from postcard_core.planning.results import Power, SampleSize, checked_dropout
 from postcard_core.registry.provenance import provenance
 
 
-def ancova(formula: str, data: Any, inflation: float, deflation: float) -> tuple[float, int]:
+def ancova(
+    formula: str, data: Any, inflation: float, deflation: float, selection: Selection, notes: Notes
+) -> tuple[float, int]:
     """The variance of `variance_ancova`, and the model's number of coefficients."""
-    frame = as_frame(data)
-    parsed = parse_formula(formula, list(frame.columns))
+    rows = selection.choose(as_frame(data), notes, parse_formula(formula).outcome_columns)
+    rows.warn_of_repeats(notes)
+    frame = rows.frame
+    parsed = parse_formula(formula, list(frame.columns), selection.participant)
     if parsed.follow_up is not None:
         raise PostcardError("A linear model takes no offset. For rates, use plan_trial.")
     table = Table.read(frame, parsed.columns)
-    for name, column in table.columns.items():
-        if (gaps := is_missing(column)).any():
-            raise PostcardError(
-                f"Column {name!r} is missing in {table.rows(gaps)}. Leave those rows out, or fill them in."
-            )
+    refuse_unknown_labels(parsed.all_factors, rows.source)
+    for name, gaps in find_gaps(table, parsed.all_factors).items():
+        raise PostcardError(f"Column {name!r} is missing in {table.rows(gaps)}. Leave those rows out, or fill them in.")
     refuse_unfit_text(parsed, table)
     y, (encoding, values) = read_outcome(parsed, table), Encoding.learn(parsed, table)
     if encoding.size >= len(y) or np.ptp(y) == 0:
@@ -53,10 +59,27 @@ def ancova(formula: str, data: Any, inflation: float, deflation: float) -> tuple
             f"inflation - deflation * R^2 is {share:.3g} (R^2 is {r_squared:.3g}), but a variance must be positive. "
             "Raise inflation, lower deflation, or remove a covariate that copies the outcome."
         )
-    return float(y.var(ddof=1) * share), int((~basis.aliased).sum())
+    note_doubts(parsed, table, notes)
+    coefficients = int((~basis.aliased).sum())
+    unbiased_share = (1 - r_squared) * (len(y) - 1) / (len(y) - coefficients)
+    if unbiased_share > 1.1 * share:
+        notes.warn(
+            f"With {coefficients - 1} covariate columns for {len(y):,} rows, R-squared ({r_squared:.2f}) flatters "
+            f"them: adjusted, it is {1 - unbiased_share:.2f}. A trial sized by this variance would be too small. Use "
+            f"the residual variance, {y.var(ddof=1) * unbiased_share:.4g}, or fewer covariates."
+        )
+    return float(y.var(ddof=1) * share), coefficients
 
 
-def variance_ancova(formula: str, data: Any, *, inflation: float = 1, deflation: float = 1) -> float:
+def variance_ancova(
+    formula: str,
+    data: Any,
+    *,
+    inflation: float = 1,
+    deflation: float = 1,
+    participant: str | Sequence[str] | None = None,
+    subset: str | None = None,
+) -> float:
     """`var(Y) * (inflation - deflation * R^2)`: the variance that is left after adjusting for the formula's terms.
 
     Args:
@@ -64,8 +87,13 @@ def variance_ancova(formula: str, data: Any, *, inflation: float = 1, deflation:
         data: Historical controls.
         inflation: A factor on the outcome's variance, for caution.
         deflation: A factor on `R^2`, for caution.
+        participant: The column, or columns, that identify a participant. A repeat is then an error.
+        subset: A condition that chooses the rows, as for `rctglm`.
     """
-    return ancova(formula, data, inflation, deflation)[0]
+    notes = Notes()
+    variance, _ = ancova(formula, data, inflation, deflation, Selection.of(participant, subset), notes)
+    notes.release()
+    return variance
 
 
 @attrs.frozen
@@ -100,8 +128,18 @@ class _Comparison:
             power = float(special.chdtr(df, df * (shift / critical) ** 2)) if shift > 0 else 0.0
         return min(max(power, 0), 1)
 
+    def notes(self) -> tuple[str, ...]:
+        """These functions do not know the outcome's range, but a margin in the wrong unit is far beyond its spread."""
+        notes = Notes()
+        if (distance := abs(self.margin) / math.sqrt(self.variance)) > 5:
+            notes.warn(
+                f"The margin {self.margin:g} is {distance:.3g} standard deviations. Check its unit: a difference of "
+                "10 percentage points between risks is 0.1."
+            )
+        return notes.release()
+
     def power(self, value: float, **more: Any) -> Power:
-        return Power(value, {**more, **attrs.asdict(self)}, (), provenance({}))
+        return Power(value, {**more, **attrs.asdict(self)}, self.notes(), provenance({}))
 
     def normal_size(self, power: float) -> float:
         require_signal(self.signal, self.ate, self.margin, self.alternative)
@@ -111,7 +149,7 @@ class _Comparison:
     def size(self, value: float, power: float, dropout: float, **more: Any) -> SampleSize:
         assumptions = {"power": power, "dropout": checked_dropout(dropout), **attrs.asdict(self), **more}
         return SampleSize(
-            value / (1 - dropout), assumptions | {"exposure_prob": self.r / (1 + self.r)}, (), provenance({})
+            value / (1 - dropout), assumptions | {"exposure_prob": self.r / (1 + self.r)}, self.notes(), provenance({})
         )
 
 

@@ -12,7 +12,7 @@ from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.planning.design import Design, Moments, make_design
+from postcard_core.planning.design import Design, Moments, make_design, refuse_other_scale
 from postcard_core.planning.hypothesis import require_signal
 from postcard_core.planning.results import Power, SampleSize, checked_dropout
 
@@ -45,8 +45,10 @@ def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tu
     if indexed and not response.index.equals(predictions.index) and set(response.index) == set(predictions.index):
         notes.warn("response and predictions have their index in different orders, but were paired by position.")
     design, moments = design.settle(y, notes), Moments.of(y, predicted)
+    refuse_other_scale(y, predicted, design.bounds)
     if moments.kappa0_squared > 1.1 * moments.var0:
-        notes.add("The predictions are worse than the response's mean. Check that they are on the response's scale.")
+        say = notes.warn if moments.kappa0_squared > 1.5 * moments.var0 else notes.add
+        say("The predictions are worse than the response's mean. Check that they are on the response's scale.")
     if (design.tau, design.eta) == (0, 1):
         notes.add(
             "tau=0, eta=1 is a conservative bound on the variance. If the effect is the same for everyone "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,11 +12,14 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.data.columns import as_frame, is_missing
+from postcard_core.data.columns import as_frame
 from postcard_core.data.formula import parse_formula
+from postcard_core.data.missing import find_gaps
+from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError, suggest
+from postcard_core.estimation.prepare import note_logged_ratio
 from postcard_core.parallel import progress
-from postcard_core.planning.design import Design, make_design
+from postcard_core.planning.design import Design, make_design, refuse_other_scale
 from postcard_core.planning.plan_result import TrialPlan
 from postcard_core.planning.results import checked_dropout
 from postcard_core.planning.scenarios import (
@@ -29,7 +32,7 @@ from postcard_core.planning.scenarios import (
 from postcard_core.planning.sizing import BASES, Sizer
 from postcard_core.planning.verification import Rehearsal, simulation_options
 from postcard_core.prognostic.adjusted import refuse_unused
-from postcard_core.prognostic.history import History, refuse_treated
+from postcard_core.prognostic.history import History, choose_controls, refuse_treated
 from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.prognostic.selection import METRICS, Search
@@ -58,6 +61,8 @@ def plan_trial(
     seed: int = 0,
     n_jobs: int = 1,
     verbose: int | None = None,
+    participant: str | Sequence[str] | None = None,
+    subset: str | None = None,
     **options: Any,
 ) -> TrialPlan:
     """How many participants a two-arm trial needs, and how many a prognostic score saves.
@@ -88,6 +93,8 @@ def plan_trial(
         seed: The seed of folds, resamples and simulations.
         n_jobs: The number of joblib workers.
         verbose: 1 shows progress bars and 0 hides them. By default they show in a terminal or notebook.
+        participant: The column, or columns, that identify a participant. A repeat is then an error.
+        subset: A condition that chooses the rows, as for `rctglm`.
         **options: `estimand_fun`, `margin`, `alpha`, `alternative` and the other options of
             `power_marginaleffect`, except `n`, `tau` and `eta`.
     """
@@ -97,10 +104,12 @@ def plan_trial(
         raise PostcardError('plan_trial needs a family, such as "gaussian".')
     rehearse, seed = simulation_options(simulate), checks.whole("seed", seed)
     sizer = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout))
-    frame, arm = as_frame(data_hist, "data_hist"), exposure_indicator
+    selection = Selection.of(participant, subset)
+    chosen = choose_controls(as_frame(data_hist, "data_hist"), selection, formula, notes)
+    frame, arm = chosen.frame, exposure_indicator
     refuse_treated(frame, arm, reference)
     ready = prog_model if isinstance(prog_model, str) else None
-    adjusted = parse_formula(formula, frame.columns, [arm, ready, groups]).without(arm or "")
+    adjusted = parse_formula(formula, frame.columns, [arm, ready, groups, *selection.participant]).without(arm or "")
     for name in () if arm or ready else adjusted.covariates:
         if name not in map(str, frame.columns):
             raise PostcardError(
@@ -115,7 +124,7 @@ def plan_trial(
     key = f"{ADJUSTED}: {formula}"
     history = History.read(
         {key: str(adjusted), **named},
-        frame,
+        chosen,
         design.family,
         notes,
         event=event,
@@ -123,9 +132,10 @@ def plan_trial(
         groups=groups,
         hidden=[arm] if arm else [],
     )
-    for name, column in history.table.columns.items():
-        if (gaps := is_missing(column)).any():
-            notes.add(f"Column {name!r} is missing in {history.table.rows(gaps)}, which were imputed within each fold.")
+    note_logged_ratio(adjusted, design.estimand, notes)
+    factors = [factor for candidate in history.formulas.values() for factor in candidate.all_factors]
+    for name, gaps in find_gaps(history.table, factors).items():
+        notes.add(f"Column {name!r} is missing in {history.table.rows(gaps)}, which were imputed within each fold.")
 
     predictions: dict[str, Array] = {}
     evidence = Evidence(history.y, history.time, predictions)
@@ -142,6 +152,7 @@ def plan_trial(
         refuse_unused("prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None)
         score = PrognosticScore.from_source(prog_model, adjusted, arm)
         predictions[PROGNOSTIC] = _held_out(score, frame.iloc[history.kept], design, notes)
+        refuse_other_scale(evidence.response(), predictions[PROGNOSTIC], design.bounds)
         model, about = score.model if isinstance(score.model, PrognosticModel) else None, score.record()
     elif any(candidate.terms for candidate in candidates.formulas.values()):
         search = Search(
@@ -178,6 +189,8 @@ def plan_trial(
         "groups": groups,
         "cv_prog_folds": cv_prog_folds,
         "held_out": prog_model is not None,
+        **selection.record(),
+        **({"left_out": chosen.left_out} if subset else {}),
     }
     return TrialPlan(
         curves=sizer.curves(design, evidence, rows),

@@ -63,6 +63,7 @@ class _Figure(Displayed, float):
             for name, value in self.assumptions.items()
             if value is not None
         }
+        shown["alpha"] += f" (two-sided, so the test is one-sided at {self.assumptions['alpha'] / 2:g})"
         return [Facts(shown), Bullets("Notes", self.notes)]
 
 

@@ -6,17 +6,16 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
 from postcard_core.data.columns import as_frame
 from postcard_core.data.formula import default_prog_formula, parse_formula
+from postcard_core.data.selection import Rows
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.estimation.analysis import Analysis
 from postcard_core.estimation.pipeline import run
-from postcard_core.estimation.prepare import prepare
+from postcard_core.estimation.prepare import choose_rows, prepare_chosen
 from postcard_core.estimation.rctglm import conclude
 from postcard_core.estimation.specification import Specification, specify
-from postcard_core.prognostic.history import History, refuse_treated
+from postcard_core.prognostic.history import History, choose_controls, refuse_treated
 from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.prognostic.selection import Search
 
@@ -59,6 +58,8 @@ def rctglm_with_prognosticscore(
         as_frame(data),
         Notes(),
     )
+    rows = choose_rows(spec, frame, notes)
+    frame = rows.frame
     if (data_hist is None) == (prog_model is None):
         raise PostcardError("Pass either data_hist, to train a prognostic model, or prog_model, to use a ready one.")
     if prog_model is not None:
@@ -69,9 +70,11 @@ def rctglm_with_prognosticscore(
             cv_prog_folds=cv_prog_folds != 5 or None,
         )
     else:
-        control = prepare(spec, frame, None, Notes()).layout.arms.names[0]  # a fault should show before training
+        control = prepare_chosen(spec, rows, None, Notes()).layout.arms.names[0]  # a fault shows before training
         prog_formula = default_prog_formula(formula) if prog_formula is None else prog_formula
-        history = read_history(prog_formula, as_frame(data_hist, "data_hist"), spec, control, notes)
+        past = as_frame(data_hist, "data_hist")
+        controls = choose_controls(past, spec.selection.for_history(past, notes), formula, notes)
+        history = read_history(prog_formula, controls, spec, control, notes)
         needed = {name for candidate in history.formulas.values() for name in candidate.covariates}
         if absent := sorted(needed - set(map(str, frame.columns))):
             raise PostcardError(
@@ -82,7 +85,7 @@ def rctglm_with_prognosticscore(
         prog_model = search.best(history, notes)
 
     score = PrognosticScore.for_trial(prog_model, spec, frame)
-    prepared = prepare(spec, frame, score, notes)
+    prepared = prepare_chosen(spec, rows, score, notes)
     assert prepared.scores is not None
     analysed, parsed = frame.iloc[prepared.kept], prepared.formula
     linked = score.on_link_scale(prepared.scores, spec.family, Notes())
@@ -108,10 +111,10 @@ def refuse_unused(because: str, **arguments: Any) -> None:
         raise PostcardError(f"{' and '.join(given)} would have no effect with {because}. Pass one or the other.")
 
 
-def read_history(preproc: Any, frame: pd.DataFrame, spec: Specification, control: str, notes: Notes) -> History:
+def read_history(preproc: Any, rows: Rows, spec: Specification, control: str, notes: Notes) -> History:
     """Historical controls under the options of the trial's analysis."""
     arm = spec.exposure_indicator
-    refuse_treated(frame, arm, control)
+    refuse_treated(rows.frame, arm, control)
     texts = list(preproc.values()) if isinstance(preproc, Mapping) else [preproc]
     formulas = [parse_formula(text) for text in texts]
     trial = parse_formula(spec.formula)
@@ -120,7 +123,7 @@ def read_history(preproc: Any, frame: pd.DataFrame, spec: Specification, control
         raise PostcardError("formula and prog_formula must both have offset(log(time)), or neither.")
     return History.read(
         preproc,
-        frame,
+        rows,
         spec.family,
         notes,
         event=spec.event,

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Labels, Table, as_labels, is_missing
+from postcard_core.data.columns import Labels, Table, as_labels
 from postcard_core.data.encoding import Encoding, Values
 from postcard_core.data.formula import Factor, Formula
-from postcard_core.data.missing import MISSING_LEVEL, Imputation
+from postcard_core.data.missing import MISSING_LEVEL, Imputation, find_gaps
 from postcard_core.errors import Notes, listing
 
 #: A row with several unknown levels is averaged over at most this many of the likeliest combinations.
@@ -116,8 +116,9 @@ class Features:
         return np.asarray((self.encoding.matrix(values, n)[1:].T - self.centre) / self.scale)
 
     def _note_gaps(self, table: Table, notes: Notes) -> None:
-        for name in self.imputation.columns:
-            if (gaps := is_missing(table[name])).any():
+        as_given = [factor for factor in self.encoding.formula.factors if set(factor.columns) <= set(table.columns)]
+        for name, gaps in find_gaps(table, as_given).items():
+            if name in self.imputation.columns:
                 text = f"Column {name!r} of the prognostic model is missing in {table.rows(gaps)}."
                 if name in self.imputation.indicators or MISSING_LEVEL in self._levels_of(name):
                     notes.add(f"{text} The model scores such rows as it learned to from the history's gaps.")

@@ -15,8 +15,11 @@ from postcard_core.arrays import Array
 from postcard_core.data.columns import Labels, Table, as_labels, label
 from postcard_core.data.encoding import refuse_unfit_text
 from postcard_core.data.formula import Formula, parse_formula
-from postcard_core.data.missing import rows_to_drop
+from postcard_core.data.missing import find_gaps, flag_advice
 from postcard_core.data.outcome import read_follow_up
+from postcard_core.data.participants import copied_covariates, joint_codes
+from postcard_core.data.screening import note_doubts, refuse_unknown_labels
+from postcard_core.data.selection import Rows, Selection
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.estimation.prepare import checked_outcome, keep_complete
 from postcard_core.estimation.specification import require_rate_family
@@ -41,7 +44,7 @@ class History:
     def read(
         cls,
         preproc: Any,
-        frame: pd.DataFrame,
+        rows: Rows,
         family: Family,
         notes: Notes,
         *,
@@ -52,7 +55,8 @@ class History:
     ) -> History:
         """`hidden` columns may not be covariates. Like the `groups` column, they are no part of a formula's `.`."""
         texts = dict(preproc) if isinstance(preproc, Mapping) else {str(preproc): preproc}
-        formulas = {str(name): parse_formula(text, frame.columns, [*hidden, groups]) for name, text in texts.items()}
+        frame, not_in_dot = rows.frame, [*hidden, groups, *rows.participant]
+        formulas = {str(name): parse_formula(text, frame.columns, not_in_dot) for name, text in texts.items()}
         if len({(formula.response, formula.follow_up) for formula in formulas.values()}) != 1:
             raise PostcardError(
                 "There must be at least one formula, and all formulas must have the same outcome and the same offset."
@@ -69,16 +73,17 @@ class History:
             )
         table = Table.read(frame, [*first.columns, *covariates, *([groups] if groups else [])], "the history")
         checks.choice("missing", missing, ("raise", "drop"))
-        essential = Table(
-            {n: c for n, c in table.columns.items() if n not in covariates or n in (groups, *first.response.columns)},
-            table.index,
+        never_imputed = (groups, *first.response.columns, *first.outcome_columns)
+        essential = attrs.evolve(table, columns={n: c for n, c in table.columns.items() if n in never_imputed})
+        refuse_unknown_labels(
+            [f for formula in formulas.values() for f in formula.all_factors], rows.source, "the history"
         )
-        dropped = rows_to_drop(essential, (), "drop")
+        dropped = find_gaps(essential, [first.response, *filter(None, [first.follow_up])], [groups] if groups else [])
         if dropped and missing == "raise":
             name = next(iter(dropped))
             raise PostcardError(
-                f'Column {name!r} of the history is missing in {table.rows(dropped[name])}. Pass missing="drop" to '
-                "leave them out."
+                f"Column {name!r} of the history is missing in {table.rows(dropped[name])}. "
+                + (flag_advice(name, table) or 'Pass missing="drop" to leave them out.')
             )
         kept = keep_complete(table, dropped, notes, " in the history")
         table = table.take(kept)
@@ -89,12 +94,15 @@ class History:
             raise PostcardError(f"Outcome {first.response.label!r} is always {y[0]:g} in the history. Check the data.")
         for formula in formulas.values():
             refuse_unfit_text(formula, table)
+            note_doubts(formula, table, notes)
+        studies = None if groups is None else as_labels(table[groups]).codes
+        people = _repeated_people(rows, kept, table, list(dict.fromkeys(covariates)), studies, notes)
         history = cls(
             formulas,
             table,
             y,
             read_follow_up(first, table),
-            None if groups is None else as_labels(table[groups]).codes,
+            _inseparable(studies, people),
             np.arange(len(frame))[kept],
         )
         for formula in formulas.values():  # a fault of the data should be an error, not a failed learner
@@ -136,6 +144,44 @@ class History:
         for position, (_, rows) in enumerate(GroupKFold(min(count, groups)).split(self.y, groups=self.groups)):
             fold[rows] = position
         return fold
+
+
+def choose_controls(frame: pd.DataFrame, selection: Selection, formulas: Any, notes: Notes) -> Rows:
+    """The rows of a history that `selection` chooses. `formulas` is a formula, or a mapping of them."""
+    texts = formulas.values() if isinstance(formulas, Mapping) else [formulas]
+    outcomes = [name for text in texts for name in parse_formula(text).outcome_columns]
+    return selection.choose(frame, notes, outcomes, "the history")
+
+
+def _repeated_people(
+    rows: Rows, kept: Array | slice, table: Table, covariates: list[str], studies: Array | None, notes: Notes
+) -> Array | None:
+    """Each row's participant, if some seem to have several. A model would learn their outcomes by heart."""
+    if rows.repeats:
+        people, evidence = rows.repeats.people[kept], f"column {rows.repeats.description}"
+    elif not rows.participant and (copies := copied_covariates(table, covariates)) is not None:
+        people, evidence = copies, f"{len(table):,} rows hold only {copies.max() + 1:,} different sets of covariates."
+    else:
+        return None
+    grouped = studies is not None and len(np.unique(studies)) == joint_codes([studies, people]).max() + 1
+    (notes.add if grouped else notes.warn)(
+        f"In the history, {evidence} One participant's rows were kept in the same fold, but each counts as a control. "
+        "Choose one row for each with subset, or name the true identifier as participant."
+    )
+    return people
+
+
+def _inseparable(studies: Array | None, people: Array | None) -> Array | None:
+    """Groups of rows that split no study and no participant."""
+    if studies is None or people is None:
+        return people if studies is None else studies
+    if joint_codes([people, studies]).max() + 1 == len(np.unique(people)):
+        return studies
+    from scipy.sparse import coo_array, csgraph
+
+    size = studies.max() + people.max() + 2
+    links = coo_array((np.ones(len(people)), (studies, studies.max() + 1 + people)), shape=(size, size))
+    return np.asarray(csgraph.connected_components(links, directed=False)[1][studies])
 
 
 def refuse_treated(frame: pd.DataFrame, arm: str | None, reference: Any) -> None:

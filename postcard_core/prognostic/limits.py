@@ -53,6 +53,12 @@ def bring_inside(scores: Array, bounds: tuple[float, float]) -> Array:
     return scores
 
 
+def leave_the_range(scores: Array, bounds: tuple[float, float]) -> bool:
+    """Whether scores miss the outcome's range as log-odds or percentages do, and a linear model's do not."""
+    excess = np.maximum(bounds[0] - scores, scores - bounds[1])
+    return bool(np.mean(excess > 0) > 0.5 or np.mean(excess > (bounds[1] - bounds[0]) / 4) > 0.1)
+
+
 def note_moved(before: Array, after: Array, notes: Notes) -> None:
     if moved := int(np.sum(before != after)):
         notes.add(

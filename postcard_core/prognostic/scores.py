@@ -19,7 +19,7 @@ from postcard_core.estimation.specification import Specification
 from postcard_core.interfaces.family import Family
 from postcard_core.portable import Portable
 from postcard_core.prognostic.diagnostics import Diagnostics
-from postcard_core.prognostic.limits import bring_inside, note_moved
+from postcard_core.prognostic.limits import bring_inside, leave_the_range, note_moved
 from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
 from postcard_core.prognostic.predictors import predict_with
 
@@ -87,10 +87,10 @@ class PrognosticScore(Displayed, Portable):
         known = np.flatnonzero(~np.isnan(scores))  # gaps only reach here singly, under missing="impute"
         given, (low, high) = scores[known], family.mean_bounds
         inside = bring_inside(np.clip(given, *self._limits).reshape(batch, -1), (low, high)).ravel()
-        wrong_scale = self.scores is None and np.mean((given < low) | (given > high)) > 0.5
+        wrong_scale = self.scores is None and leave_the_range(given, (low, high))
         if wrong_scale or not ((inside > low) & (inside < high)).all():
             raise PostcardError(
-                f"Most prognostic scores are outside ({low:g}, {high:g}), the range of a {family.name} mean. Give "
+                f"Many prognostic scores are outside ({low:g}, {high:g}), the range of a {family.name} mean. Give "
                 "them on the outcome's scale, not the link's, or put the column in the formula as a covariate."
             )
         note_moved(given, inside, notes)

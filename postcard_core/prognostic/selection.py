@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,13 +12,14 @@ import numpy as np
 from postcard_core import checks
 from postcard_core.arrays import Array, read_only
 from postcard_core.data.columns import as_frame
+from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.parallel import on_one_thread, progress, run_tasks
 from postcard_core.portable import plain
 from postcard_core.prognostic.diagnostics import summarise
-from postcard_core.prognostic.history import History, refuse_treated, row_keys, set_digest
+from postcard_core.prognostic.history import History, choose_controls, refuse_treated, row_keys, set_digest
 from postcard_core.prognostic.library import resolve_learners
 from postcard_core.prognostic.limits import learn_limits
 from postcard_core.prognostic.model import PrognosticModel
@@ -171,6 +172,8 @@ def fit_best_learner(
     seed: int = 0,
     n_jobs: int = 1,
     verbose: int | None = None,
+    participant: str | Sequence[str] | None = None,
+    subset: str | None = None,
 ) -> PrognosticModel:
     """Choose and fit a prognostic model on historical controls, as a discrete super learner.
 
@@ -190,13 +193,16 @@ def fit_best_learner(
         seed: The seed of the folds, and of learners that have none.
         n_jobs: The number of joblib workers. It does not change the result.
         verbose: 1 shows a progress bar and 0 hides it. By default it shows in a terminal or notebook.
+        participant: The column, or columns, that identify a participant. A repeat is then an error.
+        subset: A condition that chooses the rows, as for `rctglm`.
     """
     metric, seed = checks.choice("metric", metric, METRICS), checks.whole("seed", seed)
     notes, search = Notes(), Search(learners, resolve_family(family), cv_folds, metric, seed, n_jobs, verbose)
-    frame, hidden = as_frame(data), [exposure_indicator] if exposure_indicator else []
-    refuse_treated(frame, exposure_indicator, reference)
+    rows = choose_controls(as_frame(data), Selection.of(participant, subset), preproc, notes)
+    hidden = [exposure_indicator] if exposure_indicator else []
+    refuse_treated(rows.frame, exposure_indicator, reference)
     history = History.read(
-        preproc, frame, search.family, notes, event=event, missing=missing, groups=groups, hidden=hidden
+        preproc, rows, search.family, notes, event=event, missing=missing, groups=groups, hidden=hidden
     )
     model = search.best(history, notes)
     notes.release()

@@ -11,7 +11,7 @@ from typing import Any
 from postcard_core.interfaces.component import Component
 from postcard_core.portable import plain
 
-_LIBRARIES = ("postcard-core", "numpy", "scipy", "pandas", "formulaic", "sympy", "scikit-learn", "lightgbm")
+_LIBRARIES = ("postcard-core", "numpy", "scipy", "pandas", "sympy", "scikit-learn", "lightgbm")
 
 
 @functools.cache

@@ -26,7 +26,10 @@ def resolve(kind: type[_C], spec: object) -> _C:
         return find(kind, spec)
     if isinstance(spec, Mapping) and isinstance(spec.get("name"), str):
         options = {str(key): value for key, value in spec.items() if key != "name"}
-        return find(kind, spec["name"]).configure(**options)
+        component = find(kind, spec["name"])
+        if "self" in options:  # Python would take it for the component itself
+            raise PostcardError(f"The {kind.kind} {component.name!r} has no option 'self'. Remove it.")
+        return component.configure(**options)
     raise PostcardError(
         f'{spec!r} is no {kind.kind}. Pass a name, a mapping with a "name" and options, or a {kind.__name__}.'
     )

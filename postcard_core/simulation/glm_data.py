@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from postcard_core import checks
-from postcard_core.data.columns import Labels, Table, as_frame
-from postcard_core.data.expression import evaluate, parse
+from postcard_core.data.columns import Table, as_frame
+from postcard_core.data.evaluation import evaluate
+from postcard_core.data.expression import Node, parse
 from postcard_core.data.functions import CONSTANTS, MATHS, call_maths
 from postcard_core.errors import PostcardError, suggest
 from postcard_core.registry.resolve import resolve_family
@@ -52,7 +53,7 @@ def glm_data(
         raise PostcardError(f"Pass at least one array, which sets the number of rows, and none named {response!r}.")
     frame = as_frame(columns, "The set of arrays")
     table = Table.read(frame, [name for name in node.found("name") if name in columns])
-    values: dict[str, Any] = {name: c.text() if isinstance(c, Labels) else c for name, c in table.columns.items()}
+    values: dict[str, Any] = dict(table.columns)
     values |= {name: np.float64(checks.number(name, value)) for name, value in variables.items() if name not in columns}
     for name in variables.keys() - columns.keys() - set(node.found("name")):
         raise PostcardError(f"{name}= is not used by the formula. Remove it, or put it in family_args.")
@@ -63,8 +64,8 @@ def glm_data(
     chosen = chosen.configure(**{name: arguments.pop(name) for name in list(arguments) if name not in sampler})
     with np.errstate(all="ignore"):
         try:
-            eta = evaluate(node, {**CONSTANTS, **values}, call_maths) + np.zeros(len(frame))
-        except TypeError as error:
+            eta = evaluate(Node("call", "I", (node,)), {**CONSTANTS, **values}, call_maths) + np.zeros(len(frame))
+        except (TypeError, ValueError) as error:
             raise PostcardError(f"Cannot compute {right.strip()!r}: {error}.") from None
         mu = chosen.link.inverse(eta)
     if (wrong := ~np.isfinite(eta + mu) | chosen.outside(mu)).any():

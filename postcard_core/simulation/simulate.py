@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -12,15 +13,16 @@ from postcard_core import checks
 from postcard_core.data.arms import Arms
 from postcard_core.data.columns import as_frame, label
 from postcard_core.data.formula import default_prog_formula, parse_formula, unused_name
+from postcard_core.data.selection import Rows
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.estimation.contrast import ALTERNATIVES
 from postcard_core.estimation.diagnosis import note_allocation
-from postcard_core.estimation.prepare import prepare
+from postcard_core.estimation.prepare import prepare_chosen
 from postcard_core.estimation.rctglm import record
 from postcard_core.estimation.specification import Specification, specify
 from postcard_core.parallel import run_tasks
 from postcard_core.prognostic.adjusted import read_history, refuse_unused
-from postcard_core.prognostic.history import refuse_treated
+from postcard_core.prognostic.history import choose_controls, refuse_treated
 from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.prognostic.selection import Search
 from postcard_core.simulation.engine import Engine, Replicates
@@ -90,7 +92,7 @@ def simulate_trials(
         seed: One seed gives the same numbers for any `n_jobs` and any joblib back end.
         n_jobs: The number of joblib workers.
         verbose: 1 shows a progress bar and 0 hides it. By default it shows in a terminal or notebook.
-        **options: Every other option of `rctglm`.
+        **options: Every other option of `rctglm`. `participant` and `subset` are for `data_hist`.
     """
     spec, notes = specify(formula, exposure_indicator, exposure_prob, seed=seed, **options), Notes()
     n, n_sim = checks.whole("n", n, 4, MAX_PARTICIPANTS), checks.whole("n_sim", n_sim, 1, MAX_TRIALS)
@@ -112,13 +114,15 @@ def simulate_trials(
     facts: dict[str, Any] = {}
     source: FromFunction | FromHistory
     if data_fun is not None:
-        refuse_unused("data_fun", target_effect=target_effect, **training)
-        source, score = _from_function(data_fun, spec, prog_model, block_size, notes)
+        refuse_unused("data_fun", target_effect=target_effect, **training, **spec.selection.record())
+        source, score = _from_function(data_fun, spec, prog_model, block_size, margin, notes)
         if score:
             facts["prognostic_score"] = score.record()
     else:
         refuse_unused("data_hist", truth=truth)
-        truth, arms, frame = target_effect, _planned_arms(spec), as_frame(data_hist, "data_hist")
+        truth, arms = target_effect, _planned_arms(spec)
+        controls = choose_controls(as_frame(data_hist, "data_hist"), spec.selection, formula, notes)
+        frame = controls.frame
         refuse_treated(frame, arms.column, arms.names[0])
         scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
         score = None
@@ -126,10 +130,12 @@ def simulate_trials(
             frame, score, facts["prognostic_score"] = _scored(frame, spec, prog_model, notes)
         elif any(value is not None for value in training.values()):
             search = Search(learners, spec.family, cv_prog_folds, "rmse", seed, n_jobs, verbose)
-            frame, score, facts["prognostic_score"] = _cross_fitted(frame, spec, arms, prog_formula, search, notes)
-        source = FromHistory.build(frame, spec, arms, scheme, by_arm("target_effect", truth, arms), score, notes)
+            frame, score, facts["prognostic_score"] = _cross_fitted(controls, spec, arms, prog_formula, search, notes)
+        controls = attrs.evolve(controls, frame=frame)
+        source = FromHistory.build(controls, spec, arms, scheme, by_arm("target_effect", truth, arms), score, notes)
         facts["data_sha256"] = source.digest
         spec.estimand.verify_derivatives(source.means[1], source.means[0])
+        source.outcome_range.check_margin(margin, spec.estimand, spec.estimand.scale_at(source.means))
 
     engine = Engine(spec, source, score, n, margin, alternative, alpha)
     arms, level = engine.arms, engine.level
@@ -171,7 +177,12 @@ def _note_trouble(replicates: Replicates, notes: Notes) -> None:
 
 
 def _from_function(
-    data_fun: Callable[..., Any], spec: Specification, prog_model: Any, block_size: int | None, notes: Notes
+    data_fun: Callable[..., Any],
+    spec: Specification,
+    prog_model: Any,
+    block_size: int | None,
+    margin: float | None,
+    notes: Notes,
 ) -> tuple[FromFunction, PrognosticScore | None]:
     """Check `data_fun` and the analysis on one large draw, so that a mistake is an error and not a failed trial."""
     checks.takes("data_fun", data_fun, "n", "rng")
@@ -183,7 +194,7 @@ def _from_function(
         )
     score = None if prog_model is None else PrognosticScore.for_trial(prog_model, spec, pilot)
     seen = Notes()
-    prepared = prepare(spec, pilot, score, seen)
+    prepared = prepare_chosen(spec, Rows(pilot, pilot, {}, (), None), score, seen)
     trials, arms, formula = prepared.trials, prepared.layout.arms, prepared.formula
     names = [arms.column, formula.response.label, *prepared.layout.encoding.names]
     for name, values in zip(names, [trials.arm[0], trials.y[0], *trials.x[0]], strict=True):
@@ -191,7 +202,9 @@ def _from_function(
     note_allocation(prepared, seen, unlikely=1e-6)
     notes.extend(spec.admit(formula, len(arms)))
     notes.merge(seen, only_warnings=True)
-    spec.estimand.verify_derivatives(*(float(trials.y[trials.arm == arm].mean()) for arm in (1, 0)))
+    means = np.array([trials.y[trials.arm == arm].mean() for arm in (0, 1)])
+    spec.estimand.verify_derivatives(means[1], means[0])
+    prepared.outcome_range(spec.family).check_margin(margin, spec.estimand, spec.estimand.scale_at(means))
     scheme = None
     if spec.strata:
         scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
@@ -225,11 +238,9 @@ def _scored(frame: pd.DataFrame, spec: Specification, prog_model: Any, notes: No
     return _with_scores(frame, score.on_response_scale(frame, notes), score.record())
 
 
-def _cross_fitted(
-    frame: pd.DataFrame, spec: Specification, arms: Arms, preproc: Any, search: Search, notes: Notes
-) -> Scored:
+def _cross_fitted(rows: Rows, spec: Specification, arms: Arms, preproc: Any, search: Search, notes: Notes) -> Scored:
     preproc = default_prog_formula(spec.formula) if preproc is None else preproc
-    history = read_history(preproc, frame, spec, arms.names[0], notes)
+    history = read_history(preproc, rows, spec, arms.names[0], notes)
     learners = {name: learner.record() for name, learner in search.learners.items()}
     about = {"description": f"cross-fitted in {search.cv_folds} folds of the history", "learners": learners}
-    return _with_scores(frame.iloc[history.kept], search.out_of_sample(history, notes), about)
+    return _with_scores(rows.frame.iloc[history.kept], search.out_of_sample(history, notes), about)

@@ -13,8 +13,10 @@ from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms, find_label, joint_strata
 from postcard_core.data.columns import Labels, Table, as_frame, as_labels, is_missing, label
+from postcard_core.data.selection import Rows
 from postcard_core.errors import Notes, PostcardError, listing
-from postcard_core.estimation.prepare import prepare
+from postcard_core.estimation.margins import OutcomeRange
+from postcard_core.estimation.prepare import prepare_chosen
 from postcard_core.estimation.specification import Specification
 from postcard_core.interfaces.family import Family
 from postcard_core.portable import Portable
@@ -101,11 +103,12 @@ class FromHistory:
     family: Family
     means: Array
     digest: str
+    outcome_range: OutcomeRange
 
     @classmethod
     def build(
         cls,
-        frame: pd.DataFrame,
+        rows: Rows,
         spec: Specification,
         arms: Arms,
         scheme: Scheme,
@@ -113,9 +116,10 @@ class FromHistory:
         score: PrognosticScore | None,
         notes: Notes,
     ) -> FromHistory:
-        """`score` is a column of `frame`, if there is one."""
+        """`score` is a column of the rows, if there is one."""
+        frame = rows.frame
         everyone = frame.assign(**{arms.column: np.resize(arms.labels, len(frame))})
-        prepared = prepare(spec, everyone, score, notes, arms=arms)
+        prepared = prepare_chosen(spec, attrs.evolve(rows, frame=everyone), score, notes, arms)
         outcome, y, time = prepared.formula.response, prepared.trials.y[0], prepared.trials.follow_up
         if outcome.node.kind != "name":
             raise PostcardError(f"To be given an effect, the outcome must be a column. Add {outcome.label} as one.")
@@ -147,6 +151,7 @@ class FromHistory:
             spec.family,
             means,
             prepared.table.digest(),
+            prepared.outcome_range(spec.family),
         )
 
     def draw(self, batch: int, n: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -96,7 +96,7 @@ def test_a_very_small_arm_has_fewer_degrees_of_freedom(trial):
 def test_the_sandwich_of_a_linear_model_equals_statsmodels(trial, kind):
     peer = sm.OLS.from_formula("y ~ arm + x + site", trial).fit(cov_type=kind)
     ours = fit("y ~ arm + x + site", trial, variance={"name": "sandwich", "type": kind})
-    assert ours.std_error == pytest.approx(peer.bse["arm"]) and noted(ours, "holds the covariates fixed")
+    assert ours.std_error == pytest.approx(peer.bse["arm"])
 
 
 @pytest.mark.parametrize(("outcome", "family"), [MODELS[1], MODELS[4]])

@@ -111,7 +111,7 @@ def test_fractional_counts_warn(trial):
     [
         (lambda d: d.age.astype(object).where(d.index != 4, "<5"), r"mixes text \('<5'\)"),
         (lambda d: d.age.astype(str).where(d.index != 4, "<5"), "looks like numbers, apart from '<5'"),
-        (lambda d: pd.date_range("2020", periods=len(d)), "a date to days"),
+        (lambda d: pd.date_range("2020", periods=len(d)), "Subtract another date"),
         (lambda d: d.age.where(d.index != 4, np.inf), r"infinite or undefined in 1 row \(4\)"),
     ],
 )
@@ -128,7 +128,7 @@ def test_missing_values_raise_or_drop(column):
     with pytest.raises(pc.PostcardError, match=rf"'{column}' is missing in 10 rows \(3, 103, .*missing="):
         fit(gaps, formula)
     dropped = fit(gaps, formula, missing="drop")
-    same(dropped, fit(gaps.dropna(), formula))
+    same(dropped, pc.rctglm(formula, "arm", "observed", gaps.dropna()))
     assert dropped.n == 990 and noted(dropped, "Dropped 10 rows")
     assert dropped.excluded == {column: tuple(range(3, 1000, 100))}
 
@@ -146,4 +146,4 @@ def test_outcomes_are_never_imputed(trial):
     gaps = trial.assign(y=trial.y.mask(trial.index < 5), x=trial.x.mask(trial.index > 290))
     with pytest.raises(pc.PostcardError, match="Only baseline covariates are imputed"):
         fit(gaps, missing="impute")
-    same(fit(gaps, missing="impute_and_drop"), fit(gaps[5:], missing="impute"))
+    same(fit(gaps, missing="impute_and_drop"), pc.rctglm(FORMULA, "arm", "observed", gaps[5:], missing="impute"))

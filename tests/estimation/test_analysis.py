@@ -110,6 +110,7 @@ def test_other_estimands_stay_on_their_own_scale(trial, estimand):
 
 
 @pytest.mark.parametrize("estimand", ["psi1 / sqrt(psi0) * 2 - 1", "1 / (psi1 - psi0)"])
+@pytest.mark.filterwarnings("ignore:For arm 1, the 95% interval holds no effect")
 def test_a_no_effect_value_that_is_no_constant(trial, estimand):
     result = fit(trial, "cost ~ arm + x", estimand_fun=estimand)
     assert result.p_value == pytest.approx(fit(trial, "cost ~ arm + x").p_value)

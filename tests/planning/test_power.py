@@ -11,7 +11,7 @@ from statsmodels.stats.power import TTestIndPower
 
 import postcard_core as pc
 from postcard_core.planning.design import make_design
-from tests.conftest import make_trial, noted
+from tests.conftest import make_trial
 
 CONTROLS = make_trial(400)
 Y, FITTED = CONTROLS.y, 1.2 * CONTROLS.x + 0.5
@@ -145,7 +145,8 @@ def test_warnings():
         pc.power_marginaleffect(Y, FITTED, 3, 0.5, estimand_fun="psi1 + psi0", margin=0.1)
     with pytest.warns(pc.PostcardWarning, match='family="binomial"'):
         pc.power_marginaleffect(EVENTS, RISKS, 0.1, 0.5)
-    assert noted(pc.power_marginaleffect(Y, FITTED + 5, 1, 0.5), "worse than the response's mean")
+    with pytest.warns(pc.PostcardWarning, match="worse than the response's mean"):
+        pc.power_marginaleffect(Y, FITTED + 5, 1, 0.5)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import postcard_core as pc
 from postcard_builtin.variance.asymptotic import influence, ye
+from postcard_builtin.variance.classical import model
 from postcard_builtin.variance.leverage import sandwich, small_sample
 from postcard_builtin.variance.resampling import bootstrap, cross_validated
 
@@ -39,7 +40,7 @@ VARIANCE_METHODS = [
     ),
     pc.VarianceMethod(
         name="sandwich",
-        description="The delta method on a sandwich covariance, with covariates held fixed",
+        description="The delta method on a sandwich covariance of the coefficients",
         covariance=sandwich,
         options={"type": "HC3"},
         batched=True,
@@ -49,6 +50,19 @@ VARIANCE_METHODS = [
             "arm_interactions": "it holds the covariates fixed, and so misses the variance of an effect that varies",
             "minimization": "augmenting within strata acts as an interaction, whose variance it would miss",
             "rates": "it holds follow-up fixed, though the rate's denominator is random",
+        },
+    ),
+    pc.VarianceMethod(
+        name="model",
+        description="The classical variance of an analysis of covariance, with t quantiles",
+        covariance=model,
+        batched=True,
+        supports=("multi_arm",),
+        ignores=("permuted_block",),
+        reasons={
+            "arm_interactions": "it is for a model in which the effect is the same for everyone",
+            "minimization": "augmenting within strata changes the estimate. For the classical analysis, put the "
+            "factors in the formula and leave out strata and randomization",
         },
     ),
     pc.VarianceMethod(

@@ -84,13 +84,32 @@ def small_sample(trial: pc.FittedTrial) -> pc.Covariance:
 
 
 def sandwich(trial: pc.FittedTrial, type: str) -> pc.Covariance:
-    """`D V D'`, with `V` the coefficients' HC0 to HC3 covariance (Ge, Durham, Meyer, Xie and Thomas, 2011)."""
+    """`D V D'`, with `V` the coefficients' HC0 to HC3 covariance (Ge, Durham, Meyer, Xie and Thomas, 2011).
+
+    For risks that is the published method, which holds the covariates fixed. Other models get the covariates' own
+    sampling variance too. It cancels in a linear model's difference, but can be most of the variance of its ratio.
+    """
     shares, notes = _shares(trial, _POWERS[check_choice("The sandwich's type", type, _POWERS)])
     matrix = shares @ shares.mT
     if type == "HC1":
         matrix *= (trial.n / (trial.n - trial.n_coefficients))[:, None, None]
-    notes.append(
-        "The sandwich variance holds the covariates fixed. It serves for contrasts, but vcov understates the "
-        "uncertainty of a single arm's mean."
-    )
+    covariates_share = covariance(trial.predictions) / trial.n
+    if trial.family.bounds == trial.family.link.bounds == (0, 1):
+        notes.append(_note_on_fixed_covariates(trial, matrix, covariates_share))
+    else:
+        matrix = matrix + covariates_share
     return pc.Covariance(matrix, notes=notes + (small_trial_notes(trial) if type != "HC3" else []))
+
+
+def _note_on_fixed_covariates(trial: pc.FittedTrial, matrix: Array, left_out: Array) -> str:
+    text = "The sandwich variance holds the covariates fixed, so vcov understates the uncertainty of an arm's mean."
+    contrasts = np.eye(trial.n_arms)[1:] - np.eye(trial.n_arms)[0]
+    with np.errstate(all="ignore"):
+        risks = trial.means[:, None]
+        slopes = np.concatenate(
+            [contrasts / size for size in (np.ones_like(risks), risks, risks * (1 - risks))], axis=1
+        )
+        share = (np.vecdot(slopes @ left_out, slopes) / np.vecdot(slopes @ matrix, slopes)).max(axis=-1)
+    if np.mean(share > 0.1) > 0.5:
+        return f'{text} Here it misses over a tenth of the variance of a contrast. Use variance="small_sample".'
+    return text

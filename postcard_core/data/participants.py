@@ -1,0 +1,171 @@
+"""Who each row belongs to, and whether anyone has several."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Table, as_labels, is_missing, label, locate
+from postcard_core.errors import PostcardError, listing
+
+_PERSON = r"(u?subj(ect|ekt)?|sub(?=id)|pat(ient)?|pt|participant|person|individual|respondent|volunteer|proband)"
+_NUMBER = r"(id|ids|no|nr|num|number|code|key|identifier)"
+_IDENTIFIER = re.compile(
+    rf"(unique|study|trial)?{_PERSON}{_NUMBER}?|{_NUMBER}{_PERSON}|(record|case|child|rand|randomi[sz]ation|screening)"
+    rf"{_NUMBER}|id(no|nr|num|number|code)?|pid|ppid|rid|mrn|studyid"
+)
+SITE = re.compile(
+    r"(study|pooled)?(site|cent(er|re)|clinic|hospital|inst|institution|inv|investigator|country|region)"
+    r"(id|no|nr|num|number|code|cd|n|gr\d+n?)?"
+)
+_STUDY = re.compile(r"(study|trial|cohort|protocol)(id|no|name)?")
+_OCCASION = re.compile(r"visit|param|event|week|month|day|time|period|occasion|wave|test|dtype|anl\d+fl|eye|side")
+#: With fewer values than this, a column is a flag or a group whatever its name.
+_FEWEST_PEOPLE = 6
+
+
+def plain_name(name: object) -> str:
+    """A name without letter case and punctuation."""
+    return re.sub(r"[^a-z0-9]", "", str(name).lower())
+
+
+@attrs.frozen(eq=False)
+class Repeats:
+    """Rows that share an identifier. `people` numbers each row's participant from 0."""
+
+    columns: tuple[str, ...]
+    people: Array
+    description: str
+
+
+def _codes(series: pd.Series) -> Array:
+    """Equal values get equal codes, and a missing or blank one gets -1. A column of any type will do."""
+    try:
+        codes, values = pd.factorize(series)
+    except TypeError:
+        codes, values = pd.factorize(series.map(repr))
+    if values.dtype.kind in "biufmM":
+        return np.asarray(codes)
+    merged, texts = pd.factorize(np.array([label(value).strip() for value in values], dtype=object))
+    return np.asarray(np.append(np.where(texts[merged] == "", -1, merged), -1)[codes])
+
+
+def joint_codes(columns: Sequence[Array]) -> Array:
+    """One code, from 0, for each combination of the columns' codes."""
+    joint = np.zeros(len(columns[0]), dtype=np.int64)
+    for codes in columns:
+        joint = pd.factorize(joint * (codes.max(initial=0) + 2) + codes + 1)[0]
+    return joint
+
+
+def _distinct(codes: Array) -> int:
+    return int(codes.max(initial=-1)) + 1
+
+
+def refuse_repeats(frame: pd.DataFrame, participant: Sequence[str], outcomes: Collection[str], argument: str) -> None:
+    """Every row must have an identifier of its own."""
+    columns = [_codes(series) for series in locate(frame, participant, argument).values()]
+    for name, codes in zip(participant, columns, strict=True):
+        if (codes < 0).any():
+            raise PostcardError(
+                f"The participant's identifier {name!r} is missing in {Table({}, frame.index).rows(codes < 0)} of "
+                f"{argument}. Fill it in, or leave those rows out with subset."
+            )
+    people = joint_codes(columns)
+    if _distinct(people) < len(frame):
+        raise PostcardError(
+            f"In {argument}, {_describe(frame, participant, people, outcomes)} Each participant must have one row. "
+            "Choose it with subset, or correct the data."
+        )
+
+
+def suspect_repeats(frame: pd.DataFrame, outcomes: Collection[str]) -> Repeats | None:
+    """A column that is named like a participant's identifier, and repeats."""
+    names = [plain_name(name) for name in frame.columns]
+    candidates = [position for position, name in enumerate(names) if _IDENTIFIER.fullmatch(name)]
+    if "usubjid" in names:  # by CDISC's rules it alone tells participants apart
+        candidates = [names.index("usubjid")]
+    for position in candidates:
+        codes = _codes(frame.iloc[:, position])
+        people = joint_codes([np.where(codes < 0, len(codes) + np.arange(len(codes)), codes)])
+        # REDCap's study_id names a participant, and CDISC's STUDYID a study.
+        fewest = max(_FEWEST_PEOPLE, len(frame) / 20 * (names[position] == "studyid"))
+        if _distinct(codes) < fewest or _distinct(people) == len(frame):
+            continue
+        places = [
+            _codes(frame.iloc[:, other])
+            for other, name in enumerate(names)
+            if other != position and (SITE.fullmatch(name) or _STUDY.fullmatch(name))
+        ]
+        if _distinct(joint_codes([people, *places])) < len(frame):  # or else each site numbers its own from 1
+            columns = (str(frame.columns[position]),)
+            return Repeats(columns, people, _describe(frame, columns, people, outcomes))
+    return None
+
+
+def _describe(frame: pd.DataFrame, columns: Sequence[str], people: Array, outcomes: Collection[str]) -> str:
+    """How many repeat, an example, and what tells the rows apart."""
+    repeated = np.flatnonzero(np.bincount(people) > 1)
+    example = people == repeated[0]
+    first = frame.iloc[example.argmax()]
+    who = ", ".join(repr(label(value)) for name, value in first.items() if str(name) in columns)
+    text = (
+        f"{' with '.join(map(repr, columns))} repeats: {len(frame):,} rows hold {_distinct(people):,} participants. "
+        f"For example, {who} has {Table({}, frame.index).rows(example)}."
+    )
+    sample = np.isin(people, repeated[:300])
+    apart = _telling_apart(frame[sample], joint_codes([people[sample]]), outcomes)
+    return f"{text} Such rows differ in {' and '.join(apart)}." if apart else f"{text} Such rows are copies."
+
+
+def _telling_apart(frame: pd.DataFrame, people: Array, outcomes: Collection[str]) -> list[str]:
+    """A few columns, with their values, that together separate the rows of one participant."""
+    columns = {position: _codes(frame.iloc[:, position]) for position in range(min(frame.shape[1], 500))}
+
+    def promise(position: int, gain: int) -> tuple[bool, bool, bool, int, int]:
+        """A visit or a parameter has a telling name and few values. A measurement has many."""
+        name, values = frame.columns[position], _distinct(columns[position])
+        few = values <= max(2, len(frame) / 5)
+        return str(name) not in outcomes, few, bool(_OCCASION.search(plain_name(name))), gain, -values
+
+    found: list[str] = []
+    while len(found) < 4 and _distinct(people) < len(frame):
+        gains = {p: _distinct(joint_codes([people, codes])) - _distinct(people) for p, codes in columns.items()}
+        ranked = [(promise(position, gain), -position) for position, gain in gains.items() if gain]
+        if not ranked:
+            break
+        best = -max(ranked)[1]
+        values = frame.iloc[np.unique(columns[best], return_index=True)[1], best].dropna()
+        shown = listing((value if isinstance(value, float | int) else str(value) for value in values), 4)
+        found.append(f"{str(frame.columns[best])!r} ({re.sub(r'[.]0(?=,|$)', '', shown)})")
+        people = joint_codes([people, columns[best]])
+    return found
+
+
+def copied_covariates(table: Table, names: Sequence[str]) -> Array | None:
+    """Rows that agree in every covariate, as codes, if that is far beyond chance. They are one participant's visits.
+
+    It takes two finely measured covariates that are not functions of each other, as age and its square would be.
+    """
+    fine: list[Array] = []
+    for name in names:
+        column = table[name]
+        if isinstance(column, np.ndarray) and len(np.unique(column)) >= 20 and not is_missing(column).all():
+            fine.append(pd.Series(column).rank().fillna(0).to_numpy())
+    if len(fine) < 2 or np.abs(np.corrcoef(fine)[0]).min() > 0.8:
+        return None
+    people = joint_codes([as_labels(table[name]).codes for name in names])
+    other = fine[int(np.abs(np.corrcoef(fine)[0]).argmin())]
+
+    def chance(codes: Array) -> float:
+        """That two different rows have the same code."""
+        counts = np.unique(codes, return_counts=True)[1].astype(np.float64)
+        return float(counts @ (counts - 1) / len(codes) / (len(codes) - 1))
+
+    many = len(table) / 30 <= _distinct(people) <= 0.8 * len(table)
+    return people if many and chance(people) > 20 * chance(fine[0]) * chance(other) else None
