@@ -1,10 +1,10 @@
-"""What the format readers hand on: cells, rows and columns that have no type yet."""
+"""Cells and rows that have no type yet, and how messages show them."""
 
 import datetime
 import decimal
 import math
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -34,43 +34,14 @@ class Row(NamedTuple):
     cells: Sequence[Cell]
 
 
-class Merge(NamedTuple):
-    """Merged cells, as row numbers and as column positions counted from 0."""
-
-    name: str
-    rows: range
-    columns: range
+def first_filled(row: Row) -> tuple[int, Cell]:
+    """The position and the content of the first cell that is not empty."""
+    return next((position, cell) for position, cell in enumerate(row.cells) if cell != "")
 
 
-@attrs.frozen
-class Grid:
-    """The rows of a text file or, when there is no delimiter, of a sheet."""
-
-    rows: list[Row]
-    delimiter: str | None = None
-    merges: Sequence[Merge] = ()
-    hidden_rows: frozenset[int] = frozenset()
-
-
-@attrs.frozen
-class RawColumn:
-    """The cells of one column, with what the file itself says about them."""
-
-    name: str
-    cells: Sequence[Cell]
-    stored_as_text: bool = False
-    stored_as_category: bool = False
-    labels: Mapping[Cell, str] = attrs.field(factory=dict)
-
-
-@attrs.frozen
-class RawTable:
-    """The columns to return. `context` yields the columns whose numbers show the file's decimal mark."""
-
-    rows: Sequence[int]
-    columns: Sequence[RawColumn]
-    context: Callable[[], Iterable[Sequence[Cell]]]
-    delimiter: str | None = None
+def cell_at(row: Row, position: int) -> Cell:
+    """A cell of a row, which is empty if the row ends before it."""
+    return row.cells[position] if position < len(row.cells) else ""
 
 
 def tidy(text: str) -> str:
@@ -124,8 +95,8 @@ def quote(cell: Cell) -> str:
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Join the first few items for a message."""
-    texts = [str(item) for item in items]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+    items = list(items)
+    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def row_list(numbers: Sequence[int]) -> str:

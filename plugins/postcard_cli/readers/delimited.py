@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from postcard_cli.readers import files
-from postcard_cli.readers.cells import Grid, Row, tidy
+from postcard_cli.readers.cells import Row, tidy
 from postcard_cli.readers.decoding import decode
 from postcard_cli.readers.header import SEARCH_ROWS, Request, find_header, matches
+from postcard_cli.readers.rows import Grid, ListedRows, Rows
 from postcard_core import PostcardError
 
 # A file with one column ties, and the semicolon then leaves its decimal commas whole.
@@ -39,7 +40,7 @@ def read_delimited(path: Path, request: Request, notes: list[str]) -> Grid:
     rows = list(_split(lines, delimiter, check_quotes=True))
     if delimiter != "," and any(len(row.cells) > 1 for row in rows):
         notes.append("Fields are separated by " + ("tabs." if delimiter == "\t" else f"{delimiter!r}."))
-    return Grid(rows, delimiter)
+    return Grid(Rows(ListedRows(rows)), delimiter)
 
 
 def _fit(lines: Sequence[str], delimiter: str, request: Request) -> tuple[int, float, int]:

@@ -10,10 +10,15 @@ from typing import Any
 
 from postcard_core import PostcardError
 
-MAX_FILE_BYTES = 256 * 2**20
-MAX_UNPACKED_BYTES = 256 * 2**20
-MAX_CELLS = 10_000_000
-MAX_SHEET_CELLS = 2_000_000
+MAX_FILE_BYTES = 2**30
+MAX_UNPACKED_BYTES = 2**30
+MAX_JSON_BYTES = 512 * 2**20
+MAX_ROWS = 10_000_000
+MAX_CELLS = 100_000_000
+MAX_SPLIT_CELLS = 10_000_000
+"""For text that must be split cell by cell."""
+MAX_SHEET_CELLS = 5_000_000
+MAX_GLANCE_CELLS = 30_000_000
 
 TEXT, EXCEL, PARQUET = "text", "Excel", "Parquet"
 XPORT, SAS, STATA, SPSS = "SAS transport", "SAS", "Stata", "SPSS"
@@ -123,7 +128,7 @@ def reporting_damage(kind: str) -> Iterator[None]:
             # openpyxl warns of styles and extensions that it could not write back.
             warnings.filterwarnings("ignore", module="openpyxl")
             yield
-    except PostcardError:
+    except (PostcardError, MemoryError):
         raise
     except Exception as error:
         raise damaged(kind, f"{type(error).__name__}: {error}") from error
@@ -136,3 +141,7 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except PostcardError as error:
         raise PostcardError(f"{path.name or path}: {error}") from error.__cause__
+    except MemoryError:
+        raise PostcardError(
+            f"{path.name}: There is not enough memory to read the file. Save a copy with only what is needed."
+        ) from None

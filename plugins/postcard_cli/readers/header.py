@@ -1,17 +1,24 @@
 """Finding the header row, and the requested columns in it."""
 
 import difflib
+import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import attrs
 
+from postcard_cli.readers import files
 from postcard_cli.readers.cells import Row, cell_text, fold, listing, quote, tidy
 from postcard_cli.readers.numbers import as_number
 from postcard_cli.readers.options import ReadOptions, setting
 from postcard_core import PostcardError
 
 SEARCH_ROWS = 100
+
+_TELLS_ROWS_APART = re.compile(
+    r"id$|^id|[_.]id[_.]|subj|patient|particip|person|record|^(pat|pt|rand)_?(no|num)|site|cent(er|re)|clinic|cluster"
+    r"|visit|^vis|week|month|day|time|period|event|tpt|param|testcd|dtype|^anl\d+fl"
+)
 
 
 @attrs.frozen
@@ -22,6 +29,18 @@ class Request:
     keep_others: bool
     options: ReadOptions
     optional: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
+    glance: bool = False
+
+    def is_category(self, column: str) -> bool:
+        """Whether the plan uses this column as categories, and its options do not say otherwise."""
+        return fold(column) in map(fold, self.categories) and not self.options.is_numeric(column)
+
+    def may_be_dates(self, column: str) -> bool:
+        """Whether the plan may use this column as dates, and its options do not say otherwise."""
+        is_declared = self.options.is_text(column) or self.options.is_numeric(column)
+        return fold(column) in map(fold, self.dates) and not is_declared
 
 
 def filled(row: Row) -> int:
@@ -98,8 +117,25 @@ def select(names: Sequence[str], request: Request, notes: list[str]) -> dict[int
                 if len(same := [p for p in positions[fold(name)] if names[p] == name]) > 1:
                     raise _duplicated(same, names)
                 chosen[position] = name
-    _check_declared(request.options, names, list(chosen.values()), notes)
+    _check_declared(request, names, list(chosen.values()), notes)
     return chosen
+
+
+def select_others(names: Sequence[str], chosen: Mapping[int, str], rows: int, request: Request) -> dict[int, str]:
+    """The position and name of each column to glance at. Of columns with one name, the first is taken."""
+    if not request.glance:
+        return {}
+    others: dict[int, str] = {}
+    taken = {"", *chosen.values()}
+    for position, name in enumerate(map(tidy, names)):
+        if position not in chosen and name not in taken:
+            others[position] = name
+            taken.add(name)
+    room = min(files.MAX_GLANCE_CELLS, files.MAX_CELLS - rows * len(chosen)) // max(rows, 1)
+    if len(others) <= room:
+        return others
+    telling = [(position, name) for position, name in others.items() if _TELLS_ROWS_APART.search(fold(name))]
+    return dict(telling[: max(room, 0)])
 
 
 def _close(column: str, names: Sequence[str], cutoff: float) -> list[str]:
@@ -127,16 +163,18 @@ def _duplicated(positions: Sequence[int], names: Sequence[str]) -> PostcardError
     )
 
 
-def _check_declared(options: ReadOptions, names: Sequence[str], read: Sequence[str], notes: list[str]) -> None:
+def _check_declared(request: Request, names: Sequence[str], read: Sequence[str], notes: list[str]) -> None:
     """One plan may serve several files, so an absent name is an error only if it looks misspelt."""
     present = {fold(name) for name in names}
-    undeclared = [name for name in read if not (options.is_text(name) or options.is_numeric(name))]
-    declared = {"text_columns": options.text_columns, "numeric_columns": options.numeric_columns}
-    for option, columns in declared.items():
+    options = request.options
+    for option, columns in options.named_columns().items():
+        is_kind = option in ("text_columns", "numeric_columns")
+        declared = {fold(name) for name in (options.text_columns + options.numeric_columns if is_kind else columns)}
+        undeclared = [name for name in read if fold(name) not in declared]
         for column in columns:
             if fold(column) in present:
                 continue
-            if close := _close(column, undeclared, 0.75):
+            if fold(column) not in map(fold, request.optional) and (close := _close(column, undeclared, 0.75)):
                 raise PostcardError(
                     f"{option} names {column!r}, which is not a column (closest: {listing(close)}). "
                     "Correct it under [read] in the plan."

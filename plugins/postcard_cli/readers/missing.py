@@ -2,17 +2,32 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
+
+import numpy as np
 
 from postcard_cli.readers.cells import Cell, fold
 from postcard_cli.readers.numbers import as_number, parse
+from postcard_cli.readers.options import ReadOptions
+from postcard_cli.readers.raw import Floats, RawColumn
 
 _ALWAYS = frozenset({"", ".", "nan", "-nan", "null", "#n/a", "#na", "#null!", "<na>", "\\n"})
 _SAS_AND_STATA = re.compile(r"\.[a-z_]")
 _NOT_AVAILABLE = frozenset({"na", "n/a", "n.a.", "n.a"})
 _PLACEHOLDERS = frozenset({"-", "--", "---", "\u2013", "\u2014", "\u2212", "?", "..", "missing", "(blank)"})
+_MISSING_AMONG_NUMBERS = _NOT_AVAILABLE | _PLACEHOLDERS
 _REGION = re.compile(r"regi|countr|continent|geo|europ|asia|americ|africa|world|pacific", re.IGNORECASE)
 _SENTINELS = (-9999.0, -999.0, -99.0, -9.0, 99.0, 999.0, 9999.0)
+_LABEL_OF_NO_VALUE = re.compile(
+    r"\b(refus|declin(ed|es) to|missing|missed$|unknown|unk$|n/?a$|nd$|dk$|skipped|withdr[ae]w(n|$| consent)|lost to"
+    r"|drop(ped)?[- ]?out|(do ?n.?t|does ?n.?t|do not|does not|did not) (know|answer|attend|apply)|prefer not"
+    r"|no (answer|data|reply|sample|result|information)|un(available|answered|evaluable)|unable to (assess|answer)"
+    r"|not (done|applicable|available|asked|answered|assessed|collected|evaluable|evaluated|known|measured"
+    r"|performed|recorded|reported|stated|tested)|inapplicable|invalid"
+    r"|fehlend|keine angabe|unbekannt|verweigert|wei(ß|ss) nicht|manquant|inconnu|ne sait pas|no sabe|desconocido)",
+    re.IGNORECASE,
+)
+_HIGH_CODE = re.compile(r"9+[6-9]|8{2,}|7{2,}")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -24,7 +39,7 @@ def is_missing(cell: Cell) -> bool:
 
 def may_be_missing(cell: Cell) -> bool:
     """Whether a cell is missing among numbers, but may be a level among categories."""
-    return isinstance(cell, str) and (cell.lower() in _NOT_AVAILABLE or cell.lower() in _PLACEHOLDERS)
+    return isinstance(cell, str) and cell.lower() in _MISSING_AMONG_NUMBERS
 
 
 def may_be_level(cell: Cell, name: str, counts: Counter[Cell]) -> bool:
@@ -41,12 +56,44 @@ def may_be_level(cell: Cell, name: str, counts: Counter[Cell]) -> bool:
     return has_codes or any(_REGION.search(text) for text in [name, *others])
 
 
-def declared_missing(cells: Iterable[Cell], spellings: Iterable[str], decimal: str | None) -> set[Cell]:
-    """The cells that the plan calls missing. A code such as -99 also matches -99.0."""
-    texts = {fold(spelling) for spelling in spellings}
+def in_single_precision(number: float) -> float:
+    """The number as a column of 4-byte floats stores it."""
+    with np.errstate(over="ignore"):
+        return float(np.float32(number))
+
+
+def stored_codes(codes: Iterable[float | None], as_stored: Callable[[float], float] | None = None) -> set[float]:
+    """The numbers in a file that stand for these codes.
+
+    Single precision turns -99.9 into -99.90000153, and that survives an export to any other format.
+    """
+    found: set[float] = set()
+    for code in codes:
+        if code is None:
+            continue
+        found.add(code)
+        if as_stored is not None and (stored := as_stored(code)) and np.isfinite(stored):
+            found.add(stored)
+        single = in_single_precision(code)
+        if single != code and not single.is_integer() and np.isfinite(single):
+            found.update(float(f"{single:.{digits}g}") for digits in range(8, 18))
+    return found
+
+
+def possible_codes(options: ReadOptions, as_stored: Callable[[float], float] | None = None) -> set[float]:
+    """Every number that the plan may call missing, in any column and with either decimal mark."""
+    given = options.missing_values
+    spellings = [text for texts in given.values() for text in texts] if isinstance(given, Mapping) else given
+    return stored_codes((parse(fold(text), mark) for text in spellings for mark in ".,"), as_stored)
+
+
+def declared_missing(cells: Iterable[Cell], column: RawColumn, options: ReadOptions) -> set[Cell]:
+    """The cells that the plan calls missing, by their value or their label. A code such as -99 also matches -99.0."""
+    texts = {fold(spelling) for spelling in options.missing_in(column.name)}
     if not texts:
         return set()
-    codes = {as_number(text) for text in texts} - {None}
+    codes, decimal = stored_codes(map(as_number, texts), column.as_stored), options.decimal
+    labelled = {code for code, label in column.labels.items() if fold(label) in texts and as_number(label) is None}
 
     def is_code(cell: Cell) -> bool:
         if isinstance(cell, str) and decimal:
@@ -56,13 +103,40 @@ def declared_missing(cells: Iterable[Cell], spellings: Iterable[str], decimal: s
             return bool(readings) and readings <= codes
         return cell in codes
 
-    return {cell for cell in cells if (isinstance(cell, str) and fold(cell) in texts) or is_code(cell)}
+    return {
+        cell for cell in cells if cell in labelled or (isinstance(cell, str) and fold(cell) in texts) or is_code(cell)
+    }
 
 
-def likely_code(values: set[float]) -> float | None:
+def likely_code(values: Floats) -> float | None:
     """A value such as -999 that lies far from all the others, as a code for missing would."""
-    others = values.difference(_SENTINELS)
-    if len(others) < 2:
+    sentinels = [code for code in _SENTINELS if (values == code).any()]
+    if not sentinels:
         return None
-    low, high = min(others), max(others)
-    return next((c for c in _SENTINELS if c in values and not 2 * low - high <= c <= 2 * high - low), None)
+    others = values[~np.isnan(values) & ~np.isin(values, sentinels)]
+    if len(others) == 0 or (low := float(others.min())) == (high := float(others.max())):
+        return None
+    return next((code for code in sentinels if not 2 * low - high <= code <= 2 * high - low), None)
+
+
+def labelled_gaps(cells: Collection[Cell], labels: Mapping[Cell, str]) -> list[Cell]:
+    """Among unlabelled numbers, the labelled codes that seem to stand for no value, and not to anchor a scale.
+
+    The label may say so. Or the code may: one like 99 above all the measurements, or a negative one
+    below measurements that are never negative.
+    """
+    measured = [number for cell in cells if cell not in labels and (number := as_number(cell)) is not None]
+    if not measured:
+        return []
+    low, high = min(measured), max(measured)
+
+    def is_gap(cell: Cell) -> bool:
+        code, label = as_number(cell) or 0.0, labels[cell]
+        if _LABEL_OF_NO_VALUE.search(label):
+            return True
+        # "99 or older" gives a value, and -3 opposite +3 is the end of a scale.
+        if re.search(r"\d", label) or -code in labels:
+            return False
+        return code < 0 <= low or (code > high + 1 and _HIGH_CODE.fullmatch(f"{code:.0f}") is not None)
+
+    return [cell for cell in cells if cell in labels and is_gap(cell)]

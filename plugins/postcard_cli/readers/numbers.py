@@ -3,9 +3,12 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 
-from postcard_cli.readers.cells import Cell, quote
+from postcard_cli.readers.cells import LARGEST_EXACT_INTEGER, Cell, cell_text, quote
 from postcard_cli.readers.options import setting
 from postcard_core import PostcardError
+
+CONTEXT_ROWS = 2000
+"""How many rows of the other columns are searched for the decimal mark."""
 
 _OTHER = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
@@ -19,6 +22,8 @@ def _grammar(mark: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {mark: _grammar(mark) for mark in _OTHER}
+_LEADING_ZERO = re.compile(r"0\d+")
+_ZERO_DECIMALS = re.compile(r"^\+|[.,]0*$")
 
 
 def parse(text: str, mark: str) -> float | None:
@@ -37,8 +42,30 @@ def as_number(cell: Cell) -> float | None:
     """One reading of a cell as a number, for telling numbers from words. Not for the value returned."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, float) else None
+    if cell[:1].isalpha():
+        return None
     number = parse(cell, ".")
     return parse(cell, ",") if number is None else number
+
+
+def has_leading_zero(text: str) -> bool:
+    """Whether a text is digits like 007, as codes are."""
+    return _LEADING_ZERO.fullmatch(text) is not None
+
+
+def is_too_long(cell: Cell) -> bool:
+    """Whether a cell is more digits than a number keeps."""
+    return isinstance(cell, str) and len(cell) > 15 and cell.isdecimal() and float(cell) >= LARGEST_EXACT_INTEGER
+
+
+def merged_spellings(cells: Iterable[Cell]) -> tuple[Cell, Cell] | None:
+    """Two codes that are one number, such as 01 and 001, or 3.1 and 3.10. To anyone, 1 and 1.0 are one code."""
+    seen: dict[float | None, Cell] = {}
+    for cell in cells:
+        first = seen.setdefault(as_number(cell), cell)
+        if first is not cell and _ZERO_DECIMALS.sub("", cell_text(first)) != _ZERO_DECIMALS.sub("", cell_text(cell)):
+            return first, cell
+    return None
 
 
 def _evidence(texts: Iterable[str]) -> tuple[dict[str, str], str | None]:
@@ -60,7 +87,7 @@ def marks_in_use(columns: Iterable[Sequence[Cell]]) -> frozenset[str]:
     """The decimal marks shown beyond doubt by those columns that are mostly numbers."""
     marks: set[str] = set()
     for cells in columns:
-        texts = {cell for cell in cells[:2000] if isinstance(cell, str) and cell}
+        texts = {cell for cell in cells[:CONTEXT_ROWS] if isinstance(cell, str) and cell}
         numbers = [text for text in texts if as_number(text) is not None]
         if 2 * len(numbers) > len(texts):
             marks.update(_evidence(numbers)[0])

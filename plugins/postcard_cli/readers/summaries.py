@@ -5,10 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from postcard_cli.readers.cells import Cell, Row, cell_text, quote
+import numpy as np
+
+from postcard_cli.readers.cells import Cell, Row, cell_at, cell_text, first_filled, quote
 from postcard_cli.readers.header import filled
 from postcard_cli.readers.numbers import as_number
 from postcard_cli.readers.options import ReadOptions, setting
+from postcard_cli.readers.rows import Rows
 from postcard_core import PostcardError
 
 _SUMMARY = re.compile(
@@ -22,24 +25,16 @@ _FOOTNOTE = re.compile(r"[*#\u2020\u2021].*[a-z]{3}|(notes?|source)\b|\w+: |\(\d
 _MOST_FOOTER_ROWS = 30
 
 
-def _at(row: Row, position: int) -> Cell:
-    return row.cells[position] if position < len(row.cells) else ""
-
-
-def _first(row: Row) -> tuple[int, Cell]:
-    return next((position, cell) for position, cell in enumerate(row.cells) if cell != "")
-
-
 def _label(row: Row) -> str:
-    cell = _first(row)[1]
+    cell = first_filled(row)[1]
     return cell if isinstance(cell, str) and as_number(cell) is None else ""
 
 
-def _leaves_gap(row: Row, data: Sequence[Row]) -> bool:
+def _leaves_gap(row: Row, data: Rows) -> bool:
     """Whether a row leaves empty a column that nearly every participant fills."""
     return any(
-        _at(row, position) == "" and sum(_at(other, position) != "" for other in data) >= 0.95 * len(data)
-        for position in range(len(data[0].cells))
+        cell_at(row, position) == "" and (~data.column(position).holds({""})).sum() >= 0.95 * len(data)
+        for position in range(data.widths[0])
     )
 
 
@@ -48,51 +43,57 @@ def _may_be_footer(row: Row) -> bool:
     return bool(label and (filled(row) == 1 or _SUMMARY.fullmatch(label) or _STATISTIC.fullmatch(label)))
 
 
-def _is_footer(row: Row, data: Sequence[Row]) -> bool:
-    position, label = _first(row)[0], _label(row)
-    column = [cell_text(_at(other, position)) for other in data]
+def _is_footer(row: Row, data: Rows) -> bool:
+    position, label = first_filled(row)[0], _label(row)
+    column = [cell_text(cell) for cell in data.column(position).listed]
     if label.casefold() in map(str.casefold, column):
         return False
     if _SUMMARY.fullmatch(label) or _STATISTIC.fullmatch(label):
         words = sum(cell != "" and as_number(cell) is None for cell in row.cells)
         return words == 1 and _leaves_gap(row, data)
     # A participant with nothing but an identifier or a rare level has about as many words as the others.
-    margin = 0 if row.number > data[-1].number + 1 else 1
+    margin = 0 if row.number > data.numbers[-1] + 1 else 1
     wordier = label.count(" ") > max(text.count(" ") for text in column) + margin
     return bool(_FOOTNOTE.match(label)) or (wordier and sum(map(str.isalpha, label)) >= 8)
 
 
-def drop_summaries(rows: list[Row], names: Sequence[str], options: ReadOptions, notes: list[str]) -> list[Row]:
+def drop_summaries(rows: Rows, names: Sequence[str], options: ReadOptions, notes: list[str]) -> Rows:
     """Drop clear totals and footnotes under the data, and refuse a row that may be a total."""
     if sum(map(bool, names)) > 1:
         start = len(rows)
         while start > max(1, len(rows) - _MOST_FOOTER_ROWS) and _may_be_footer(rows[start - 1]):
             start -= 1
-        data, end = rows[:start], len(rows)
+        data, end = rows.head(start), len(rows)
         while end > start and _is_footer(rows[end - 1], data):
             end -= 1
         notes.extend(
             f"Row {row.number} under the data was skipped as a total or footnote: {quote(_label(row))}."
-            for row in rows[end:]
+            for row in map(rows.__getitem__, range(end, len(rows)))
         )
-        rows = rows[:end]
+        rows = rows.head(end)
     _refuse_labelled(rows, names, options)
     _refuse_unlabelled(rows)
     return rows
 
 
-def _refuse_labelled(rows: Sequence[Row], names: Sequence[str], options: ReadOptions) -> None:
+def _summary_labels(cells: Sequence[Cell]) -> set[Cell]:
+    return {cell for cell in cells if isinstance(cell, str) and _SUMMARY.fullmatch(cell)}
+
+
+def _refuse_labelled(rows: Rows, names: Sequence[str], options: ReadOptions) -> None:
     counts: dict[int, Counter[Cell]] = {}
-    for row in rows:
-        position, label = _first(row)
-        if row is rows[-1]:
+    last = len(rows) - 1
+    for at in sorted({*rows.led_by(_summary_labels), last}):
+        row = rows[at]
+        position, label = first_filled(row)
+        if at == last:
             totals = ((i, cell) for i, cell in enumerate(row.cells) if cell_text(cell).lower() == "total")
             position, label = next(totals, (position, label))
         if not (isinstance(label, str) and _SUMMARY.fullmatch(label)):
             continue
         name = names[position] if position < len(names) else ""
         if position not in counts:
-            counts[position] = Counter(_at(other, position) for other in rows)
+            counts[position] = rows.column(position).in_full().counts()
         # "Total" is a level, as of a resection, where it recurs in a column of few levels.
         is_level = counts[position][label] > 1 and len(counts[position]) <= max(2, len(rows) / 2)
         if not (is_level or options.is_text(name)):
@@ -103,21 +104,23 @@ def _refuse_labelled(rows: Sequence[Row], names: Sequence[str], options: ReadOpt
             )
 
 
-def _refuse_unlabelled(rows: Sequence[Row]) -> None:
+def _refuse_unlabelled(rows: Rows) -> None:
     for end in range(max(5, len(rows) - 3), len(rows)):
-        row, data = rows[end], rows[:end]
+        row, data = rows[end], rows.head(end)
         if not _leaves_gap(row, data):
             continue
         for position, cell in enumerate(row.cells):
             value = as_number(cell)
             if not value:
                 continue
-            above = [n for other in data if (n := as_number(_at(other, position))) is not None]
+            above = data.column(position).readings()
+            above = above[~np.isnan(above)]
             if len(above) < 5 or value in above:
                 continue
-            total = sum(above)
+            with np.errstate(over="ignore", invalid="ignore"):
+                total = float(above.sum())
             is_mean = not value.is_integer() and math.isclose(value, total / len(above), rel_tol=1e-7)
-            if is_mean or (value > max(above) and math.isclose(value, total, rel_tol=1e-7)):
+            if is_mean or (value > above.max() and math.isclose(value, total, rel_tol=1e-7)):
                 raise PostcardError(
                     f"Row {row.number} holds {quote(cell)}, the {'mean' if is_mean else 'sum'} of the values "
                     "above it, but each row must be one participant. Delete the row, or fill its empty "

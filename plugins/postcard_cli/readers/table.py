@@ -2,21 +2,24 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import attrs
 import pandas as pd
 
 from postcard_cli.readers import files
-from postcard_cli.readers.cells import RawTable, fold, listing
-from postcard_cli.readers.columns import ColumnReader, Remarks
+from postcard_cli.readers.cells import fold, listing
+from postcard_cli.readers.columns import Remarks, read_column
 from postcard_cli.readers.delimited import read_delimited
+from postcard_cli.readers.glance import glance_at
 from postcard_cli.readers.header import Request
 from postcard_cli.readers.layout import extract_table
 from postcard_cli.readers.numbers import marks_in_use
 from postcard_cli.readers.options import ReadOptions
-from postcard_cli.readers.records import read_parquet, read_statistical
+from postcard_cli.readers.parquet import read_parquet
+from postcard_cli.readers.raw import Floats, RawTable
+from postcard_cli.readers.statistical import read_statistical
 from postcard_cli.readers.workbook import read_workbook
 from postcard_core import PostcardError
 
@@ -26,13 +29,22 @@ class Table:
     """The data of one file.
 
     Attributes:
-        frame: The requested columns, then any others, as float64 or text with NaN for missing. The index
-            is the line of a text file, the row of a sheet, or else the record, all counted from 1.
+        frame: The requested columns, then any others, as float64, text, ordered categories or datetime64.
+            The index is the line of a text file, the row of a sheet, or else the record, all counted from 1.
         notes: Sentences on what was mended or assumed.
+        others: With `glance`, the remaining columns, unchecked, as float64 or text.
+        labels: The file's value labels, for the columns of `frame` that hold the codes.
+        level_order: The levels from first to last, for the columns of `frame` that hold value labels or
+            ordered categories.
+        names: All the column names of the file.
     """
 
     frame: pd.DataFrame
     notes: tuple[str, ...]
+    others: pd.DataFrame = attrs.field(factory=pd.DataFrame, kw_only=True)
+    labels: dict[str, dict[float, str]] = attrs.field(factory=dict, kw_only=True)
+    level_order: dict[str, tuple[str, ...]] = attrs.field(factory=dict, kw_only=True)
+    names: tuple[str, ...] = attrs.field(default=(), kw_only=True)
 
 
 def read_table(
@@ -42,6 +54,9 @@ def read_table(
     optional: Sequence[str] = (),
     keep_others: bool = False,
     options: ReadOptions | None = None,
+    categories: Sequence[str] = (),
+    dates: Sequence[str] = (),
+    glance: bool = False,
 ) -> Table:
     """Read a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file.
 
@@ -51,26 +66,53 @@ def read_table(
         optional: Further names, read in the same way if the file has them.
         keep_others: Whether to check and return the other columns too. With no `columns`, all are.
         options: Choices for what the file leaves ambiguous.
+        categories: Names that the plan uses as categories. Such a column is read as text where it may be
+            categories or a quantity, and where numbers would merge its codes.
+        dates: Names that may hold dates. Such a column is read as datetime64 if it does.
+        glance: Whether to return the remaining columns, unchecked, as `Table.others`.
 
     Raises:
         PostcardError: If the file cannot be read, or can be read in more than one way.
     """
-    if isinstance(columns, str) or not all(isinstance(name, str) and fold(name) for name in columns):
-        raise PostcardError(f"columns is {columns!r}, but it must be a list of names, such as ['arm', 'y'].")
-    names = tuple(dict.fromkeys(columns))
-    request = Request(names, keep_others or not names, options or ReadOptions(), tuple(optional))
+    names = _names("columns", columns)
+    request = Request(
+        columns=names,
+        keep_others=keep_others or not names,
+        options=options or ReadOptions(),
+        optional=tuple(name for name in dict.fromkeys(optional) if name not in names),
+        categories=_names("categories", categories),
+        dates=_names("dates", dates),
+        glance=glance,
+    )
     file = Path(path)
     notes: list[str] = []
     remarks: Remarks = {}
     with files.naming(file):
         raw = _read_raw(file, request, notes)
         file_marks = functools.cache(lambda: marks_in_use(raw.context()))
-        data = {
-            column.name: ColumnReader(column, raw, request.options, file_marks, remarks).read()
-            for column in raw.columns
-        }
+        typed = {column.name: read_column(column, raw, request, file_marks, remarks) for column in raw.columns}
+        others = {column.name: glance_at(column, request.options, raw.delimiter, file_marks) for column in raw.others}
     notes.extend(f"{remark} in {listing(map(repr, where))}." for remark, where in remarks.items())
-    return Table(pd.DataFrame(data, index=pd.Index(list(raw.rows), name="row")), tuple(notes))
+    index = pd.Index(raw.rows, dtype="int64", name="row")
+    return Table(
+        _frame({name: column.values for name, column in typed.items()}, index),
+        tuple(notes),
+        others=_frame(others, index),
+        labels={name: column.labels for name, column in typed.items() if column.labels},
+        level_order={name: column.level_order for name, column in typed.items() if column.level_order},
+        names=tuple(name for name in raw.names if name),
+    )
+
+
+def _names(argument: str, names: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(names, str) or not all(isinstance(name, str) and fold(name) for name in names):
+        raise PostcardError(f"{argument} is {names!r}, but it must be a list of names, such as ['arm', 'y'].")
+    return tuple(dict.fromkeys(names))
+
+
+def _frame(columns: Mapping[str, Floats | pd.Series], index: pd.Index) -> pd.DataFrame:
+    data = {name: values.array if isinstance(values, pd.Series) else values for name, values in columns.items()}
+    return pd.DataFrame(data, index=index)
 
 
 def _read_raw(path: Path, request: Request, notes: list[str]) -> RawTable:
