@@ -62,22 +62,24 @@ def _check_output(output: Path | None, plan: Plan, inputs: Iterable[Path | None]
         return
     if not output.parent.is_dir():
         raise pc.PostcardError(f"The folder {str(output.parent)!r} does not exist. Create it, or choose another path.")
-    history = plan.file("data_hist") if "data_hist" in plan else None
-    for path in (plan.path, history, *inputs):
+    named = [plan.file(key) for key in ("data_hist", "join", "join_hist") if key in plan]
+    for path in (plan.path, *named, *inputs):
         if path and path.exists() and output.exists() and output.samefile(path):
             raise pc.PostcardError(f"The output would replace the input {path.name}. Choose another name.")
 
 
 def _deliver(run: Run, result: Any, text: object, as_json: bool, report: Path | None, **test: Any) -> None:
     if report:
-        result.report(report, sources=run.sources, notes=run.notes, **run.plan.pick(["title"]), **test)
+        result.report(report, sources=run.inputs.sources, notes=run.inputs.notes, **run.plan.pick(["title"]), **test)
         _say(f"Wrote {report}.")
-    click.echo(json.dumps(result.to_dict(**test), indent=2) if as_json else text)
+    click.echo(json.dumps(result.to_dict(**test) | {"reading_notes": run.inputs.notes}, indent=2) if as_json else text)
 
 
 @main.command()
 @_plan
-@click.option("--data", type=_INPUT, required=True, help="The trial: CSV, TSV, Excel, Parquet, SAS, Stata or SPSS.")
+@click.option(
+    "--data", type=_INPUT, required=True, help="The trial: CSV, TSV, Excel, Parquet, SAS, Stata, SPSS or Dataset-JSON."
+)
 @_json
 @_report
 @click.option("--dry-run", is_flag=True, help="Check the plan and the data while blinded. Nothing is estimated.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -36,6 +37,9 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "formula": _TEXT,
     "exposure_indicator": _TEXT,
     "exposure_prob": _NUMBER + _TEXT + _TABLE,
+    "participant": _LIST + _TEXT,
+    "subset": _TEXT,
+    "join": _TEXT,
     "family": _TEXT + _TABLE,
     "estimand_fun": _TEXT + _TABLE,
     "estimand_fun_deriv0": _TEXT + _NUMBER,
@@ -61,6 +65,8 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "prog_model": _TEXT,
     "fingerprint": _TEXT,
     "data_hist": _TEXT,
+    "subset_hist": _TEXT,
+    "join_hist": _TEXT,
     "prog_formula": _TEXT + _TABLE,
     "learners": _LIST + _TEXT + _TABLE,
     "cv_prog_folds": _WHOLE,
@@ -89,8 +95,10 @@ class Plan:
     @classmethod
     def load(cls, path: Path) -> Plan:
         try:
-            values = tomllib.loads(read_text(path, MAX_BYTES))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            values = tomllib.loads(_bounded(path, read_text(path, MAX_BYTES)))
+        except pc.PostcardError:
+            raise
+        except (ValueError, RecursionError) as error:
             raise pc.PostcardError(
                 f"{path.name} is not valid TOML: {error}. Save it as UTF-8 with no non-breaking spaces, put text in "
                 "straight quotes, write decimals with a point, "
@@ -132,9 +140,20 @@ class Plan:
     def pick(self, keys: Iterable[str]) -> dict[str, Any]:
         return {key: self.values[key] for key in keys if key in self}
 
+    def names(self, key: str) -> tuple[str, ...]:
+        """A setting that is one column or a list of them."""
+        value = self.values.get(key, [])
+        names = value if isinstance(value, list) else [value]
+        if not all(isinstance(name, str) and name.strip() for name in names):
+            raise pc.PostcardError(f"In {self.path.name}, {key} is {value!r}, but must name columns, in quotes.")
+        return tuple(names)
+
     def file(self, key: str) -> Path:
         """A path in a plan is relative to the plan."""
-        return self.path.parent / str(self.need(key)).replace("\\", "/")
+        name = str(self.need(key)).replace("\\", "/")
+        if "\0" in name or len(name) > 1000:
+            raise pc.PostcardError(f"In {self.path.name}, {key} is no file's name. Correct it.")
+        return self.path.parent / name
 
     @property
     def model_file(self) -> Path | None:
@@ -145,13 +164,22 @@ class Plan:
             return None
         path = self.file("prog_model")
         named = "fingerprint" in self or path.suffix.lower() == ".json" or path.parent != self.path.parent
-        return path if named or path.is_file() else None
+        return path if named or os.path.isfile(path) else None
 
     @property
     def test(self) -> dict[str, Any]:
         """The arguments of `to_frame`."""
         level = {"level": 1 - check_number("alpha", self.values["alpha"], 0, 1)} if "alpha" in self else {}
         return level | self.pick(("margin", "alternative", "pairs", "adjust"))
+
+
+def _bounded(path: Path, text: str) -> str:
+    """Refuse what no plan needs and Python is slow to read or cannot show: endless numbers and nesting."""
+    if re.search(r"(?<![0-9a-fA-F_])[0-9a-fA-F_]{300}", text):
+        raise pc.PostcardError(f"{path.name} holds a number of 300 digits or more. Correct it.")
+    if re.search(r"^[ \t\[]*(?:[\w\"' \t-]++\.){50}|(?:\[\s*+){50}", text, re.MULTILINE):
+        raise pc.PostcardError(f"{path.name} nests its keys or lists 50 deep or more. Correct it.")
+    return text
 
 
 def _fraction(value: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,59 +10,62 @@ import attrs
 import pandas as pd
 
 import postcard_core as pc
+from postcard_cli.inputs import Inputs, Needs
 from postcard_cli.plan_file import Plan
-from postcard_cli.readers import read_table
-from postcard_core.toolkit import check_choice, default_prog_formula, formula_columns
+from postcard_cli.readers.cells import listing
+from postcard_core.toolkit import check_choice, column_uses, default_prog_formula, formula_columns
 
 _MODEL = ("family", "reference", "event", "seed")
 _ESTIMAND = ("estimand_fun", "estimand_fun_deriv0", "estimand_fun_deriv1")
 _DESIGN = ("variance", "augment", "strata", "randomization")
-_ANALYSIS = (*_MODEL, *_ESTIMAND, *_DESIGN, "missing", "cv_variance", "cv_variance_folds", "max_iter", "tol", "verbose")
+_ROWS = ("participant", "subset", "missing")
+_ANALYSIS = (*_MODEL, *_ESTIMAND, *_DESIGN, *_ROWS, "cv_variance", "cv_variance_folds", "max_iter", "tol", "verbose")
 _TRAINING = ("prog_formula", "learners", "cv_prog_folds", "metric", "groups")
 _SIZING = ("margin", "alpha", "power", "dropout", "var1", "kappa1_squared", "inv_estimand_fun", "tolerance", "scale")
 
 
 @attrs.define
 class Run:
-    """One run of a plan. `say` gets progress. `sources` and `notes` collect what the report says of the files."""
+    """One run of a plan. `say` gets progress."""
 
     plan: Plan
     say: Callable[[str], None]
-    sources: dict[str, str] = attrs.field(factory=dict)
-    notes: list[str] = attrs.field(factory=list)
+    inputs: Inputs = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
-        self._cite("Plan", self.plan.path)
+        self.inputs = Inputs(self.plan, self.say)
+        self.inputs.cite("Plan", self.plan.path)
 
-    def _cite(self, role: str, path: Path) -> None:
-        with path.open("rb") as file:
-            self.sources[role] = f"{path.name} (SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()})"
+    def _second_file(self, key: str) -> Path | None:
+        return self.plan.file(key) if key in self.plan else None
 
-    def _read(
-        self, role: str, path: Path, formulas: Iterable[Any], more: Iterable[str], arm_needed: bool
-    ) -> pd.DataFrame:
-        """The columns that `formulas` and `more` name. The arm's is read if it is there."""
-        arm, found = self.plan.values.get("exposure_indicator"), [formula_columns(formula) for formula in formulas]
-        columns = [name for name in dict.fromkeys([*(n for names, _ in found for n in names), *more]) if name != arm]
-        table = read_table(
-            path,
-            [*columns, *([arm] if arm and arm_needed else [])],
-            optional=[arm] if arm and not arm_needed else [],
-            keep_others=any(dot for _, dot in found),
-            options=self.plan.read,
-        )
-        self.say(f"Read {len(table.frame):,} rows from {path.name}.")
-        for note in table.notes:
-            self.say(f"  {note}")
-        self._cite(role, path)
-        self.notes += [f"{path.name}: {note}" for note in table.notes]
-        return table.frame.astype({name: "category" for name in table.frame if self.plan.read.is_text(name)})
-
-    def _history(self, path: Path | None, formulas: Iterable[Any], more: Iterable[str] = ()) -> pd.DataFrame:
-        if path is None and "data_hist" not in self.plan:
+    def _history(
+        self, path: Path | None, formulas: list[Any], more: Iterable[str] = ()
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """The history, and its `participant` and `subset`. The trial's serve if the history has their columns."""
+        plan = self.plan
+        if path is None and "data_hist" not in plan:
             raise pc.PostcardError("No history was given. Pass --data FILE, or put data_hist in the plan.")
-        columns = [*more, *self.plan.pick(["groups"]).values()]
-        return self._read("History", path or self.plan.file("data_hist"), formulas, columns, arm_needed=False)
+        subset, participant = plan.values.get("subset_hist", plan.values.get("subset")), plan.names("participant")
+        required = [*column_uses(formulas).named, *more, *plan.names("groups")]
+        conditions = column_uses([], subset).named
+        borrowed = [name for name in (*participant, *conditions * ("subset_hist" not in plan)) if name not in required]
+        needs = Needs.of(formulas, subset, required, [plan.values.get("exposure_indicator"), *borrowed])
+        frame = self.inputs.read("History", path or plan.file("data_hist"), needs, self._second_file("join_hist"))
+
+        if not set(participant) <= set(frame.columns):
+            self.inputs.note(f"The history lacks {listing(participant)}, so its identifiers were not checked.")
+            participant = ()
+        absent = [name for name in conditions if name not in frame.columns]
+        if absent and len(absent) == len(conditions) and "subset_hist" not in plan:
+            self.inputs.note("The history has none of the columns of subset, so all its rows were used.")
+            subset = None
+        elif absent:
+            raise pc.PostcardError(
+                f"The history lacks {listing(map(repr, absent))}, which its subset uses. Give it a condition of its "
+                'own with subset_hist, or take all its rows with subset_hist = "TRUE".'
+            )
+        return frame, {"participant": participant, "subset": subset}
 
     def _prog_formula(self) -> Any:
         return self.plan.values.get("prog_formula") or default_prog_formula(self.plan.need("formula"))
@@ -82,7 +84,7 @@ class Run:
         if path is None:
             return self.plan.need("prog_model"), [self.plan.need("prog_model")]
         model = pc.load_prognostic_model(path, **self.plan.pick(["fingerprint"]))
-        self.sources["Prognostic model"] = (
+        self.inputs.sources["Prognostic model"] = (
             f"{path.name}, {'pinned' if 'fingerprint' in self.plan else 'not pinned'} by the plan"
         )
         self._refuse_stale(model, path)
@@ -102,9 +104,9 @@ class Run:
 
     def train(self, data: Path | None) -> pc.PrognosticModel:
         formula = self._prog_formula()
-        history = self._history(data, _each(formula))
+        history, rows = self._history(data, _each(formula))
         self.say("Training the prognostic model...")
-        options = self._on_history() | self.plan.pick(("learners", "metric"))
+        options = self._on_history() | self.plan.pick(("learners", "metric")) | rows
         return pc.fit_best_learner(formula, history, cv_folds=self.plan.values.get("cv_prog_folds", 5), **options)
 
     def size(self, data: Path | None, held_out: bool) -> pc.TrialPlan:
@@ -122,10 +124,10 @@ class Run:
         if trials := plan.values.get("simulate"):
             options["simulate"] = plan.pick((*_DESIGN, "block_size", "cv_variance", "cv_variance_folds"))
             options["simulate"] |= {} if trials is True else {"n_sim": trials}
-            columns += _each(plan.values.get("strata", []))
-        history = self._history(data, [formula, *_each(options.get("prog_formula", []))], columns)
+            columns += plan.names("strata")
+        history, rows = self._history(data, [formula, *_each(options.get("prog_formula", []))], columns)
         self.say("Estimating prediction errors and sample sizes...")
-        return pc.plan_trial(formula, history, target, share, **options)
+        return pc.plan_trial(formula, history, target, share, **options, **rows)
 
     def _treated_share(self) -> Any:
         share = self.plan.need("exposure_prob")
@@ -151,8 +153,13 @@ class Run:
                 f"{plan.path.name} has {', '.join(unused)}, but no prog_model or data_hist, so the analysis would have "
                 "no prognostic score. Add one of those, or remove the setting."
             )
-        strata = [str(name) for name in _each(plan.values.get("strata", []))]
-        frame = self._read("Data", data, leading[:1], [*columns, *strata], arm_needed)
+        arm, formulas = plan.need("exposure_indicator"), [plan.need("formula")]
+        if isinstance(score.get("prog_model"), pc.PrognosticModel):
+            formulas.append(score["prog_model"].formula)
+        columns += [*plan.names("strata"), *plan.names("participant"), arm]
+        needs = Needs.of(formulas[:1], plan.values.get("subset"), columns, [] if arm_needed else [arm])
+        needs = attrs.evolve(needs, uses=column_uses(formulas, plan.values.get("subset")))
+        frame = self.inputs.read("Data", data, needs, self._second_file("join"))
         return [*leading, frame], plan.pick(_ANALYSIS) | score
 
     def analyse(self, data: Path) -> pc.Analysis:
