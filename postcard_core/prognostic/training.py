@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -18,6 +17,7 @@ from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.prognostic.features import Features
 from postcard_core.prognostic.history import History
+from postcard_core.quiet import recorded_warnings
 
 
 def predict_mean(estimator: Any, x: Any) -> Array:
@@ -65,8 +65,7 @@ def _weights(estimator: Any, time: Array | None, notes: Notes) -> dict[str, Arra
 @contextmanager
 def _warnings_as(notes: Notes) -> Iterator[None]:
     """A library's warnings matter only if its learner wins, and then they belong in the notes."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         yield
     notes.extend(f"The learner warned: {' '.join(str(item.message).split())[:300]}" for item in caught[:3])
 
