@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from postcard_core import checks
 from postcard_core.errors import PostcardError
+from postcard_core.workers import tie_to_this_process
 
 _T = TypeVar("_T")
 
@@ -31,8 +32,11 @@ def run_tasks(
         runner = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # a back end that cannot stream its results
         runner = Parallel(n_jobs=n_jobs)
-    results = runner(delayed(on_one_thread)(function, *task) for task in tasks)
-    yield from progress(results, len(tasks), label, verbose)
+    tie_to_this_process(runner)
+    # Threads share one BLAS limit. Unless it is also held here, the first task to end lifts it for the others.
+    with _thread_pools(len(sys.modules)).limit(limits=1):
+        results = runner(delayed(on_one_thread)(function, *task) for task in tasks)
+        yield from progress(results, len(tasks), label, verbose)
 
 
 def progress(items: Iterable[_T], total: int, label: str, verbose: int | None) -> Iterator[_T]:
