@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,11 +19,14 @@ from postcard_core.errors import Notes, PostcardError, PostcardWarning
 from postcard_core.planning.design import Design
 from postcard_core.planning.scenarios import PROGNOSTIC, UNADJUSTED
 from postcard_core.prognostic.history import History
+from postcard_core.quiet import recorded_warnings, reissue
 from postcard_core.simulation.result import Simulation
-from postcard_core.simulation.simulate import simulate_trials
+from postcard_core.simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, simulate_trials
 
 _OPTIONS = ("n_sim", "variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")
 _DEFAULT_TRIALS = 2000
+#: A trial of this size is not too small for any model.
+_AMPLE_SIZE = 2000
 
 
 def simulation_options(simulate: Any) -> dict[str, Any] | None:
@@ -32,7 +34,7 @@ def simulation_options(simulate: Any) -> dict[str, Any] | None:
         return None
     given = dict(simulate) if isinstance(simulate, Mapping) else {} if simulate is True else {"n_sim": simulate}
     checks.known_keys("simulate", given, _OPTIONS)
-    return given | {"n_sim": checks.whole("simulate's n_sim", given.get("n_sim", _DEFAULT_TRIALS), 100)}
+    return given | {"n_sim": checks.whole("simulate's n_sim", given.get("n_sim", _DEFAULT_TRIALS), 100, MAX_TRIALS)}
 
 
 @attrs.frozen(eq=False)
@@ -69,9 +71,8 @@ class Rehearsal:
 
     def run(self, analysis: str, n: int, effect: float, alternative: str) -> Simulation:
         terms = [self.arm, *([] if analysis == UNADJUSTED else self.formula.term_texts)]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PostcardWarning)  # failed trials are reported in the plan's own table
-            return simulate_trials(
+        with recorded_warnings() as caught:
+            simulation = simulate_trials(
                 self.formula.text_with(terms),
                 self.arm,
                 self.design.exposure_prob,
@@ -87,6 +88,9 @@ class Rehearsal:
                 verbose=0,
                 **self.options,
             )
+        # Failed trials are reported in the plan's own table.
+        reissue(item for item in caught if not issubclass(item.category, PostcardWarning))
+        return simulation
 
     def check(
         self, analysis: str, sizes: Mapping[str, int], power: float, null: float, notes: Notes
@@ -94,23 +98,34 @@ class Rehearsal:
         """Power and type I error at each of `sizes`, and at the smallest size that reaches `power`."""
         side = str(self.design.alternative)
         null_side = "two-sided" if self.design.margin is None else side
-        # A fault in the options should show as itself, and not as a trial that is too small.
-        attrs.evolve(self, options={**self.options, "n_sim": 5}).run(analysis, max(2000, *sizes.values()), null, side)
+        if (largest := max(sizes.values())) > MAX_PARTICIPANTS:
+            raise PostcardError(
+                f"{analysis}: the plan needs {largest:,} analysed participants, and a simulated trial has at most "
+                f"{MAX_PARTICIPANTS:,}. Leave out simulate, and go by the formulas."
+            )
+        # A fault in the options or the effect shows here as itself. What then fails in a smaller trial is its size.
+        ample, pilot = max(_AMPLE_SIZE, largest), attrs.evolve(self, options={**self.options, "n_sim": 5})
+        pilot.run(analysis, ample, null, null_side)
+        pilot.run(analysis, ample, self.design.target_effect, side)
 
         @functools.cache
         def attempt(n: int, effect: float, alternative: str) -> Simulation | None:
             try:
                 return self.run(analysis, n, effect, alternative)
-            except PostcardError:  # too few participants for the model
+            except PostcardError:
+                if n >= ample:
+                    raise
                 return None
 
         def enough(n: int) -> bool:
             result = attempt(n, self.design.target_effect, side)
             return result is not None and result.rejection_rate >= power
 
-        found = _smallest(enough, max(min(sizes.values()), 4), 8 * max(25, *sizes.values()))
+        most = 8 * max(25, largest)
+        found = _smallest(enough, max(min(sizes.values()), 4), most)
         if found is None:
-            notes.warn(f"{analysis}: no simulated size up to eight times the bound reached the power.")
+            reach = "eight times the bound" if most < MAX_PARTICIPANTS else f"the limit of {MAX_PARTICIPANTS:,}"
+            notes.warn(f"{analysis}: no simulated size up to {reach} reached the power.")
         rows = []
         for basis, n in {**sizes, **({"simulated": found} if found else {})}.items():
             effect, no_effect = attempt(n, self.design.target_effect, side), attempt(n, null, null_side)
@@ -156,8 +171,9 @@ def _smallest(enough: Callable[[int], bool], start: int, most: int) -> int | Non
             high = low
     else:
         low = start
-        while not enough(high := math.ceil(low * 1.15)):
-            if (low := high) > most:
+        while not enough(high := min(math.ceil(low * 1.15), MAX_PARTICIPANTS)):
+            low = high
+            if low > most or low == MAX_PARTICIPANTS:
                 return None
     while high - low > max(1, high // 100):
         middle = (low + high) // 2
