@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from postcard_core.display.base import Block, Bullets, Facts, as_html, component
-from postcard_core.portable import write_atomic
+from postcard_core.portable import encodable, write_atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,13 +52,7 @@ class Report:
 
     def section(self, heading: str, *blocks: Block, figure: tuple[Figure, str] | None = None) -> None:
         """`figure` comes with the text that stands for it."""
-        image = ""
-        if figure:
-            buffer = io.BytesIO()
-            figure[0].savefig(buffer, format="png", dpi=160, metadata={"Software": None})
-            data = base64.b64encode(buffer.getvalue()).decode()
-            width = round(85 * figure[0].get_figwidth())
-            image = f'<img width="{width}" alt="{html.escape(figure[1])}" src="data:image/png;base64,{data}">'
+        image = _image(*figure) if figure else ""
         self._parts.append(f"<section><h2>{html.escape(heading)}</h2>{as_html(blocks)}{image}</section>")
 
     def notes(self, notes: Sequence[str]) -> None:
@@ -90,7 +84,7 @@ class Report:
 
     def publish(self, path: str | os.PathLike[str] | None) -> str:
         body = "\n".join(self._parts)
-        page = (
+        page = encodable(
             f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
             f'<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -99,6 +93,18 @@ class Report:
         if path is not None:
             write_atomic(path, page)
         return page
+
+
+def _image(figure: Figure, description: str) -> str:
+    from postcard_core.display.figures import Plot
+
+    note = figure.lettering_note() if isinstance(figure, Plot) else ""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+    data = base64.b64encode(buffer.getvalue()).decode()
+    width = round(85 * figure.get_figwidth())
+    image = f'<img width="{width}" alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
+    return image + as_html([note] if note else [])
 
 
 def in_a_sentence(phrase: str) -> str:
