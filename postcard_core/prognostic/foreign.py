@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import base64
+import functools
+import inspect
 import io
 import zipfile
 from collections.abc import Iterator
@@ -10,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError, listing
 
 _MAX_UNPACKED = 2**30
@@ -43,7 +46,12 @@ def _parts(value: Any, name: str, seen: set[int]) -> Iterator[tuple[str, Any]]:
         return
     seen.add(id(value))
     yield name, value
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+    if inspect.ismethod(value):
+        yield from _parts(value.__self__, name, seen)
+    elif isinstance(value, functools.partial):
+        for item in (value.func, *value.args, *value.keywords.values()):
+            yield from _parts(item, name, seen)
+    elif isinstance(value, list | tuple | set | frozenset) or (isinstance(value, np.ndarray) and value.dtype == object):
         for item in value.flat if isinstance(value, np.ndarray) else value:
             yield from _parts(item, name, seen)
     else:
@@ -79,37 +87,56 @@ def load(state: str, trusted: list[str]) -> Any:
     if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(blob)).infolist()) > _MAX_UNPACKED:
         raise PostcardError(f"Its estimator unpacks to over {_MAX_UNPACKED >> 30} GiB, which is the limit.")
     doubtful = [name for name in skops.get_untrusted_types(data=blob) if name not in trusted]
-    if not doubtful:
-        return skops.loads(blob, trusted=trusted)
-    if doubtful == [_TREE] and _trees_are_sound(estimator := skops.loads(blob, trusted=[*trusted, _TREE])):
-        return estimator
-    raise PostcardError(
-        "It holds types that skops does not vouch for. If you trust the file's author, load it in Python with "
-        f"trusted=[{listing(doubtful, 30)}]. A plan file cannot, so give a plan a built-in learner."
-    )
+    if doubtful not in ([], [_TREE]):
+        raise PostcardError(
+            "It holds types that skops does not vouch for. If you trust the file's author, load it in Python with "
+            f"trusted=[{listing(doubtful, 30)}]. A plan file cannot, so give a plan a built-in learner."
+        )
+    estimator = skops.loads(blob, trusted=[*trusted, _TREE])
+    if not all(_is_sound(part) for _, part in _parts(estimator, "", set())):
+        raise PostcardError(
+            "One of its trees points outside its own nodes or columns. skops does not vouch for a tree's indices, "
+            "and to follow these could give any number. Use the original file."
+        )
+    return estimator
 
 
-def _trees_are_sound(estimator: Any) -> bool:
-    """skops distrusts trees because scikit-learn follows their indices unchecked, so check them here."""
+def _is_sound(part: Any) -> bool:
+    """scikit-learn follows a tree's indices unchecked, so they are checked here, whichever types skops trusts."""
+    from sklearn.ensemble._hist_gradient_boosting.predictor import TreePredictor
     from sklearn.tree._tree import Tree
 
-    def trees(value: Any) -> list[Any]:
-        return [part for _, part in _parts(value, "", set()) if isinstance(part, Tree)]
-
-    for tree in trees(estimator):
-        if not 0 < tree.node_count <= tree.capacity:
+    if isinstance(part, Tree):
+        if not 0 < part.node_count <= part.capacity:
             return False
-        inner = np.flatnonzero(tree.children_left != -1)
-        children, features = (
-            np.array([tree.children_left, tree.children_right])[:, inner],
-            tree.feature[inner],
-        )
-        if not (
-            (children > inner) & (children < tree.node_count) & (features >= 0) & (features < tree.n_features)
-        ).all():
-            return False
-    return all(
-        tree.n_features <= getattr(part, "n_features_in_", 0)
-        for _, part in _parts(estimator, "", set())
-        for tree in trees([vars(part).get(name) for name in ("tree_", "estimators_")] if hasattr(part, "fit") else [])
+        inner = part.children_left != -1
+        return _points_inside(inner, part.children_left, part.children_right, part.feature, part.n_features)
+    if not hasattr(part, "fit") or not hasattr(part, "__dict__"):
+        return True
+    # An estimator checks the width of its input, and hands it on to its own trees and to those of its members.
+    n_columns = getattr(part, "n_features_in_", 0)
+    members = vars(part).get("estimators_")
+    members = members.ravel() if isinstance(members, np.ndarray) else members or ()
+    trees = [getattr(owner, "tree_", None) for owner in (part, *members)]
+    boosted = [item for _, item in _parts(vars(part).get("_predictors"), "", set()) if isinstance(item, TreePredictor)]
+    return all(tree.n_features <= n_columns for tree in trees if isinstance(tree, Tree)) and all(
+        _histogram_tree_is_sound(tree, n_columns) for tree in boosted
     )
+
+
+def _histogram_tree_is_sound(tree: Any, n_columns: int) -> bool:
+    nodes = tree.nodes
+    inner = nodes["is_leaf"] == 0
+    category_sets = nodes["bitset_idx"][inner & (nodes["is_categorical"] != 0)]
+    return (
+        len(nodes) > 0
+        and bool((category_sets < len(tree.raw_left_cat_bitsets)).all())
+        and _points_inside(inner, nodes["left"], nodes["right"], nodes["feature_idx"], n_columns)
+    )
+
+
+def _points_inside(inner: Array, left: Array, right: Array, feature: Array, n_columns: int) -> bool:
+    """Whether each `inner` node splits on a column that exists, and leads on to later nodes that exist."""
+    own = np.flatnonzero(inner)
+    children, columns = np.array([left[own], right[own]]), feature[own]
+    return bool(((children > own) & (children < len(inner)) & (columns >= 0) & (columns < n_columns)).all())
