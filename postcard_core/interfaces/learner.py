@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from postcard_core import checks
 from postcard_core.errors import PostcardError
@@ -18,25 +19,39 @@ from postcard_core.interfaces.family import Family
 from postcard_core.portable import plain
 
 MAX_CANDIDATES = 10_000
+_GRID_FORMS = 'Pass a mapping from parameters to their values, such as {"max_depth": [2, 3]}, or a list of mappings.'
 
 
 def _rows(grid: Any) -> tuple[dict[str, Any], ...]:
     """A grid as its rows. A mapping of lists is crossed; a frame or a list of mappings is taken row by row."""
-    if hasattr(grid, "to_dict"):
-        grid = grid.to_dict("records")
-    rows = []
-    for part in [grid or {}] if grid is None or isinstance(grid, Mapping) else grid:
-        if not isinstance(part, Mapping):
-            raise PostcardError(f"A grid must map each parameter to its values, but holds {part!r}.")
-        axes = [
-            values if isinstance(values, list | tuple | range | np.ndarray) else [values] for values in part.values()
-        ]
-        if not 0 < math.prod(map(len, axes)) <= MAX_CANDIDATES:
+    rows: list[dict[str, Any]] = []
+    for part in _parts(grid):
+        if not isinstance(part, Mapping) or not all(isinstance(name, str) for name in part):
+            raise PostcardError(f"A grid must map each parameter to its values, but holds {part!r}. {_GRID_FORMS}")
+        axes = [_axis(values) for values in part.values()]
+        if not 0 < math.prod(map(len, axes)) <= MAX_CANDIDATES - len(rows):
             raise PostcardError(f"A grid must have 1 to {MAX_CANDIDATES:,} combinations. Change its lists.")
         for values in itertools.product(*axes):
             scalars = (value.item() if isinstance(value, np.generic) else value for value in values)
             rows.append(dict(zip(part, scalars, strict=True)))
     return tuple(rows) or ({},)
+
+
+def _parts(grid: Any) -> Iterable[Any]:
+    if grid is None or isinstance(grid, Mapping):
+        return [grid or {}]
+    if isinstance(grid, pd.DataFrame):
+        return list(grid.to_dict("records"))
+    if isinstance(grid, str | bytes) or not np.iterable(grid):
+        raise PostcardError(f"grid is {grid!r}, which is no grid. {_GRID_FORMS}")
+    return iter(grid)
+
+
+def _axis(values: Any) -> Any:
+    """One parameter's values. They are cut off once there are too many, since a range may be too long to count."""
+    if isinstance(values, np.ndarray):
+        values = np.atleast_1d(values)
+    return values[: MAX_CANDIDATES + 1] if isinstance(values, list | tuple | range | np.ndarray) else [values]
 
 
 def _grid(grid: Any) -> tuple[dict[str, Any], ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from postcard_core.errors import PostcardError
 from postcard_core.interfaces.learner import Learner
 from postcard_core.registry.catalogue import every, find
 from postcard_core.registry.resolve import resolve
+
+MAX_TREES = 100_000
 
 
 def default_learners() -> dict[str, Learner]:
@@ -39,7 +42,26 @@ def resolve_learners(spec: Any) -> dict[str, Learner]:
             learners[unused_name(item if isinstance(item, str) else learner.name, learners)] = learner
     if not learners:
         raise PostcardError("learners is empty. Name at least one, or leave it out for the default library.")
+    for label, learner in learners.items():
+        _refuse_endless(label, learner)
     return learners
+
+
+def _refuse_endless(label: str, learner: Learner) -> None:
+    """Refuse a number of trees that would never be reached, unless the estimator has a rule to stop early."""
+    template = learner.factory.template if isinstance(learner.factory, _Clones) else None
+    fixed = template.get_params() if template is not None and hasattr(template, "get_params") else {}
+    for row in learner.grid:
+        params = {**fixed, **learner.options, **row}
+        for name, count in params.items():
+            if not name.endswith("n_estimators") or not isinstance(count, numbers.Real):
+                continue
+            step = name.removesuffix("n_estimators")
+            stops_early = any(params.get(step + rule) for rule in ("n_iter_no_change", "early_stopping_rounds"))
+            if not stops_early and not count <= MAX_TREES:
+                raise PostcardError(
+                    f"{name} of the learner {label!r} is {count}, but must be at most {MAX_TREES:,}. Use fewer trees."
+                )
 
 
 def _is_one(spec: Any) -> bool:
