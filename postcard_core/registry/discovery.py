@@ -6,9 +6,11 @@ entry point gets a plugin manager of its own, and a distribution's components ar
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from importlib import metadata
+from pathlib import PurePath
 from typing import Any
 
 import attrs
@@ -40,13 +42,66 @@ def normalise(distribution: str) -> str:
     return re.sub(r"[-_.]+", "-", distribution.strip()).lower()
 
 
-def installed() -> dict[tuple[str, str], list[metadata.EntryPoint]]:
-    """Entry points by distribution and version: ours first, then by name. Nothing is imported."""
-    found: dict[tuple[str, str], list[metadata.EntryPoint]] = {}
-    for point in metadata.entry_points(group=hookspecs.GROUP):
-        name, version = (point.dist.name, point.dist.version) if point.dist else (point.module, "")
-        found.setdefault((normalise(name or point.module), version), []).append(point)
+def installed() -> dict[tuple[str, str], Iterable[metadata.EntryPoint]]:
+    """Entry points by distribution and version: ours first, then by name. Nothing is imported.
+
+    `metadata.entry_points` parses the metadata of every package, and stops at the first fault. Here only those that
+    name our group are parsed, and a fault is raised when that one distribution's entry points are read.
+    """
+    found: dict[tuple[str, str], Iterable[metadata.EntryPoint]] = {}
+    seen = set()
+    for distribution in metadata.distributions():
+        name = _installed_name(distribution)
+        shadowed = name in seen  # by one that is earlier on the path
+        seen.add(name)
+        if not shadowed and _names_our_group(distribution):
+            for origin, points in _entry_points(distribution, name):
+                found[origin] = itertools.chain(found.get(origin, ()), points)
     return dict(sorted(found.items(), key=lambda item: (item[0][0] != OWN_DISTRIBUTION, item[0])))
+
+
+def _installed_name(distribution: metadata.Distribution) -> str:
+    """The name of its folder if it has one, since that can be read when nothing in it can."""
+    folder = PurePath(str(getattr(distribution, "_path", "")))
+    if folder.suffix in (".dist-info", ".egg-info"):
+        return normalise(folder.stem.partition("-")[0])
+    try:
+        return normalise(distribution.name)
+    except Exception:  # metadata may be broken in any way
+        return str(folder)
+
+
+def _names_our_group(distribution: metadata.Distribution) -> bool:
+    try:
+        text = distribution.read_text("entry_points.txt") or ""
+    except UnicodeDecodeError as error:
+        text = error.object.decode(errors="ignore").replace("\0", "")  # UTF-16 has a null beside each letter
+    except OSError:
+        return False
+    return f"[{hookspecs.GROUP}]" in map(str.strip, text.splitlines())
+
+
+def _entry_points(
+    distribution: metadata.Distribution, installed_name: str
+) -> list[tuple[tuple[str, str], Iterable[metadata.EntryPoint]]]:
+    version = ""
+    try:
+        about: Any = distribution.metadata or {}
+        version = about.get("Version") or ""
+        points = distribution.entry_points.select(group=hookspecs.GROUP)
+        return [((normalise(about.get("Name") or point.module), version), [point]) for point in points]
+    except Exception as error:  # metadata may be broken in any way
+        return [((installed_name, version), _Unreadable(f"{type(error).__name__}: {error}"))]
+
+
+@attrs.frozen
+class _Unreadable:
+    """Stands for entry points that could not be read, so that their plugin fails as any other does."""
+
+    cause: str
+
+    def __iter__(self) -> Iterator[metadata.EntryPoint]:
+        raise PostcardError(f"its entry_points.txt or METADATA cannot be read ({self.cause}). Install it again")
 
 
 def load(origin: tuple[str, str], points: Iterable[metadata.EntryPoint], allow: Collection[str] | None) -> Plugin:
