@@ -16,7 +16,7 @@ from postcard_core.data.columns import Table, as_frame
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, component, number
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.learner import Learner
-from postcard_core.portable import Portable, plain, plain_dict, write_atomic
+from postcard_core.portable import Portable, encodable, plain, plain_dict, write_atomic
 from postcard_core.prognostic import storage
 from postcard_core.prognostic.diagnostics import Diagnostics, compare
 from postcard_core.prognostic.history import row_keys, set_digest
@@ -74,7 +74,11 @@ class PrognosticModel(Displayed, Portable):
     @property
     def leaderboard(self) -> pd.DataFrame:
         """Every candidate's cross-validated loss, best first. A failed one has its `error` instead."""
-        board = pd.DataFrame(plain(self._board))
+        rows = [
+            {encodable(key): encodable(cell) if isinstance(cell, str) else cell for key, cell in row.items()}
+            for row in plain(self._board)
+        ]
+        board = pd.DataFrame(rows)
         return board.astype(dict.fromkeys(("rmse", self._record["metric"]), float))
 
     @property
@@ -101,7 +105,9 @@ class PrognosticModel(Displayed, Portable):
         return scores
 
     def _score(self, frame: pd.DataFrame, notes: Notes) -> Array:
-        return self._scorer.score(Table.read(frame, self.columns, "the data for the prognostic model"), notes)
+        table = Table.read(frame, self.columns, "the data for the prognostic model")
+        with np.errstate(all="ignore"):  # a prediction that is not finite is refused
+            return self._scorer.score(table, notes)
 
     def diagnostics(self, data: Any = None) -> Diagnostics:
         """Out-of-fold performance and, given a trial's `data`, a comparison of its covariates with the history's."""

@@ -6,6 +6,7 @@ The format is described in `docs/model-format.md`. Every version that was ever w
 from __future__ import annotations
 
 import contextlib
+import copy
 import hashlib
 import json
 import math
@@ -25,7 +26,7 @@ from postcard_core.data.missing import Imputation
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.learner import Learner
 from postcard_core.portable import plain
-from postcard_core.prognostic import foreign
+from postcard_core.prognostic import foreign, schema
 from postcard_core.prognostic.features import Features
 from postcard_core.prognostic.scorer import Scorer
 from postcard_core.registry.catalogue import LOCAL, find
@@ -33,7 +34,6 @@ from postcard_core.registry.catalogue import LOCAL, find
 FORMAT = "postcard-prognostic-model"
 VERSION = 1
 MAX_BYTES = 256 * 2**20
-_CHECK_ROWS = 16
 
 
 @attrs.frozen
@@ -100,8 +100,6 @@ def _features(data: Mapping[str, Any]) -> Features:
     terms = tuple(tuple(map(_factor, term)) for term in data["terms"])
     formula = Formula(_factor(data["response"]), terms, data["follow_up"] and _factor(data["follow_up"]))
     encoding = Encoding(formula, data["levels"], data["states"], data["widths"], one_hot=True)
-    if encoding.size - 1 != len(data["centre"]):
-        raise ValueError("the terms and the scaling differ in size")
     return Features(
         data["inputs"],
         Imputation(tuple(data["columns"]), data["means"], data["indicators"]),
@@ -123,8 +121,8 @@ def _made_up(scorer: Scorer, margins: Mapping[str, Mapping[str, Any]]) -> dict[s
             columns[name] = (margin["low"] + spot * (margin["high"] - margin["low"])).tolist()
     rows: list[dict[str, Any]] = []
     predictions: list[float] = []
-    for start in range(0, len(spots), _CHECK_ROWS):
-        block = [{name: values[start + row] for name, values in columns.items()} for row in range(_CHECK_ROWS)]
+    for start in range(0, len(spots), schema.CHECK_ROWS):
+        block = [{name: values[start + row] for name, values in columns.items()} for row in range(schema.CHECK_ROWS)]
         try:
             return {"rows": block, "predictions": _predict(scorer, block)}
         except PostcardError:  # a made-up row can fall outside a transformation such as log(a - b)
@@ -153,25 +151,14 @@ def read(
             "pre-specified model: find that file."
         )
     try:
-        predictor = model["predictor"]
-        if predictor["storage"] == "skops":
-            rebuilt, state = foreign.load(predictor["state"], trusted), None
-        else:
-            load = find(Learner, predictor["learner"]).load
-            rebuilt, state = load(predictor["state"]), predictor["state"]  # type: ignore[misc]
-        low, high = model["limits"]
-        limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-        scorer = Scorer(_features(model["features"]), rebuilt, limits, state)
-        then = np.array(model["checks"]["predictions"], dtype=np.float64)
-        now = _predict(scorer, model["checks"]["rows"]) if len(then) else []
-        slack = 1e-9 * model["summary"]["rmse"]
-        same = np.allclose(now, then, rtol=1e-9, atol=slack)
-        about = {key: model[key] for key in ("training", "leaderboard", "summary", "notes")}
-        about["training"]["learners"]
+        schema.check_model(model)
+        scorer = _scorer(model, trusted)
+        same = _passes_its_checks(scorer, model)
     except PostcardError as error:
         raise PostcardError(f"Cannot load {name}. {error}") from None
     except Exception as error:  # a plugin's loader may fail in any way
         raise PostcardError(f"{name} is damaged ({type(error).__name__}: {error}). Use the original file.") from error
+    about = {key: model[key] for key in ("training", "leaderboard", "summary", "notes")}
     if not same:
         raise PostcardError(
             f"The model in {name} no longer gives the predictions that were stored with it. Load it with the "
@@ -181,14 +168,45 @@ def read(
     return scorer, about, stored
 
 
+def _scorer(model: Mapping[str, Any], trusted: list[str]) -> Scorer:
+    features, predictor = _features(model["features"]), model["predictor"]
+    schema.check_features(features, model["summary"]["covariates"])
+    if predictor["storage"] == "skops":
+        rebuilt, state = foreign.load(predictor["state"], trusted), None
+    else:
+        load = find(Learner, predictor["learner"]).load
+        if load is None:
+            raise ValueError(f"the learner {predictor['learner']!r} has no stored form")
+        rebuilt, state = load(predictor["state"]), predictor["state"]
+    low, high = model["limits"]
+    limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    return Scorer(features, rebuilt, limits, state)
+
+
+def _passes_its_checks(scorer: Scorer, model: Mapping[str, Any]) -> bool:
+    """Whether the stored predictions are reproduced."""
+    rows, then = model["checks"]["rows"], np.array(model["checks"]["predictions"], dtype=np.float64)
+    states = scorer.features.encoding.states
+    stored_states = copy.deepcopy(states)
+    with np.errstate(all="ignore"):
+        now = _predict(scorer, rows) if rows else []
+        if not rows:  # there is nothing to compare, but an attempt still shows whether the parts work together
+            _made_up(scorer, model["summary"]["covariates"])
+        same = np.allclose(now, then, rtol=1e-9, atol=1e-9 * model["summary"]["rmse"])
+    if states != stored_states:  # a function such as scale() would learn from whichever rows it met first
+        raise ValueError("a term lacks what was learned for it")
+    return bool(same)
+
+
 def _verified(path: Path, name: str) -> tuple[Stored, Any]:
     try:
-        if path.stat().st_size > MAX_BYTES:
+        size = path.stat().st_size
+        if size > MAX_BYTES:
             raise PostcardError(
                 f"{name} is too large: a saved model has at most {MAX_BYTES >> 20} MiB. Check the path."
             )
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES)
+            content = file.read(size if path.is_file() else MAX_BYTES)  # a pipe has no size
     except OSError as error:
         raise PostcardError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
     try:
@@ -208,10 +226,11 @@ def _verified(path: Path, name: str) -> tuple[Stored, Any]:
         )
     try:
         intact = version == VERSION and _fingerprint(whole["model"]) == whole["sha256"]
+        text = json.dumps(whole, separators=(",", ":")) + "\n"
     except (KeyError, ValueError, RecursionError):
         intact = False
     if not intact:
         raise PostcardError(
             f"{name} was altered after it was saved: it does not match its fingerprint. Use the original."
         )
-    return Stored(json.dumps(whole, separators=(",", ":")) + "\n", whole["sha256"]), whole["model"]
+    return Stored(text, whole["sha256"]), whole["model"]

@@ -22,13 +22,20 @@ def basis(X: ArrayLike, terms: Sequence[Sequence[Sequence[float]]]) -> Floats:
     data = np.asarray(X, dtype=np.float64)
     if data.ndim != 2:
         raise PostcardError(f"X must be a table of rows and columns, but it has shape {data.shape}.")
-    values = np.ones((len(data), len(terms)), order="F")
+    values = np.empty((len(data), len(terms)), order="F")
     for index, term in enumerate(terms):
-        for column, knot, direction in term:
-            if column not in range(data.shape[1]):
-                raise PostcardError(f"Term {index} uses column {column}, but X has {data.shape[1]} columns.")
-            if direction not in (-1, 0, 1):
-                raise PostcardError(f"Term {index} has direction {direction}; it must be -1, 0 or 1.")
-            shifted = data[:, int(column)] - knot
-            values[:, index] *= np.maximum(direction * shifted, 0) if direction else shifted
+        values[:, index] = term_values(data, term, index)
+    return values
+
+
+def term_values(data: Floats, term: Sequence[Sequence[float]], index: int) -> Floats:
+    """One column of the basis. ``index`` is the term's number, for messages."""
+    values = np.ones(len(data))
+    for column, knot, direction in term:
+        if column not in range(data.shape[1]):
+            raise PostcardError(f"Term {index} uses column {column}, but X has {data.shape[1]} columns.")
+        if direction not in (-1, 0, 1):
+            raise PostcardError(f"Term {index} has direction {direction}; it must be -1, 0 or 1.")
+        shifted = data[:, int(column)] - knot
+        values *= np.maximum(direction * shifted, 0) if direction else shifted
     return values
