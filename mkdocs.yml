@@ -35,6 +35,7 @@ nav:
       - power-curves.md
       - simulation.md
       - command-line.md
+      - trial-exports.md
       - data-files.md
       - coming-from-r.md
   - Evidence:

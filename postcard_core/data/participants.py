@@ -127,11 +127,12 @@ def _telling_apart(frame: pd.DataFrame, people: Array, outcomes: Collection[str]
     """A few columns, with their values, that together separate the rows of one participant."""
     columns = {position: _codes(frame.iloc[:, position]) for position in range(min(frame.shape[1], 500))}
 
-    def promise(position: int, gain: int) -> tuple[bool, bool, bool, int, int]:
+    def promise(position: int, gain: int) -> tuple[bool, bool, int, int, int]:
         """A visit or a parameter has a telling name and few values. A measurement has many."""
         name, values = frame.columns[position], _distinct(columns[position])
         few = values <= max(2, len(frame) / 5)
-        return str(name) not in outcomes, few, bool(_OCCASION.search(plain_name(name))), gain, -values
+        telling = bool(_OCCASION.search(plain_name(name))) + (plain_name(name) in ("paramcd", "avisitn"))
+        return str(name) not in outcomes, few, telling, gain, -values
 
     found: list[str] = []
     while len(found) < 4 and _distinct(people) < len(frame):

@@ -136,13 +136,13 @@ class Selection:
             note_rounding(condition, table, notes)
             if keep.any() and not (keep & (truth == 1)).any():
                 raise _nothing_left(condition, table.take(keep), argument)
-            reasons = {f"not {condition.label}": truth == 0, f"missing value in {condition.label}": np.isnan(truth)}
+            reasons = {f"fail {condition.label}": truth == 0, f"lack a value for {condition.label}": np.isnan(truth)}
             left_out |= {reason: int(count) for reason, rows in reasons.items() if (count := (keep & rows).sum())}
             keep &= truth == 1
         return keep, left_out
 
     def _note(self, left_out: Mapping[str, int], total: int, outcomes: Collection[str], notes: Notes, of: str) -> None:
-        reasons = "; ".join(f"{count:,} for {reason}" for reason, count in left_out.items())
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in left_out.items())
         lost = sum(left_out.values())
         notes.add(f"The subset left out {lost:,} of the {total:,} rows of {of}{f': {reasons}' if lost else ''}.")
         by_value = [name for condition in self.conditions if not condition.sees_gaps for name in condition.columns]

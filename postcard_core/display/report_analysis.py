@@ -126,7 +126,7 @@ def subset_blocks(left_out: Mapping[str, int]) -> list[Block]:
         return []
     return [
         f"The subset left out {sum(left_out.values()):,} rows. Each counts under the first condition that it fails.",
-        Grid(["Reason", "Rows"], [[reason, f"{count:,}"] for reason, count in left_out.items()]),
+        Grid(["Rows that", "Count"], [[reason, f"{count:,}"] for reason, count in left_out.items()]),
     ]
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +28,7 @@ from postcard_core.estimation.prepare import Prepared, Score
 from postcard_core.estimation.specification import Specification
 from postcard_core.interfaces.family import Family
 from postcard_core.portable import plain_dict
+from postcard_core.quiet import recorded_warnings
 
 if TYPE_CHECKING:
     from postcard_core.prognostic.scores import PrognosticScore
@@ -112,8 +112,7 @@ class Analysis(Inference):
         from statsmodels.genmod.generalized_linear_model import GLM
 
         trials, index, coef = self._prepared.trials, self._prepared.table.index, self.coef
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the notes already cover separation and the link's domain
+        with recorded_warnings():  # the notes already cover separation and the link's domain
             result = GLM(
                 pd.Series(trials.y[0], index, name=self._prepared.formula.response.label),
                 pd.DataFrame(trials.x[0][~self._aliased].T, index, coef.index),

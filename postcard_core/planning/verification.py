@@ -61,7 +61,9 @@ class Rehearsal:
         imputation = Imputation.learn(history.covariates(formula), formula.covariates)
         table = imputation.apply(history.table)
         columns: dict[str, Any] = {
-            name: pd.Categorical.from_codes(c.codes, c.levels) if isinstance(c := table[name], Labels) else c
+            name: pd.Categorical.from_codes(c.codes, c.levels, c.ranked > 0)
+            if isinstance(c := table[name], Labels)
+            else c
             for name in (*formula.covariates, *imputation.indicators.values())
         }
         outcome, arm, score = (unused_name(name, {*frame.columns, *columns}) for name in ("outcome", "arm", "score"))

@@ -40,6 +40,12 @@ def postcard(line, code=0):
     return result
 
 
+def library_part(result):
+    printed = json.loads(result.stdout)
+    assert isinstance(printed.pop("reading_notes"), list)
+    return printed
+
+
 def test_a_version_1_plan_gives_the_librarys_results():
     shared = {"family": "binomial", "event": "yes", "seed": 3, "reference": "Placebo"}
     training = {"learners": ["glm", {"name": "mars", "degree": 1}], "exposure_indicator": "arm", **shared}
@@ -61,7 +67,7 @@ def test_a_version_1_plan_gives_the_librarys_results():
         **test,
         **training,
     )
-    assert json.loads(postcard("plan plan.toml --data history.csv --json --report plan.html").stdout) == plan.to_dict()
+    assert library_part(postcard("plan plan.toml --data history.csv --json --report plan.html")) == plan.to_dict()
 
     design = {
         "variance": "small_sample",
@@ -73,7 +79,7 @@ def test_a_version_1_plan_gives_the_librarys_results():
         "event ~ arm + age", "arm", 0.5, TRIAL, prog_model=model, estimand_fun="risk_ratio", **design, **shared
     )
     result = postcard("analyze plan.toml --data trial.csv --json --report out.html")
-    assert json.loads(result.stdout) == fit.to_dict(0.9, **test) and "Read 300 rows" in result.stderr
+    assert library_part(result) == fit.to_dict(0.9, **test) and "Read 300 rows" in result.stderr
     assert all("Plan format 1" in Path(name).read_text(encoding="utf-8") for name in ("out.html", "plan.html"))
 
 
@@ -110,7 +116,7 @@ def test_a_pinned_model_cannot_be_swapped():
 def test_other_sources_of_scores(lines, options):
     Path("small.toml").write_text(SMALL + lines)
     fit = pc.rctglm_with_prognosticscore("y ~ arm + x + site", "arm", 0.5, TRIAL, reference="Placebo", **options)
-    assert json.loads(postcard("analyze small.toml --data trial.csv --json").stdout) == fit.to_dict()
+    assert library_part(postcard("analyze small.toml --data trial.csv --json")) == fit.to_dict()
 
 
 @pytest.mark.parametrize(

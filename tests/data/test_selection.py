@@ -65,9 +65,9 @@ def test_every_function_chooses_rows_and_checks_participants(read):
 def test_the_result_and_the_report_count_what_was_left_out():
     data = VISITS.assign(FL=np.where(VISITS.USUBJID.isin(["P-1", "P-2"]), "", "Y"))
     result = fit(data, subset=f'{WEEK_24} & FL == "Y"')
-    counts = {'not PARAMCD == "ACTOT"': 600, "not AVISITN == 24": 400, 'missing value in FL == "Y"': 2}
+    counts = {'fail PARAMCD == "ACTOT"': 600, "fail AVISITN == 24": 400, 'lack a value for FL == "Y"': 2}
     assert result.left_out == result.to_dict()["left_out"] == counts and result.n == 198
-    assert noted(result, "left out 1,002 of the 1,200 rows") and "not AVISITN == 24</td>" in result.report()
+    assert noted(result, "left out 1,002 of the 1,200 rows") and "fail AVISITN == 24</td>" in result.report()
     assert result.provenance["settings"]["subset"].startswith(WEEK_24)
 
 
@@ -100,7 +100,7 @@ def test_a_faulty_subset(subset, message):
 
 def test_a_subset_on_the_outcome_or_that_thins_one_arm_warns():
     with pytest.warns(pc.PostcardWarning, match="known only after follow-up"):
-        fit(TRIAL, subset="y > -4")
+        fit(TRIAL, subset="y > -2")
     two_to_one = make_trial().assign(arm=np.arange(300) >= 100, completed=np.arange(300) >= 25)
     with pytest.warns(pc.PostcardWarning, match='Pass exposure_prob="observed"'):
         pc.rctglm("y ~ arm", "arm", 2 / 3, two_to_one, subset="completed")
