@@ -13,6 +13,7 @@ LARGEST_EXACT_INTEGER = 2**53
 
 # The soft hyphen, zero-width and direction marks, and a byte-order mark inside joined files.
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x202A, 0x202C, 0x2060, 0xFEFF])
+_UNTIDY_GAPS = ("  ", " \n", "\n ", *"\t\v\f\r\x1c\x1d\x1e\x1f")
 
 
 @attrs.frozen
@@ -49,6 +50,13 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return " ".join(text.split())
+
+
+def tidy_lines(text: str) -> list[str]:
+    """Tidy each line of a text. Most texts need nothing done."""
+    framed = f"\n{text}\n"
+    is_tidy = text.isascii() and not any(gap in framed for gap in _UNTIDY_GAPS)
+    return text.split("\n") if is_tidy else [tidy(line) for line in text.split("\n")]
 
 
 def fold(text: str) -> str:

@@ -1,6 +1,7 @@
 """Deciding whether a column is numbers or categories, and refusing one that is neither."""
 
 import datetime
+import itertools
 import math
 import re
 import unicodedata
@@ -11,7 +12,17 @@ import numpy as np
 import pandas as pd
 
 from postcard_cli.readers import dates, missing, numbers
-from postcard_cli.readers.cells import Cell, Unreadable, cell_text, fold, listing, number_text, quote, row_list
+from postcard_cli.readers.cells import (
+    Cell,
+    Unreadable,
+    cell_text,
+    fold,
+    listing,
+    number_text,
+    quote,
+    row_list,
+    tidy_lines,
+)
 from postcard_cli.readers.header import Request
 from postcard_cli.readers.options import setting
 from postcard_cli.readers.raw import Floats, RawColumn, RawTable
@@ -23,17 +34,18 @@ _SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]+[!?]|#{3,}|Err:\d{3}")
 _DRESSED_NUMBER = re.compile(r"(?:[^\w]{0,4}|[A-Za-z]{2,3}\.? )\d[\d.,' ]*(?:[dD][+-]\d+|\D{0,12}\d?)")
 _DATE_AS_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:[.,]0{1,2})?")
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d*")
 _MOST_DOSE_LEVELS = 10
 
 Remarks = dict[str, list[str]]
 """The columns that each remark applies to, so that one note can cover them all."""
 
 
-def _likeness(level: str) -> str:
-    """What is left of a level without the differences that are likelier slips than meant."""
-    text = fold(unicodedata.normalize("NFKC", level)).rstrip(".,;").strip("'\"")
-    whole = _WHOLE_NUMBER.fullmatch(text)
-    return whole.group(1) if whole else text
+def _likenesses(levels: Iterable[str]) -> list[str]:
+    """What is left of each level without the differences that are likelier slips than meant."""
+    lines = "\n".join(tidy_lines(unicodedata.normalize("NFKC", "\n".join(levels))))
+    texts = [text.rstrip(".,;").strip("'\"") for text in lines.casefold().replace(" ", "").split("\n")]
+    return [whole[1] if text[:1].isdecimal() and (whole := _WHOLE_NUMBER.fullmatch(text)) else text for text in texts]
 
 
 def _instant(date: datetime.datetime | None) -> np.datetime64:
@@ -99,9 +111,9 @@ class _ColumnReader:
     def read(self) -> Column:
         options, name = self._options, self._name
         declared = missing.declared_missing(self._cells.listed, self._column, options)
-        present = [cell for cell in self._cells.listed if cell not in declared and not missing.is_missing(cell)]
+        present = [cell for cell in self._cells.listed if cell not in declared and cell not in missing.MISSING]
         self._refuse_broken(present)
-        certain = [cell for cell in present if not missing.may_be_missing(cell)]
+        certain = [cell for cell in present if cell not in missing.MAYBE_MISSING]
         numeric = [cell for cell in certain if numbers.as_number(cell) is not None]
         if self._request.may_be_dates(name) and self._holds_dates(certain, numeric):
             return self._dates(certain)
@@ -128,8 +140,8 @@ class _ColumnReader:
         self.remarks.append(text)
 
     def _remark_on_missing(self, kept: Mapping[Cell, object]) -> None:
-        for cell in self._cells.listed:
-            if cell not in kept and cell != "":
+        for cell in itertools.filterfalse(kept.__contains__, self._cells.listed):
+            if cell != "":
                 self._remark(f"{quote(cell)} was read as missing")
 
     def _need_every_cell(self) -> None:
@@ -159,7 +171,7 @@ class _ColumnReader:
                     f"Column {self._name!r} has {cell.what} in {row_list(self._rows(cell))}, where a number or text "
                     f"is needed. {cell.remedy}"
                 )
-            if isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell):
+            if isinstance(cell, str) and cell[0] in "#E" and _SPREADSHEET_ERROR.fullmatch(cell):
                 raise PostcardError(
                     f"{self._locate(cell)}, a spreadsheet error where a value is needed. Correct the cell, "
                     f"or set {self._as_missing(cell)}."
@@ -241,11 +253,11 @@ class _ColumnReader:
             self._remark("Percentages were read as fractions (45% as 0.45)")
 
     def _numbers(self, cells: list[Cell]) -> Column:
-        if self._request.is_category(self._name) and self._table.delimiter is not None:
-            self._need_every_cell()
-        if self._request.is_category(self._name) and numbers.merged_spellings(cells):
-            raise _MayBeCategories
         texts = [cell for cell in cells if isinstance(cell, str)]
+        if self._request.is_category(self._name) and not all(map(_PLAIN_INTEGER.fullmatch, texts)):
+            self._need_every_cell()
+            if numbers.merged_spellings(cells):
+                raise _MayBeCategories
         mark = self._options.decimal or numbers.choose_mark(
             texts, self._table.delimiter, self._file_marks, self._locate
         )
@@ -316,7 +328,7 @@ class _ColumnReader:
 
     def _refuse_false_categories(self, cells: list[Cell]) -> None:
         """Dates, and measurements with units or signs, hold no plain number but are not categories."""
-        texts = [cell_text(cell) for cell in cells]
+        texts = [cell for cell in cells if isinstance(cell, str)]
         if date := next(filter(dates.DATE_OR_TIME.fullmatch, texts), None):
             raise _MayBeCategories(
                 f"{self._locate(date)}, a date or time where numbers or categories are needed. Turn the "
@@ -338,18 +350,17 @@ class _ColumnReader:
         # Naming a column of words in text_columns can only mean that its words are levels.
         literal = not has_numbers and (self._options.is_text(self._name) or self._column.stored_as_category)
         labels = self._column.labels
-        levels: dict[Cell, str] = {}
-        for cell in cells:
-            if missing.may_be_missing(cell) and not literal and cell not in labels:
-                if has_numbers or not missing.may_be_level(cell, self._name, self._cells.counts()):
-                    continue
+        levels = {cell: cell if isinstance(cell, str) else cell_text(cell) for cell in cells}
+        levels.update((code, label) for code, label in labels.items() if code in levels)
+        for cell in [cell for cell in cells if cell in missing.MAYBE_MISSING and not literal and cell not in labels]:
+            if not has_numbers and missing.may_be_level(cell, self._name, self._cells.counts()):
                 raise PostcardError(
                     f"{self._locate(cell)}, which may be a missing value or a level. Set "
                     f"{self._as_missing(cell)} if it is missing, or {self._as_text} if it is a level."
                 )
-            levels[cell] = labels.get(cell, cell_text(cell))
-            if missing.may_be_missing(levels[cell]) or levels[cell].lower() in ("none", "unknown"):
-                self._remark(f"{quote(levels[cell])} was kept as a level, not read as missing,")
+            del levels[cell]
+        for level in filter((missing.MAYBE_MISSING | missing.UNKNOWN).__contains__, levels.values()):
+            self._remark(f"{quote(level)} was kept as a level, not read as missing,")
         self._refuse_near_duplicates(levels, self._distinct_codes(numeric))
         if labels:
             self._remark("Value labels were read in place of the codes")
@@ -370,9 +381,12 @@ class _ColumnReader:
         return {cell for cell in codes if cell_text(cell).isdecimal()}
 
     def _refuse_near_duplicates(self, levels: Mapping[Cell, str], exempt: set[Cell]) -> None:
+        likenesses = _likenesses(levels.values())
+        if len(set(likenesses)) >= len(levels):
+            return
         seen: dict[str, Cell] = {}
-        for cell, level in levels.items():
-            first = seen.setdefault(level if cell in exempt else _likeness(level), cell)
+        for (cell, level), likeness in zip(levels.items(), likenesses, strict=True):
+            first = seen.setdefault(level if cell in exempt else likeness, cell)
             if first is cell:
                 continue
             if levels[first] != level:

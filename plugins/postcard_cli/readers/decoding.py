@@ -5,6 +5,8 @@ import os
 import re
 from pathlib import Path
 
+import numpy as np
+
 from postcard_cli.readers.cells import quote
 from postcard_cli.readers.files import check_file, naming
 from postcard_cli.readers.options import setting
@@ -21,6 +23,8 @@ _MARKS = {
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x89][\x80-\xbf]")
 _FOREIGN_WORD = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
+_BLOCK_BYTES = 2**18
+_AFTER_RETURN, _END_OF_FILE = 0x0E, 0x1A
 _RESAVE = "Save the file as UTF-8"
 
 
@@ -52,6 +56,44 @@ def decode(data: bytes, encoding: str | None, notes: list[str], remedy: str | No
             f"is not text, or has an unusual encoding. {remedy}."
         )
     return text
+
+
+def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """The text of `decode` as UTF-8. A file that is sound UTF-8 already is not turned into a string."""
+    if encoding is None and _is_sound_utf8(data) and not data.startswith(2 * codecs.BOM_UTF8):
+        data = data.removeprefix(codecs.BOM_UTF8)
+        if b"\r" not in data:
+            return data
+        if _has_only_crlf(data):
+            return data.replace(b"\r", b"")
+        return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    try:
+        return decode(data, encoding, notes).encode()
+    except UnicodeEncodeError as error:
+        raise PostcardError(f"The file is not valid {encoding} text. {_RESAVE}.") from error
+
+
+def _is_sound_utf8(data: bytes) -> bool:
+    """Whether the bytes are UTF-8, with no control characters but tabs and line ends."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    for start in range(0, len(data), _BLOCK_BYTES):
+        block = data[start : start + _BLOCK_BYTES]
+        text = np.frombuffer(block, np.uint8)
+        if text.min() < ord("\t") or (text - np.uint8(_AFTER_RETURN)).min() <= _END_OF_FILE - _AFTER_RETURN:
+            return False
+        try:
+            decoder.decode(block, final=start + _BLOCK_BYTES >= len(data))
+        except UnicodeDecodeError:
+            return False
+    return True
+
+
+def _has_only_crlf(data: bytes) -> bool:
+    """Whether a line feed follows every carriage return."""
+    text = np.frombuffer(data, np.uint8)
+    blocks = (text[start : start + _BLOCK_BYTES + 1] for start in range(0, len(text), _BLOCK_BYTES))
+    is_alone = (((block[:-1] == ord("\r")) & (block[1:] != ord("\n"))).any() for block in blocks)
+    return not (data.endswith(b"\r") or any(is_alone))
 
 
 def _example() -> str:

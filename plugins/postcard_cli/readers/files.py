@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import re
 import stat
 import warnings
 from collections.abc import Iterator
@@ -17,10 +18,11 @@ MAX_ROWS = 10_000_000
 MAX_CELLS = 100_000_000
 MAX_SPLIT_CELLS = 10_000_000
 """For text that must be split cell by cell."""
+MAX_JSON_CELLS = 50_000_000
 MAX_SHEET_CELLS = 5_000_000
 MAX_GLANCE_CELLS = 30_000_000
 
-TEXT, EXCEL, PARQUET = "text", "Excel", "Parquet"
+TEXT, EXCEL, PARQUET, JSON = "text", "Excel", "Parquet", "Dataset-JSON"
 XPORT, SAS, STATA, SPSS = "SAS transport", "SAS", "Stata", "SPSS"
 
 _EXTENSIONS = {
@@ -28,6 +30,7 @@ _EXTENSIONS = {
     **dict.fromkeys([".xlsx", ".xlsm", ".xls"], EXCEL),
     **dict.fromkeys([".parquet", ".pq"], PARQUET),
     **dict.fromkeys([".sav", ".zsav"], SPSS),
+    **dict.fromkeys([".json", ".ndjson"], JSON),
     ".xpt": XPORT,
     ".sas7bdat": SAS,
     ".dta": STATA,
@@ -52,9 +55,17 @@ _UNSUPPORTED = {
     b"\xfd7zXZ": ("compressed with xz", _UNPACK),
     b"BZh9": ("compressed with bzip2", _UNPACK),
     b"7z\xbc\xaf": ("a 7-Zip archive", _UNPACK),
+    b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", _UNPACK),
+    b"Rar!\x1a": ("a RAR archive", _UNPACK),
+    **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0"], ("an R data file", _EXPORT)),
+    b"ARROW1\0": ("an Arrow or Feather file", "Export the data as Parquet or CSV."),
+    b"SQLite format 3\0": ("an SQLite database", _EXPORT),
     b"%PDF": ("a PDF document", _EXPORT),
     b"**COMPRESSED**": ("a SAS CPORT file", "Write it with the XPORT engine or as .sas7bdat."),
 }
+# The signature of a portable file follows a title and a character table, in lines of 80 characters.
+_PORTABLE = re.compile(rb".{456}SPSSPORT|.{0,160}ASCII SPSS PORT FILE", re.DOTALL)
+_JSON_OBJECT = re.compile(r'\s*\{\s*"')
 
 
 def check_file(path: Path, max_bytes: int) -> int:
@@ -92,10 +103,15 @@ def detect_format(path: Path, notes: list[str]) -> str:
     for signature, (what, remedy) in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise PostcardError(f"The file is {what}, which cannot be read. {remedy}")
+    if _PORTABLE.match(start.translate(None, b"\r\n")):
+        raise PostcardError("The file is an SPSS portable file (.por), which cannot be read. Save it as .sav or CSV.")
     found = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), TEXT)
     # Before Stata 13 there is no signature, only a version, a byte order and a file type.
     if len(start) > 3 and 102 <= start[0] <= 115 and start[1:3] in (b"\1\1", b"\2\1"):
         found = STATA
+    # Without the bytes of byte-order marks and the zeros of UTF-16, the start of any JSON is ASCII.
+    if found == TEXT and _JSON_OBJECT.match(start.replace(b"\0", b"").decode("ascii", "ignore")):
+        found = JSON
     named = _EXTENSIONS.get(path.suffix.lower(), found)
     if named != found:
         notes.append(f"The name ends in {path.suffix}, but the content is {found} and was read as such.")

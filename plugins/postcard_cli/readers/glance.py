@@ -18,7 +18,7 @@ def glance_at(
     """The column as numbers if they keep all that tells its cells apart, and else as text."""
     cells = column.cells
     filled = _filled(column, cells, options)
-    certain = [cell for cell in filled if not missing.may_be_missing(cell)]
+    certain = [cell for cell in filled if cell not in missing.MAYBE_MISSING]
     if all(numbers.as_number(cell) is not None for cell in certain):
         texts = [cell for cell in certain if isinstance(cell, str)]
         try:
@@ -27,7 +27,7 @@ def glance_at(
             mark = None
         if mark and (mark != cells.mark or any(map(numbers.has_leading_zero, texts))):
             cells = cells.in_full()
-            certain = [cell for cell in _filled(column, cells, options) if not missing.may_be_missing(cell)]
+            certain = [cell for cell in _filled(column, cells, options) if cell not in missing.MAYBE_MISSING]
         if mark and (values := _exact_numbers(certain, mark)) is not None:
             return cells.as_floats(values)
     if cells.plain is not None:
@@ -38,7 +38,7 @@ def glance_at(
 
 def _filled(column: RawColumn, cells: Cells, options: ReadOptions) -> list[Cell]:
     declared = missing.declared_missing(cells.listed, column, options)
-    return [cell for cell in cells.listed if cell not in declared and not missing.is_missing(cell)]
+    return [cell for cell in cells.listed if cell not in declared and cell not in missing.MISSING]
 
 
 def _exact_numbers(cells: Sequence[Cell], mark: str) -> dict[Cell, float] | None:

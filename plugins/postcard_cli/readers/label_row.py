@@ -37,7 +37,7 @@ def drop_label_row(rows: Rows, names: Sequence[str], options: ReadOptions, notes
 
 
 def _is_gap(cell: Cell) -> bool:
-    return missing.is_missing(cell) or missing.may_be_missing(cell)
+    return cell in missing.MISSING or cell in missing.MAYBE_MISSING
 
 
 def _is_word(cell: Cell, declared_missing: Sequence[str]) -> bool:

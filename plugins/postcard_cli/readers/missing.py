@@ -1,6 +1,8 @@
 """The spellings of a missing value. Some of them are real levels in a column of categories."""
 
+import itertools
 import re
+import string
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 
@@ -12,10 +14,9 @@ from postcard_cli.readers.options import ReadOptions
 from postcard_cli.readers.raw import Floats, RawColumn
 
 _ALWAYS = frozenset({"", ".", "nan", "-nan", "null", "#n/a", "#na", "#null!", "<na>", "\\n"})
-_SAS_AND_STATA = re.compile(r"\.[a-z_]")
+_SAS_AND_STATA = frozenset(f".{letter}" for letter in string.ascii_lowercase + "_")
 _NOT_AVAILABLE = frozenset({"na", "n/a", "n.a.", "n.a"})
 _PLACEHOLDERS = frozenset({"-", "--", "---", "\u2013", "\u2014", "\u2212", "?", "..", "missing", "(blank)"})
-_MISSING_AMONG_NUMBERS = _NOT_AVAILABLE | _PLACEHOLDERS
 _REGION = re.compile(r"regi|countr|continent|geo|europ|asia|americ|africa|world|pacific", re.IGNORECASE)
 _SENTINELS = (-9999.0, -999.0, -99.0, -9.0, 99.0, 999.0, 9999.0)
 _LABEL_OF_NO_VALUE = re.compile(
@@ -30,16 +31,17 @@ _LABEL_OF_NO_VALUE = re.compile(
 _HIGH_CODE = re.compile(r"9+[6-9]|8{2,}|7{2,}")
 
 
-def is_missing(cell: Cell) -> bool:
-    """Whether a cell is missing in a column of any kind."""
-    if not isinstance(cell, str) or len(cell) > 6:
-        return False
-    return cell.lower() in _ALWAYS or _SAS_AND_STATA.fullmatch(cell.lower()) is not None
+def _in_any_case(words: Iterable[str]) -> frozenset[Cell]:
+    choices = ([{letter, letter.upper()} for letter in word] for word in words)
+    return frozenset("".join(spelling) for letters in choices for spelling in itertools.product(*letters))
 
 
-def may_be_missing(cell: Cell) -> bool:
-    """Whether a cell is missing among numbers, but may be a level among categories."""
-    return isinstance(cell, str) and cell.lower() in _MISSING_AMONG_NUMBERS
+MISSING = _in_any_case(_ALWAYS | _SAS_AND_STATA)
+"""The cells that are missing in a column of any kind."""
+MAYBE_MISSING = _in_any_case(_NOT_AVAILABLE | _PLACEHOLDERS)
+"""The cells that are missing among numbers, but may be levels among categories."""
+UNKNOWN = _in_any_case(["none", "unknown"])
+"""Levels that someone may have meant as missing."""
 
 
 def may_be_level(cell: Cell, name: str, counts: Counter[Cell]) -> bool:
@@ -51,8 +53,8 @@ def may_be_level(cell: Cell, name: str, counts: Counter[Cell]) -> bool:
         return True
     if "" in counts or counts[cell] > max(2, counts.total() / 5):
         return True
-    others = [text for text in counts if isinstance(text, str) and not may_be_missing(text)]
-    has_codes = any(text.isupper() and 2 <= len(text) <= 5 and not is_missing(text) for text in others)
+    others = [text for text in counts if isinstance(text, str) and text not in MAYBE_MISSING]
+    has_codes = any(text.isupper() and 2 <= len(text) <= 5 and text not in MISSING for text in others)
     return has_codes or any(_REGION.search(text) for text in [name, *others])
 
 
@@ -80,11 +82,21 @@ def stored_codes(codes: Iterable[float | None], as_stored: Callable[[float], flo
     return found
 
 
+def _all_declared(options: ReadOptions) -> list[str]:
+    given = options.missing_values
+    return [text for texts in given.values() for text in texts] if isinstance(given, Mapping) else list(given)
+
+
+def common_spellings(options: ReadOptions) -> list[str]:
+    """The ways in which a missing number is likely to be written in a text file."""
+    words = {*_ALWAYS, *_SAS_AND_STATA, *_NOT_AVAILABLE, *_PLACEHOLDERS, "NaN"}
+    words.update(text for text in _all_declared(options) if text.isascii() and as_number(text) is None)
+    return sorted({spelling for word in words for spelling in (word, word.lower(), word.upper(), word.title())})
+
+
 def possible_codes(options: ReadOptions, as_stored: Callable[[float], float] | None = None) -> set[float]:
     """Every number that the plan may call missing, in any column and with either decimal mark."""
-    given = options.missing_values
-    spellings = [text for texts in given.values() for text in texts] if isinstance(given, Mapping) else given
-    return stored_codes((parse(fold(text), mark) for text in spellings for mark in ".,"), as_stored)
+    return stored_codes((parse(fold(text), mark) for text in _all_declared(options) for mark in ".,"), as_stored)
 
 
 def declared_missing(cells: Iterable[Cell], column: RawColumn, options: ReadOptions) -> set[Cell]:
@@ -110,7 +122,8 @@ def declared_missing(cells: Iterable[Cell], column: RawColumn, options: ReadOpti
 
 def likely_code(values: Floats) -> float | None:
     """A value such as -999 that lies far from all the others, as a code for missing would."""
-    sentinels = [code for code in _SENTINELS if (values == code).any()]
+    whole = values[values == np.floor(values)]
+    sentinels = [code for code in _SENTINELS if (whole == code).any()]
     if not sentinels:
         return None
     others = values[~np.isnan(values) & ~np.isin(values, sentinels)]

@@ -1,5 +1,6 @@
 """What the format readers hand on: columns and tables that have no type yet."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Self, TypeAlias
@@ -26,9 +27,9 @@ PLAIN_OR_THOUSANDS = -2
 class Cells:
     """The cells of one column. Each distinct cell is listed once, so that it is judged once.
 
-    Plain numbers need not be listed: those that are finite, have no leading zero and are no code for a
-    missing value. The first of each kind is listed, and the judgement of it holds for the others. The kinds
-    are: with no decimal mark, with one, and with one that may also group thousands.
+    Plain numbers need not be listed: those that are finite, have no leading zero or plus, and are no code for
+    a missing value. The first of each kind is listed, and the judgement of it holds for the others. The kinds
+    are: digits alone, with a decimal mark, and with a mark that may also group thousands.
 
     Attributes:
         listed: The distinct cells, in the order in which they first occur.
@@ -47,9 +48,12 @@ class Cells:
     @classmethod
     def of(cls, cells: Iterable[Cell]) -> Self:
         """From one cell for each row."""
-        positions: dict[Cell, int] = {}
-        codes = np.fromiter((positions.setdefault(cell, len(positions)) for cell in cells), np.int32)
-        return cls(list(positions), codes)
+        cells = list(cells)
+        listed = list(dict.fromkeys(cells))
+        if len(listed) == len(cells):
+            return cls(listed, np.arange(len(cells), dtype=np.int32))
+        positions = dict(zip(listed, itertools.count()))
+        return cls(listed, np.fromiter(map(positions.__getitem__, cells), np.int32, len(cells)))
 
     @classmethod
     def of_codes(cls, cells: Sequence[Cell], codes: Integers) -> Self:
@@ -107,7 +111,7 @@ class Cells:
 
     def holds(self, wanted: Collection[Cell]) -> Flags:
         """Which rows hold one of these listed cells."""
-        is_wanted = np.array([cell in wanted for cell in self.listed], dtype=bool)
+        is_wanted = np.fromiter(map(wanted.__contains__, self.listed), bool, len(self.listed))
         found: Flags = (self.codes >= 0) & is_wanted[np.maximum(self.codes, 0)]
         return found
 
@@ -116,13 +120,13 @@ class Cells:
         of_listed = np.array([values.get(cell, np.nan) for cell in self.listed], dtype=float)
         if self.plain is None:
             return of_listed[self.codes]
-        numbers, is_listed = self.plain.copy(), self.codes >= 0
-        numbers[is_listed] = of_listed[self.codes[is_listed]]
+        numbers, rows = self.plain.copy(), np.flatnonzero(self.codes >= 0)
+        numbers[rows] = of_listed[self.codes[rows]]
         return numbers
 
     def as_series(self, values: Mapping[Cell, object]) -> pd.Series:
         """For each row of a column that is listed in full, the value of its cell, and else NaN."""
-        return pd.Series([values.get(cell, np.nan) for cell in self.listed]).take(self.codes)
+        return pd.Series(list(map(values.get, self.listed, itertools.repeat(np.nan)))).take(self.codes)
 
     def readings(self) -> Floats:
         """What `as_number` makes of each row, with NaN for no number. It takes 1,234 for 1234."""

@@ -25,7 +25,7 @@ class Source(Protocol):
     def row(self, position: int) -> Row:
         """One row."""
 
-    def columns(self, positions: Integers) -> Sequence[Callable[[], Cells]]:
+    def columns(self, positions: Integers) -> Sequence[Cells]:
         """The leftmost columns of these rows, as far as they can be had faster than row by row."""
 
 
@@ -40,7 +40,7 @@ class ListedRows:
     def row(self, position: int) -> Row:
         return self._rows[position]
 
-    def columns(self, positions: Integers) -> Sequence[Callable[[], Cells]]:
+    def columns(self, positions: Integers) -> Sequence[Cells]:
         return ()
 
 
@@ -99,14 +99,14 @@ class Rows:
         return sorted(found)
 
     @functools.cached_property
-    def _ready(self) -> Sequence[Callable[[], Cells]]:
+    def _ready(self) -> Sequence[Cells]:
         return self._source.columns(self._positions)
 
     def _read_column(self, position: int) -> Cells:
         if self._longer is not None:
             return self._longer.column(position).head(len(self))
         if position < len(self._ready):
-            return self._ready[position]()
+            return self._ready[position]
         reaches = self.widths > position
         cells = [self._source.row(row).cells[position] for row in self._positions[reaches].tolist()]
         return Cells.of_codes(["", *cells], np.where(reaches, np.cumsum(reaches), 0))

@@ -11,6 +11,7 @@ import pandas as pd
 from postcard_cli.readers import files
 from postcard_cli.readers.cells import fold, listing
 from postcard_cli.readers.columns import Remarks, read_column
+from postcard_cli.readers.dataset_json import read_dataset_json
 from postcard_cli.readers.delimited import read_delimited
 from postcard_cli.readers.glance import glance_at
 from postcard_cli.readers.header import Request
@@ -58,7 +59,7 @@ def read_table(
     dates: Sequence[str] = (),
     glance: bool = False,
 ) -> Table:
-    """Read a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file.
+    """Read a CSV, TSV, Excel, Parquet, SAS, Stata, SPSS or Dataset-JSON file.
 
     Args:
         path: The file. Its content, not its extension, decides the format.
@@ -112,7 +113,8 @@ def _names(argument: str, names: Sequence[str]) -> tuple[str, ...]:
 
 def _frame(columns: Mapping[str, Floats | pd.Series], index: pd.Index) -> pd.DataFrame:
     data = {name: values.array if isinstance(values, pd.Series) else values for name, values in columns.items()}
-    return pd.DataFrame(data, index=index)
+    # A copy joins the columns in one block. pandas warns of a frame with over a hundred blocks.
+    return pd.DataFrame(data, index=index, copy=len(data) > 75)
 
 
 def _read_raw(path: Path, request: Request, notes: list[str]) -> RawTable:
@@ -122,6 +124,8 @@ def _read_raw(path: Path, request: Request, notes: list[str]) -> RawTable:
         return extract_table(read_delimited(path, request, notes), request, notes)
     if kind == files.EXCEL:
         return extract_table(read_workbook(path, request, notes), request, notes)
+    if kind == files.JSON:
+        return read_dataset_json(path, request, notes)
     if kind == files.PARQUET:
         return read_parquet(path, request, notes)
     return read_statistical(path, kind, request, notes)
