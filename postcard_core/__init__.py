@@ -1,24 +1,25 @@
 """Analyse and plan randomised trials: GLM plug-in estimates, prognostic scores, power and simulation."""
 
-from postcard_core.display.forest import plot_forest
+from postcard_core.analysis.analyze import analyze, rctglm, rctglm_with_prognosticscore
+from postcard_core.analysis.dry_run import dry_run
+from postcard_core.analysis.pool import PooledAnalysis, pool
+from postcard_core.analysis.result import Analysis
 from postcard_core.errors import PostcardError, PostcardWarning
-from postcard_core.estimation.analysis import Analysis
-from postcard_core.estimation.fitted_trial import FittedTrial
-from postcard_core.estimation.pool import PooledAnalysis, pool
-from postcard_core.estimation.rctglm import rctglm
+from postcard_core.glm.fitted_trial import FittedTrial
+from postcard_core.inference.result import plot_forest
 from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.interfaces.links import Link
 from postcard_core.interfaces.variance import Covariance, VarianceMethod
+from postcard_core.moved import keep_former_paths as _keep_former_paths
 from postcard_core.planning.curves import PowerCurve, repeat_power_linear, repeat_power_marginaleffect
 from postcard_core.planning.linear import power_gs, power_nc, samplesize_gs, samplesize_nc, variance_ancova
 from postcard_core.planning.marginal import power_marginaleffect, samplesize_marginaleffect
 from postcard_core.planning.plan import plan_trial
-from postcard_core.planning.plan_result import TrialPlan
-from postcard_core.planning.results import Power, SampleSize
-from postcard_core.prognostic.adjusted import rctglm_with_prognosticscore
-from postcard_core.prognostic.dry_run import dry_run
+from postcard_core.planning.power_and_size import Power, SampleSize
+from postcard_core.planning.trial_plan import TrialPlan
 from postcard_core.prognostic.library import default_learners
 from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
 from postcard_core.prognostic.selection import fit_best_learner
@@ -30,11 +31,14 @@ from postcard_core.simulation.simulate import simulate_trials
 
 __version__ = "0.1.0"
 
+_keep_former_paths()
+
 __all__ = [
     "PLUGIN_API_VERSION",
     "Analysis",
     "Covariance",
     "Estimand",
+    "Estimator",
     "Family",
     "FittedTrial",
     "Learner",
@@ -49,6 +53,7 @@ __all__ = [
     "Simulation",
     "TrialPlan",
     "VarianceMethod",
+    "analyze",
     "configure_plugins",
     "default_learners",
     "dry_run",

@@ -109,3 +109,9 @@ def column_names(argument: str, value: Any) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in names):
         raise PostcardError(f"{argument} must be a list of column names.")
     return tuple(dict.fromkeys(names))
+
+
+def refuse_unused(because: str, **arguments: object) -> None:
+    """Refuse those of the `arguments` that are not `None`."""
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise PostcardError(f"{' and '.join(given)} would have no effect with {because}. Pass one or the other.")

@@ -1,25 +1,57 @@
 """Helpers for authors of plugins and front ends. Like the top level, these names are kept for good."""
 
+from postcard_core.analysis.scoring import ScoredOptions
 from postcard_core.checks import choice as check_choice
 from postcard_core.checks import known_keys as check_keys
 from postcard_core.checks import number as check_number
 from postcard_core.checks import whole as check_whole
 from postcard_core.data.formula import default_prog_formula, formula_columns
+from postcard_core.data.outcome import OutcomeColumns, Outcomes
+from postcard_core.data.trial import Trials
 from postcard_core.data.usage import ColumnUses, column_uses
-from postcard_core.estimation.glm import fit_glm
+from postcard_core.display.base import literal as plot_text
+from postcard_core.errors import Notes
+from postcard_core.files import write_atomic
+from postcard_core.glm.estimator import GlmEstimator
+from postcard_core.glm.regression import fit_glm
+from postcard_core.interfaces.effect import Effect
+from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
+from postcard_core.interfaces.estimator import Example, Settings, Target
 from postcard_core.interfaces.links import as_link
-from postcard_core.portable import write_atomic
+from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.options import declared as declared_options
+from postcard_core.planning.design import PlanningOptions
+from postcard_core.registry.method import AnalysisOptions, estimator_columns
 
 __all__ = [
+    "AnalysisOptions",
+    "ArmEstimates",
     "ColumnUses",
+    "Effect",
+    "Estimates",
+    "Example",
+    "GlmEstimator",
+    "Notes",
+    "OutcomeColumns",
+    "OutcomeRange",
+    "Outcomes",
+    "PairEstimates",
+    "PlanningOptions",
+    "ScoredOptions",
+    "Settings",
+    "Target",
+    "Trials",
     "as_link",
     "check_choice",
     "check_keys",
     "check_number",
     "check_whole",
     "column_uses",
+    "declared_options",
     "default_prog_formula",
+    "estimator_columns",
     "fit_glm",
     "formula_columns",
+    "plot_text",
     "write_atomic",
 ]

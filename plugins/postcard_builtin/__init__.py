@@ -2,11 +2,17 @@
 
 import postcard_core as pc
 from postcard_builtin.estimands import ESTIMANDS
+from postcard_builtin.estimators import ESTIMATORS
 from postcard_builtin.families import FAMILIES
 from postcard_builtin.learners import LEARNERS
 from postcard_builtin.variance import VARIANCE_METHODS
 
 POSTCARD_API_VERSION = 1
+
+
+@pc.hookimpl
+def postcard_estimators() -> list[pc.Estimator]:
+    return ESTIMATORS
 
 
 @pc.hookimpl

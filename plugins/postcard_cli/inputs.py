@@ -92,7 +92,7 @@ class Inputs:
             optional=needs.optional,
             keep_others=needs.uses.takes_others,
             options=self.plan.read,
-            categories=[*needs.uses.categories, *needs.uses.quoted, *groupings],
+            categories=[*needs.uses.categories, *needs.uses.quoted, *groupings, *self.plan.estimator_columns],
             dates=needs.uses.computed,
             glance=True,
         )

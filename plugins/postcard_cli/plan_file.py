@@ -13,7 +13,14 @@ import attrs
 
 import postcard_core as pc
 from postcard_cli.readers import ReadOptions, read_text
-from postcard_core.toolkit import check_keys, check_number
+from postcard_core.toolkit import (
+    PlanningOptions,
+    ScoredOptions,
+    check_keys,
+    check_number,
+    declared_options,
+    estimator_columns,
+)
 
 VERSION = 1
 MAX_BYTES = 2**20
@@ -27,9 +34,9 @@ _WORDS = {
     list: "a list",
     dict: "a table",
 }
-_LABEL = _TEXT + _NUMBER + _FLAG
+_SHARED = {**declared_options(PlanningOptions), **declared_options(ScoredOptions)}
 
-#: Every key, with the TOML types that it may have.
+#: Every key, with the TOML types that it may have. The library declares those that its functions share.
 KEYS: Mapping[str, tuple[type, ...]] = {
     "version": _WHOLE,
     "title": _TEXT,
@@ -37,50 +44,19 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "formula": _TEXT,
     "exposure_indicator": _TEXT,
     "exposure_prob": _NUMBER + _TEXT + _TABLE,
-    "participant": _LIST + _TEXT,
-    "subset": _TEXT,
+    "estimator": _TEXT + _TABLE,
+    **{name: option.in_a_plan for name, option in _SHARED.items() if option.in_a_plan},
     "join": _TEXT,
-    "family": _TEXT + _TABLE,
-    "estimand_fun": _TEXT + _TABLE,
-    "estimand_fun_deriv0": _TEXT + _NUMBER,
-    "estimand_fun_deriv1": _TEXT + _NUMBER,
-    "reference": _LABEL,
-    "event": _LABEL,
-    "missing": _TEXT,
-    "seed": _WHOLE,
-    "verbose": _WHOLE,
-    "variance": _TEXT + _TABLE,
-    "cv_variance": _FLAG,
-    "cv_variance_folds": _WHOLE,
-    "augment": _FLAG,
-    "strata": _LIST + _TEXT,
-    "randomization": _TEXT,
-    "max_iter": _WHOLE,
-    "tol": _NUMBER,
-    "margin": _NUMBER,
-    "alternative": _TEXT,
-    "alpha": _NUMBER,
+    "join_hist": _TEXT,
+    "subset_hist": _TEXT,
     "pairs": _LIST + _TEXT,
     "adjust": _TEXT,
-    "prog_model": _TEXT,
     "fingerprint": _TEXT,
-    "data_hist": _TEXT,
-    "subset_hist": _TEXT,
-    "join_hist": _TEXT,
-    "prog_formula": _TEXT + _TABLE,
-    "learners": _LIST + _TEXT + _TABLE,
-    "cv_prog_folds": _WHOLE,
     "metric": _TEXT,
     "groups": _TEXT,
-    "n_jobs": _WHOLE,
     "target_effect": _NUMBER,
     "power": _NUMBER,
     "dropout": _NUMBER,
-    "var1": _NUMBER,
-    "kappa1_squared": _NUMBER,
-    "inv_estimand_fun": _TEXT,
-    "tolerance": _NUMBER,
-    "scale": _TEXT,
     "simulate": _FLAG + _WHOLE,
     "block_size": _WHOLE,
 }
@@ -147,6 +123,10 @@ class Plan:
         if not all(isinstance(name, str) and name.strip() for name in names):
             raise pc.PostcardError(f"In {self.path.name}, {key} is {value!r}, but must name columns, in quotes.")
         return tuple(names)
+
+    @property
+    def estimator_columns(self) -> tuple[str, ...]:
+        return estimator_columns(self.values["estimator"]) if "estimator" in self else ()
 
     def file(self, key: str) -> Path:
         """A path in a plan is relative to the plan."""

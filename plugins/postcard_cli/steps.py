@@ -13,15 +13,21 @@ import postcard_core as pc
 from postcard_cli.inputs import Inputs, Needs
 from postcard_cli.plan_file import Plan
 from postcard_cli.readers.cells import listing
-from postcard_core.toolkit import check_choice, column_uses, default_prog_formula, formula_columns
+from postcard_core.toolkit import (
+    AnalysisOptions,
+    PlanningOptions,
+    check_choice,
+    column_uses,
+    declared_options,
+    default_prog_formula,
+    formula_columns,
+)
 
-_MODEL = ("family", "reference", "event", "seed")
-_ESTIMAND = ("estimand_fun", "estimand_fun_deriv0", "estimand_fun_deriv1")
-_DESIGN = ("variance", "augment", "strata", "randomization")
-_ROWS = ("participant", "subset", "missing")
-_ANALYSIS = (*_MODEL, *_ESTIMAND, *_DESIGN, *_ROWS, "cv_variance", "cv_variance_folds", "max_iter", "tol", "verbose")
+_ANALYSIS = ("estimator", *declared_options(AnalysisOptions))
+_SIZING = (*declared_options(PlanningOptions), "power", "dropout", "cv_prog_folds")
 _TRAINING = ("prog_formula", "learners", "cv_prog_folds", "metric", "groups")
-_SIZING = ("margin", "alpha", "power", "dropout", "var1", "kappa1_squared", "inv_estimand_fun", "tolerance", "scale")
+_ON_HISTORY = ("estimator", "family", "reference", "event", "seed", "exposure_indicator", "groups", "n_jobs", "verbose")
+_SIMULATED = ("variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")
 
 
 @attrs.define
@@ -47,7 +53,7 @@ class Run:
         if path is None and "data_hist" not in plan:
             raise pc.PostcardError("No history was given. Pass --data FILE, or put data_hist in the plan.")
         subset, participant = plan.values.get("subset_hist", plan.values.get("subset")), plan.names("participant")
-        required = [*column_uses(formulas).named, *more, *plan.names("groups")]
+        required = [*column_uses(formulas).named, *more, *plan.names("groups"), *plan.estimator_columns]
         conditions = column_uses([], subset).named
         borrowed = [name for name in (*participant, *conditions * ("subset_hist" not in plan)) if name not in required]
         needs = Needs.of(formulas, subset, required, [plan.values.get("exposure_indicator"), *borrowed])
@@ -75,7 +81,7 @@ class Run:
         missing = check_choice(
             "missing", self.plan.values.get("missing", "raise"), ("raise", "drop", "impute", "impute_and_drop")
         )
-        options = self.plan.pick((*_MODEL, "exposure_indicator", "groups", "n_jobs", "verbose"))
+        options = self.plan.pick(_ON_HISTORY)
         return options | {"missing": "drop" if missing.endswith("drop") else "raise"}
 
     def _ready_score(self) -> tuple[Any, list[str]]:
@@ -112,9 +118,9 @@ class Run:
     def size(self, data: Path | None, held_out: bool) -> pc.TrialPlan:
         plan, formula, columns = self.plan, self.plan.need("formula"), list[str]()
         target, share = plan.need("target_effect"), self._treated_share()
-        options = self._on_history() | plan.pick((*_ESTIMAND, *_SIZING, "cv_prog_folds"))
-        if plan.values.get("alternative", "two-sided") != "two-sided":
-            options["alternative"] = plan.values["alternative"]
+        options = self._on_history() | plan.pick(_SIZING)
+        if options.get("alternative") == "two-sided":
+            del options["alternative"]
         if held_out or ("prog_model" in plan and plan.model_file is None):
             options["prog_model"], columns = self._ready_score()
         else:
@@ -122,7 +128,7 @@ class Run:
             if plan.pick(("prog_model", "data_hist", "prog_formula")):
                 options["prog_formula"] = self._prog_formula()
         if trials := plan.values.get("simulate"):
-            options["simulate"] = plan.pick((*_DESIGN, "block_size", "cv_variance", "cv_variance_folds"))
+            options["simulate"] = plan.pick(_SIMULATED)
             options["simulate"] |= {} if trials is True else {"n_sim": trials}
             columns += plan.names("strata")
         history, rows = self._history(data, [formula, *_each(options.get("prog_formula", []))], columns)
@@ -156,7 +162,7 @@ class Run:
         arm, formulas = plan.need("exposure_indicator"), [plan.need("formula")]
         if isinstance(score.get("prog_model"), pc.PrognosticModel):
             formulas.append(score["prog_model"].formula)
-        columns += [*plan.names("strata"), *plan.names("participant"), arm]
+        columns += [*plan.names("strata"), *plan.names("participant"), *plan.estimator_columns, arm]
         needs = Needs.of(formulas[:1], plan.values.get("subset"), columns, [] if arm_needed else [arm])
         needs = attrs.evolve(needs, uses=column_uses(formulas, plan.values.get("subset")))
         frame = self.inputs.read("Data", data, needs, self._second_file("join"))
@@ -164,7 +170,9 @@ class Run:
 
     def analyse(self, data: Path) -> pc.Analysis:
         leading, options = self._arguments(data, arm_needed=True)
-        analysis: Callable[..., pc.Analysis] = pc.rctglm_with_prognosticscore if "prog_model" in options else pc.rctglm
+        analysis: Callable[..., pc.Analysis] = pc.analyze
+        if "estimator" not in options:  # R's defaults
+            analysis = pc.rctglm_with_prognosticscore if "prog_model" in options else pc.rctglm
         return analysis(*leading, **options)
 
     def dry_run(self, data: Path) -> str:

@@ -54,6 +54,8 @@ class Labels:
 
 
 Column: TypeAlias = "Array | Labels"
+#: A pandas, polars or Arrow table, or a mapping of columns.
+Data: TypeAlias = Any
 
 
 def label(value: object) -> str:
@@ -99,7 +101,7 @@ def is_missing(column: Column) -> Array:
     return np.asarray(column.codes < 0 if isinstance(column, Labels) else np.isnan(column))
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
     """A pandas frame from a pandas, polars or Arrow one, or from a mapping of columns."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -129,6 +131,7 @@ class Table:
         dates: The columns that held dates, and now hold days since 1970.
         sas_zeros: The columns in which a misread zero was mended.
         unfilled: Imputed columns as they were before, which is how `is.na` sees them.
+        batch: The number of trials of equal size that the rows make up. Each learns its own means and knots.
     """
 
     columns: Mapping[str, Column]
@@ -136,6 +139,7 @@ class Table:
     dates: frozenset[str] = frozenset()
     sas_zeros: tuple[str, ...] = ()
     unfilled: Mapping[str, Column] = attrs.field(factory=dict)
+    batch: int = 1
 
     @classmethod
     def read(cls, frame: pd.DataFrame, names: Iterable[str], argument: str = "data") -> Table:

@@ -21,7 +21,7 @@ from postcard_core.data.columns import Column, Labels, Table, as_labels, level_n
 from postcard_core.data.evaluation import Caller, evaluate
 from postcard_core.data.expression import Node
 from postcard_core.data.formula import Factor, Formula, Term
-from postcard_core.data.functions import LEARNED, call_maths, require_numbers
+from postcard_core.data.functions import LEARNED, call_learned, call_maths, require_numbers
 from postcard_core.errors import PostcardError, listing
 
 MAX_COLUMNS = 2000
@@ -54,7 +54,7 @@ def evaluate_factor(
 def compute(factor: Factor, table: Table, state: dict[str, Any] | None = None, *, binary: bool = False) -> Array:
     """An expression's values, with NaN where it has none. One that `sees_gaps` sees them before imputation."""
     node = factor.node.arguments[0] if factor.forces_categories else factor.node
-    call = learned_calls(node, {} if state is None else state)
+    call = learned_calls(node, {} if state is None else state, table.batch)
 
     def given(columns: Mapping[str, Column]) -> Array:
         value = evaluate(node, columns, call, binary=binary)
@@ -70,14 +70,15 @@ def compute(factor: Factor, table: Table, state: dict[str, Any] | None = None, *
     return np.full(len(table), values) if values.ndim == 0 else values
 
 
-def learned_calls(node: Node, state: dict[str, Any]) -> Caller:
+def learned_calls(node: Node, state: dict[str, Any], batch: int = 1) -> Caller:
     """Applies the functions below `node`. Those that learn from a column keep it in `state`, by their position."""
 
     def call(inner: Node, arguments: list[Any], keywords: dict[str, Any]) -> Any:
         if inner.value not in LEARNED:
             return call_maths(inner, arguments, keywords)
         require_numbers(inner.value, [*arguments, *keywords.values()])
-        return LEARNED[inner.value](state.setdefault(str(node.walk().index(inner)), {}), *arguments, **keywords)
+        own_state = state.setdefault(str(node.walk().index(inner)), {})
+        return call_learned(inner.value, own_state, batch, *arguments, **keywords)
 
     return call
 
@@ -194,6 +195,11 @@ class Encoding:
 
         return ["Intercept", *(":".join(name(*part) for part in cell) for cell in self._cells())]
 
+    @property
+    def terms(self) -> list[str]:
+        """The term that each column belongs to, as it is written."""
+        return ["1", *(":".join(factor.in_formula for factor, _ in cell) for cell in self._cells())]
+
     def columns_using(self, column: str) -> list[int]:
         cells = enumerate(self._cells(), start=1)
         return [index for index, cell in cells if any(column in factor.columns for factor, _ in cell)]
@@ -231,19 +237,23 @@ def refuse_unfit_text(formula: Formula, table: Table) -> None:
         counts, levels = column.counts, len(column.used)
         if factor.forces_categories and levels < max(20, 0.9 * counts.sum()):  # matched pairs have half as many
             continue
+        if not column.declared:
+            _refuse_spoilt_numbers(factor, column)
         if levels > 5 and levels > counts.sum() / 2:
             raise PostcardError(
                 f"Column {name!r} has {levels:,} different labels in {len(table):,} rows, like an identifier. "
                 "Leave it out of the formula, or convert it if it should hold numbers."
             )
-        if column.declared:
-            continue
-        values = level_numbers(column)
-        numeric = np.isfinite(values) & (counts > 0)
-        others = [level for level, value in zip(column.levels, values, strict=True) if np.isnan(value)]
-        if counts[numeric].sum() > counts.sum() / 2 and (others or levels > 10 or (values[numeric] % 1).any()):
-            apart = f", apart from {listing(others)}" if others else ""
-            raise PostcardError(
-                f"Column {name!r} is text that looks like numbers{apart}. Convert it to numbers, "
-                f"or write factor({factor.source}) if these are categories."
-            )
+
+
+def _refuse_spoilt_numbers(factor: Factor, column: Labels) -> None:
+    values, counts = level_numbers(column), column.counts
+    numeric = np.isfinite(values) & (counts > 0)
+    others = [level for level, value in zip(column.levels, values, strict=True) if np.isnan(value)]
+    unlike_codes = others or len(column.used) > 10 or (values[numeric] % 1).any()
+    if counts[numeric].sum() > counts.sum() / 2 and unlike_codes:
+        apart = f", apart from {listing(others)}" if others else ""
+        raise PostcardError(
+            f"Column {factor.bare_column!r} is text that looks like numbers{apart}. Convert it to numbers, "
+            f"or write factor({factor.source}) if these are categories."
+        )

@@ -56,7 +56,7 @@ COMPARISONS: dict[type, Callable[..., Any]] = {
 
 @attrs.frozen
 class Node:
-    """One step of an expression: a `number`, `text`, `name`, `operator`, `test` or `call`."""
+    """One step of an expression: a `number`, `text`, `name`, `operator`, `test`, `call`, or an outcome's `form`."""
 
     kind: str
     value: Any
@@ -136,12 +136,16 @@ def _convert(node: ast.expr, names: list[str], functions: Collection[str], text:
         case ast.Call(ast.Name(id=alias), arguments, keywords):
             name = re.sub(r"^(np|numpy|math)\.", "", _original(alias, names))
             if name not in functions:
-                others = f"{suggest(name, functions)} The functions are {listing(sorted(functions), 60)}."
-                advice = f" {_NOT_SUPPORTED[name]}" if name in _NOT_SUPPORTED else others
-                raise PostcardError(f"{excerpt(text)} calls {name!r}, which is not a supported function.{advice}")
+                raise unknown_function(text, name, functions)
             named = tuple((_original(word.arg, names), each(word.value)[0]) for word in keywords)
             return Node("call", name, each(*arguments), named)
     raise SyntaxError
+
+
+def unknown_function(text: str, name: str, functions: Collection[str]) -> PostcardError:
+    others = f"{suggest(name, functions)} The functions are {listing(sorted(functions), 60)}."
+    advice = f" {_NOT_SUPPORTED[name]}" if name in _NOT_SUPPORTED else others
+    return PostcardError(f"{excerpt(text)} calls {name!r}, which is not a supported function.{advice}")
 
 
 def _membership(left: ast.expr, right: ast.expr, names: list[str]) -> list[ast.expr]:
@@ -171,15 +175,23 @@ def _depth(tree: ast.AST) -> int:
     return deepest
 
 
-def conjuncts(text: str) -> list[str]:
-    """The conditions that `&` joins at the top of `text`, or `text` alone if `|` is there too."""
+def _split(text: str, separators: Collection[str]) -> list[str]:
+    """The parts of `text` between the separators that stand outside brackets and quotes."""
     parts, depth, start = [], 0, 0
     for match in _TOKEN.finditer(text):
         word = match["symbol"] or match["name"]
-        if depth == 0 and word in ("|", "||", "or"):
-            return [text.strip()]
-        if depth == 0 and word in ("&", "&&", "and"):
+        if depth == 0 and word in separators:
             parts.append(text[start : match.start()])
             start = match.start() + len(word)
         depth += (word == "(" or bool(match["call"])) - (word == ")")
     return [part.strip() for part in (*parts, text[start:])]
+
+
+def conjuncts(text: str) -> list[str]:
+    """The conditions that `&` joins at the top of `text`, or `text` alone if `|` is there too."""
+    return [text.strip()] if len(_split(text, ("|", "||", "or"))) > 1 else _split(text, ("&", "&&", "and"))
+
+
+def arguments_of(call: str) -> list[str]:
+    """`["a", "b == 0"]` for `"f(a, b == 0)"`."""
+    return _split(call[call.index("(") + 1 : call.rindex(")")], (",",))

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import ast
 import functools
+import re
 from collections.abc import Collection, Iterable, Sequence
 
 import attrs
 
 from postcard_core.data.columns import Labels, Table
-from postcard_core.data.expression import Node, parse
+from postcard_core.data.expression import Node, arguments_of, parse
 from postcard_core.data.functions import CATEGORICAL, LEARNED, ROW_FUNCTIONS
 from postcard_core.data.terms import MAX_TERMS, Token, expand, tokenize, too_many_terms
 from postcard_core.errors import PostcardError, excerpt, suggest
 
-_FUNCTIONS = (*ROW_FUNCTIONS, *LEARNED, *CATEGORICAL, "offset")
+FUNCTIONS = (*ROW_FUNCTIONS, *LEARNED, *CATEGORICAL, "offset")
 
 
 @attrs.frozen
@@ -28,7 +29,7 @@ class Factor:
 
     @classmethod
     def parse(cls, text: str) -> Factor:
-        node = parse(text, _FUNCTIONS)
+        node = parse(text, FUNCTIONS)
         for inner in node.walk():
             special = inner.kind == "call" and inner.value in (*CATEGORICAL, "offset")
             if special and (inner is not node or len(inner.arguments) != 1 or inner.keywords):
@@ -36,6 +37,17 @@ class Factor:
                     f"In {text!r}, {inner.value}() must stand alone and take one argument, as in {inner.value}(x)."
                 )
         return cls(text, node)
+
+    @classmethod
+    def parse_outcome(cls, text: str) -> Factor:
+        """As `parse`, but a call of an unknown name is a form such as `Surv(time, event)`, for an estimator to read."""
+        call = re.fullmatch(r"(\w+)\s*\(.*\)", text, re.DOTALL)
+        if call is None or call[1] in FUNCTIONS:
+            return cls.parse(text)
+        node = parse(text, (*FUNCTIONS, call[1]))
+        if node.kind != "call" or node.keywords:
+            return cls.parse(text)
+        return cls(text, Node("form", call[1], tuple(cls.parse(part).node for part in arguments_of(text))))
 
     @classmethod
     def column(cls, name: str) -> Factor:
@@ -78,7 +90,7 @@ class Factor:
     @property
     def in_formula(self) -> str:
         """As it is written among the terms, where bare arithmetic needs its braces."""
-        return self.source if self.node.kind in ("name", "call") else f"{{{self.source}}}"
+        return self.source if self.node.kind in ("name", "call", "form") else f"{{{self.source}}}"
 
 
 Term = tuple[Factor, ...]
@@ -99,22 +111,35 @@ class Formula:
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
+    def form(self) -> str | None:
+        """`"Surv"` if the outcome is `Surv(time, event)`."""
+        return self.response.node.value if self.response.node.kind == "form" else None
+
+    @functools.cached_property
+    def outcome_parts(self) -> tuple[Factor, ...]:
+        """The arguments of the outcome's form, or else the outcome."""
+        if self.form is None:
+            return (self.response,)
+        written = zip(arguments_of(self.response.label), self.response.node.arguments, strict=True)
+        return tuple(Factor(node.value if node.kind == "name" else text, node) for text, node in written)
+
+    @functools.cached_property
     def all_factors(self) -> tuple[Factor, ...]:
         """The factors with the outcome and the follow-up."""
-        return (self.response, *self.factors, *([self.follow_up] if self.follow_up else []))
+        return (*self.outcome_parts, *self.factors, *([self.follow_up] if self.follow_up else []))
 
     @functools.cached_property
     def covariates(self) -> tuple[str, ...]:
         """The columns that the terms use."""
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
-    @property
+    @functools.cached_property
     def outcome_columns(self) -> tuple[str, ...]:
         """The columns that are known only after follow-up. In `I(y - base) ~ base`, that is `y` alone."""
         later = tuple(name for name in self.response.columns if name not in self.covariates)
         return (later or self.response.columns) + (self.follow_up.columns if self.follow_up else ())
 
-    @property
+    @functools.cached_property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.outcome_columns + self.covariates))
 
@@ -130,6 +155,8 @@ class Formula:
         return any(name in LEARNED for factor in self.all_factors for name in factor.node.found("call"))
 
     def adding(self, names: Sequence[str]) -> Formula:
+        if not names:
+            return self
         return attrs.evolve(self, terms=self.terms + tuple((Factor.column(name),) for name in names))
 
     def without(self, column: str) -> Formula:
@@ -206,7 +233,10 @@ def _parse(text: str, available: tuple[str, ...]) -> Formula:
     distinct = [token for token in dict.fromkeys(tokens) if token.kind in ("column", "expression")]
     if len(distinct) > MAX_TERMS:
         raise too_many_terms(text)
-    written = {t: Factor.column(t.text) if t.kind == "column" else Factor.parse(t.text) for t in distinct}
+    written = {}
+    for token in distinct:
+        read = Factor.parse if token != tokens[0] or token in tokens[2:] else Factor.parse_outcome
+        written[token] = Factor.column(token.text) if token.kind == "column" else read(token.text)
     response = written[tokens[0]]
     after_baseline = {name for f in written.values() if f is response or f.is_offset for name in f.columns}
 

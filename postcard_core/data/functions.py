@@ -11,6 +11,7 @@ from postcard_core.arrays import Array
 from postcard_core.data.columns import Labels, is_missing, level_numbers
 from postcard_core.data.evaluation import nearly_equal
 from postcard_core.data.expression import Node
+from postcard_core.data.splines import quantile_knots, spline_basis
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -94,100 +95,91 @@ def _spelt_numbers(value: Any) -> Any:
     return value
 
 
-def _learned(statistic: Callable[[Array], Any], key: str) -> Callable[..., float]:
-    def function(state: dict[str, Any], x: Array) -> float:
-        if key not in state:
-            state[key] = float(statistic(_known(x)))
-        return float(state[key])
-
-    return function
+State = dict[str, Any]
 
 
 def _known(x: Array) -> Array:
-    """The values to learn from."""
-    if np.ndim(x) != 1 or np.isfinite(x).sum() < 2:
+    """The values to learn from, with NaN for the others."""
+    finite = np.isfinite(x)
+    if (finite.sum(axis=-1) < 2).any():
         raise ValueError("it needs one column with at least two values")
-    return np.asarray(x[np.isfinite(x)])
+    return x if finite.all() else np.where(finite, x, np.nan)
 
 
-_mean = _learned(np.mean, "mean")
-_sd = _learned(lambda x: np.std(x, ddof=1), "sd")
+def _learn(state: State, key: str, x: Array, statistic: Callable[..., Array], **options: int) -> Any:
+    """A statistic of each trial's values. For one trial it is a plain number."""
+    if key not in state:
+        values = statistic(_known(x), axis=-1, keepdims=True, **options)
+        state[key] = values.item() if len(x) == 1 else values
+    return state[key]
+
+
+def _mean(state: State, x: Array) -> Any:
+    return _learn(state, "mean", x, np.nanmean)
+
+
+def _sd(state: State, x: Array) -> Any:
+    return _learn(state, "sd", x, np.nanstd, ddof=1)
 
 
 def _count(value: float, most: int = 50) -> int:
-    if not (float(value).is_integer() and 1 <= value <= most):
+    if np.ndim(value) or not (float(value).is_integer() and 1 <= value <= most):
         raise ValueError(f"a degree or df must be a whole number from 1 to {most}")
     return int(value)
 
 
-def _poly(state: dict[str, Any], x: Array, degree: float = 1, raw: float = 0) -> Array:
+def _poly(state: State, x: Array, degree: float = 1, raw: float = 0) -> Array:
     """Centred powers of the standardised `x`, which span what R's orthogonal polynomials span."""
-    if np.ndim(x) != 1:
-        raise ValueError("poly() needs one column")
-    base = x if raw else (x - _mean(state, x)) / _sd(state, x)
-    powers = {power: base**power for power in range(1, _count(degree, 10) + 1)}
+    powers = range(1, _count(degree, 10) + 1)
+    if raw:
+        return np.stack([x**power for power in powers])
+    base = (x - _mean(state, x)) / _sd(state, x)
+    columns = np.cumprod([base] * len(powers), axis=0)
     return np.stack(
-        [column - (0 if raw else _learned(np.mean, f"mean{power}")(state, column)) for power, column in powers.items()]
+        [c - _learn(state, f"mean{power}", c, np.nanmean) for power, c in zip(powers, columns, strict=True)]
     )
 
 
-def _spline(state: dict[str, Any], x: Array, inner: int, degree: int, natural: bool) -> Array:
-    """A spline basis without its constant, with knots at quantiles, as in R's `splines`."""
-    from scipy.interpolate import BSpline, CubicSpline
-
+def _spline(state: State, x: Array, inner: int, degree: int, natural: bool) -> Array:
     if "knots" not in state:
-        state["knots"] = _knots(_known(x), inner, degree)
-    knots = np.array(state["knots"])
-    if np.ndim(x) != 1 or knots[0] == knots[-1]:
-        raise ValueError("a spline needs one column that varies")
-    if natural and (np.diff(knots) > 0).all():
-        curve = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-    else:
-        curve = BSpline(np.pad(knots, degree, mode="edge"), np.eye(len(knots) + degree - 1), degree)
-        if not natural:
-            return np.asarray(curve(x).T[1:])
-        curve = BSpline(curve.t, _straight_at_the_ends(curve, knots[[0, -1]]), degree)
-    inside = np.clip(x, knots[0], knots[-1])
-    return np.asarray((curve(inside) + curve(inside, 1) * (x - inside)[:, None]).T[1:])
+        knots = quantile_knots(_known(x), inner, degree)
+        state["knots"] = knots[np.isfinite(knots)].tolist() if len(x) == 1 else knots
+    return spline_basis(x, np.array(state["knots"], dtype=np.float64, ndmin=2), degree, natural=natural)
 
 
-def _knots(values: Array, inner: int, degree: int) -> list[float]:
-    """The ends and the quantiles between them, less those tied knots that would add nothing to the fit."""
-    low, *quantiles, high = np.quantile(values, np.linspace(0, 1, inner + 2)).tolist()
-    useful = [knot for i, knot in enumerate(quantiles) if low < knot < high and quantiles[:i].count(knot) <= degree]
-    return [low, *useful, high]
-
-
-def _straight_at_the_ends(curve: Any, ends: Array) -> Array:
-    """Coefficients of the B-splines with no curvature at `ends`. Only the first has a share of the constant."""
-    from scipy.linalg import null_space
-
-    others = null_space(np.vstack([curve(ends, 2) * np.ptp(ends) ** 2, curve(ends[0])]))
-    return np.column_stack([np.ones(len(others)), others])
-
-
-def _bs(state: dict[str, Any], x: Array, df: float | None = None, degree: float = 3) -> Array:
+def _bs(state: State, x: Array, df: float | None = None, degree: float = 3) -> Array:
     inner = 0 if df is None else _count(df) - _count(degree, 5)
     if inner < 0:
         raise ValueError("df must be at least the degree")
     return _spline(state, x, inner, _count(degree, 5), natural=False)
 
 
-def _ns(state: dict[str, Any], x: Array, df: float = 1) -> Array:
+def _ns(state: State, x: Array, df: float = 1) -> Array:
     return _spline(state, x, _count(df) - 1, 3, natural=True)
 
 
-#: Functions that learn from a whole column. Each keeps what it learned in `state`, as plain data.
+#: Functions that learn from each trial's column, `(B, n)`. They keep what they learned in `state`.
 LEARNED: Mapping[str, Callable[..., Any]] = {
     "mean": _mean,
     "sd": _sd,
-    "median": _learned(np.median, "median"),
+    "median": lambda state, x: _learn(state, "median", x, np.nanmedian),
     "center": lambda state, x: x - _mean(state, x),
     "scale": lambda state, x: (x - _mean(state, x)) / _sd(state, x),
     "poly": _poly,
     "bs": _bs,
     "ns": _ns,
 }
+
+
+def call_learned(name: str, state: State, batch: int, /, x: Array, *arguments: Any, **keywords: Any) -> Array:
+    """Apply one of `LEARNED` to a column that holds `batch` trials."""
+    if np.ndim(x) != 1:
+        raise ValueError(f"{name}() needs one column")
+    by_trial = x.reshape(batch, len(x) // batch)
+    values = np.asarray(LEARNED[name](state, by_trial, *arguments, **keywords))
+    columns = values.shape[:-2]
+    return np.broadcast_to(values, (*columns, *by_trial.shape)).reshape(*columns, len(x))
+
 
 #: Functions that make a category of their argument.
 CATEGORICAL = ("factor", "as.factor", "C")

@@ -33,14 +33,18 @@ def find_gaps(table: Table, factors: Iterable[Factor], required: Collection[str]
     return {name: mask for name, mask in gaps.items() if mask.any()}
 
 
-def rows_to_drop(table: Table, gaps: Mapping[str, Array], imputable: Collection[str], policy: str) -> dict[str, Array]:
+def rows_to_drop(
+    table: Table, gaps: Mapping[str, Array], imputable: Collection[str], policy: str, *, in_history: bool = False
+) -> dict[str, Array]:
     """Those of the `gaps` that cost rows under `policy`."""
-    dropped = {}
+    dropped, whose = {}, " of the history" if in_history else ""
     for name, mask in gaps.items():
         if name in imputable and policy.startswith("impute"):
             continue
         if not policy.endswith("drop"):
-            if name in imputable:
+            if in_history:
+                remedy = 'Pass missing="drop" to leave them out.'
+            elif name in imputable:
                 remedy = 'Pass missing="impute" or missing="drop".'
             elif policy == "impute":
                 remedy = (
@@ -50,7 +54,7 @@ def rows_to_drop(table: Table, gaps: Mapping[str, Array], imputable: Collection[
             else:
                 remedy = 'Pass missing="drop" to leave them out, or analyse multiply imputed data with pool().'
             raise PostcardError(
-                f"Column {name!r} is missing in {table.rows(mask)}. {flag_advice(name, table) or remedy}"
+                f"Column {name!r}{whose} is missing in {table.rows(mask)}. {flag_advice(name, table) or remedy}"
             )
         dropped[name] = mask
     return dropped
@@ -77,11 +81,12 @@ def with_missing_level(column: Labels) -> Labels:
 class Imputation:
     """Mean and indicator for numbers, and a level of its own for labels. It sees no arm and no outcome.
 
-    `means` has each numeric column's mean, and `indicators` the name of the 0/1 column added for it, if any.
+    `means` has each numeric column's mean (in a batch, that of each row's trial), and
+    `indicators` the name of the 0/1 column added for it, if any.
     """
 
     columns: tuple[str, ...] = ()
-    means: Mapping[str, float] = attrs.field(factory=dict)
+    means: Mapping[str, float | Array] = attrs.field(factory=dict)
     indicators: Mapping[str, str] = attrs.field(factory=dict)
 
     @classmethod
@@ -89,10 +94,11 @@ class Imputation:
         means, indicators = {}, {}
         for name in names:
             column = table[name]
-            if is_missing(column).all() or not (isinstance(column, Labels) or np.isfinite(column).any()):
+            known = (column.codes >= 0 if isinstance(column, Labels) else np.isfinite(column)).reshape(table.batch, -1)
+            if not known.any(axis=-1).all():
                 raise PostcardError(f"Column {name!r} has no values to impute from. Leave it out.")
             if not isinstance(column, Labels):
-                means[name] = float(np.mean(column[np.isfinite(column)]))
+                means[name] = _mean_by_trial(column, known)
                 if np.isnan(column).any():
                     indicators[name] = unused_name(f"{name}_missing", table.columns)
         return cls(tuple(names), means, indicators)
@@ -120,3 +126,9 @@ class Imputation:
             else:
                 filled[name] = np.where(mask, self.means[name], column)
         return attrs.evolve(table.assign(filled), unfilled=unfilled)
+
+
+def _mean_by_trial(column: Array, known: Array) -> float | Array:
+    if len(known) == 1:
+        return float(column[known[0]].mean())
+    return np.repeat(column.reshape(known.shape).mean(axis=-1, where=known), known.shape[1])

@@ -17,14 +17,21 @@ _PERSON = r"(u?subj(ect|ekt)?|sub(?=id)|pat(ient)?|pt|participant|person|individ
 _NUMBER = r"(id|ids|no|nr|num|number|code|key|identifier)"
 _IDENTIFIER = re.compile(
     rf"(unique|study|trial)?{_PERSON}{_NUMBER}?|{_NUMBER}{_PERSON}|(record|case|child|rand|randomi[sz]ation|screening)"
-    rf"{_NUMBER}|id(no|nr|num|number|code)?|pid|ppid|rid|mrn|studyid"
+    rf"{_NUMBER}|id(no|nr|num|number|code)?|pid|ppid|rid|mrn"
 )
+#: Names that may also be a count or a kind, unless they have very many values.
+_WEAK_IDENTIFIER = re.compile(r"studyid|child|infant|baby|case|record|subno|sid|(new|old|enrol|enroll|unique)id")
 SITE = re.compile(
     r"(study|pooled)?(site|cent(er|re)|clinic|hospital|inst|institution|inv|investigator|country|region)"
     r"(id|no|nr|num|number|code|cd|n|gr\d+n?)?"
 )
 _STUDY = re.compile(r"(study|trial|cohort|protocol)(id|no|name)?")
 _OCCASION = re.compile(r"visit|param|event|week|month|day|time|period|occasion|wave|test|dtype|anl\d+fl|eye|side")
+#: The remedy for repeats, in a trial and in a history.
+ONE_ROW_EACH = (
+    "Choose it with subset, add up recurrent events and their follow-up",
+    "Choose it with subset (in a plan, subset_hist takes the place of subset if it is given)",
+)
 #: With fewer values than this, a column is a flag or a group whatever its name.
 _FEWEST_PEOPLE = 6
 
@@ -43,7 +50,7 @@ class Repeats:
     description: str
 
 
-def _codes(series: pd.Series) -> Array:
+def codes_of(series: pd.Series) -> Array:
     """Equal values get equal codes, and a missing or blank one gets -1. A column of any type will do."""
     try:
         codes, values = pd.factorize(series)
@@ -67,9 +74,11 @@ def _distinct(codes: Array) -> int:
     return int(codes.max(initial=-1)) + 1
 
 
-def refuse_repeats(frame: pd.DataFrame, participant: Sequence[str], outcomes: Collection[str], argument: str) -> None:
-    """Every row must have an identifier of its own."""
-    columns = [_codes(series) for series in locate(frame, participant, argument).values()]
+def refuse_repeats(
+    frame: pd.DataFrame, participant: Sequence[str], outcomes: Collection[str], argument: str, occasion: str | None
+) -> None:
+    """Every row must have an identifier of its own, or else an `occasion` of its own within the participant."""
+    columns = [codes_of(series) for series in locate(frame, participant, argument).values()]
     for name, codes in zip(participant, columns, strict=True):
         if (codes < 0).any():
             raise PostcardError(
@@ -77,45 +86,77 @@ def refuse_repeats(frame: pd.DataFrame, participant: Sequence[str], outcomes: Co
                 f"{argument}. Fill it in, or leave those rows out with subset."
             )
     people = joint_codes(columns)
-    if _distinct(people) < len(frame):
+    if occasion is not None:
+        rows = joint_codes([people, codes_of(locate(frame, [occasion], argument)[occasion])])
+        if _distinct(rows) < len(frame):
+            raise PostcardError(
+                f"In {argument}, {_describe(frame, (*participant, occasion), rows, outcomes, 'occasions')} Each "
+                f"participant must have one row for each {occasion!r}. Choose it with subset or, if each site numbers "
+                "its own participants, pass a list as participant."
+            )
+    elif _distinct(people) < len(frame):
+        remedy = f"{ONE_ROW_EACH[argument == 'the history']}, or correct the data."
+        if places := _numbered_within(frame, people, participant):
+            remedy = f"If each site numbers its own participants, pass participant={[*places, *participant]}."
         raise PostcardError(
             f"In {argument}, {_describe(frame, participant, people, outcomes)} Each participant must have one row. "
-            "Choose it with subset, or correct the data."
+            f"{remedy}"
         )
 
 
 def suspect_repeats(frame: pd.DataFrame, outcomes: Collection[str]) -> Repeats | None:
     """A column that is named like a participant's identifier, and repeats."""
     names = [plain_name(name) for name in frame.columns]
-    candidates = [position for position, name in enumerate(names) if _IDENTIFIER.fullmatch(name)]
+    candidates = [
+        position
+        for position, name in enumerate(names)
+        if _IDENTIFIER.fullmatch(name) or _WEAK_IDENTIFIER.fullmatch(name)
+    ]
     if "usubjid" in names:  # by CDISC's rules it alone tells participants apart
         candidates = [names.index("usubjid")]
     for position in candidates:
-        codes = _codes(frame.iloc[:, position])
+        codes = codes_of(frame.iloc[:, position])
         people = joint_codes([np.where(codes < 0, len(codes) + np.arange(len(codes)), codes)])
-        # REDCap's study_id names a participant, and CDISC's STUDYID a study.
-        fewest = max(_FEWEST_PEOPLE, len(frame) / 20 * (names[position] == "studyid"))
+        fewest = max(20, len(frame) / 20) if _WEAK_IDENTIFIER.fullmatch(names[position]) else _FEWEST_PEOPLE
         if _distinct(codes) < fewest or _distinct(people) == len(frame):
             continue
-        places = [
-            _codes(frame.iloc[:, other])
-            for other, name in enumerate(names)
-            if other != position and (SITE.fullmatch(name) or _STUDY.fullmatch(name))
-        ]
-        if _distinct(joint_codes([people, *places])) < len(frame):  # or else each site numbers its own from 1
-            columns = (str(frame.columns[position]),)
+        columns = (str(frame.columns[position]),)
+        if not _numbered_within(frame, people, columns):
             return Repeats(columns, people, _describe(frame, columns, people, outcomes))
     return None
 
 
-def _describe(frame: pd.DataFrame, columns: Sequence[str], people: Array, outcomes: Collection[str]) -> str:
+def _numbered_within(frame: pd.DataFrame, people: Array, identifier: Sequence[str]) -> list[str]:
+    """The site or study columns within which the identifier is unique, as when each numbers its own from 1."""
+    places = {
+        str(name): codes_of(frame.iloc[:, position])
+        for position, name in enumerate(frame.columns)
+        if str(name) not in identifier and (SITE.fullmatch(plain_name(name)) or _STUDY.fullmatch(plain_name(name)))
+    }
+    return list(places) if _distinct(joint_codes([people, *places.values()])) == len(frame) else []
+
+
+def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """An identifier may stand in the index."""
+    names = [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
+    return frame.assign(**{name: frame.index.get_level_values(name) for name in names}) if names else frame
+
+
+def people_of(frame: pd.DataFrame, participant: Sequence[str], argument: str = "data") -> Array:
+    """Each row's participant, numbered from 0 in their order."""
+    return joint_codes([codes_of(column) for column in locate(with_named_index(frame), participant, argument).values()])
+
+
+def _describe(
+    frame: pd.DataFrame, columns: Sequence[str], people: Array, outcomes: Collection[str], units: str = "participants"
+) -> str:
     """How many repeat, an example, and what tells the rows apart."""
     repeated = np.flatnonzero(np.bincount(people) > 1)
     example = people == repeated[0]
     first = frame.iloc[example.argmax()]
     who = ", ".join(repr(label(value)) for name, value in first.items() if str(name) in columns)
     text = (
-        f"{' with '.join(map(repr, columns))} repeats: {len(frame):,} rows hold {_distinct(people):,} participants. "
+        f"{' with '.join(map(repr, columns))} repeats: {len(frame):,} rows hold {_distinct(people):,} {units}. "
         f"For example, {who} has {Table({}, frame.index).rows(example)}."
     )
     sample = np.isin(people, repeated[:300])
@@ -125,14 +166,14 @@ def _describe(frame: pd.DataFrame, columns: Sequence[str], people: Array, outcom
 
 def _telling_apart(frame: pd.DataFrame, people: Array, outcomes: Collection[str]) -> list[str]:
     """A few columns, with their values, that together separate the rows of one participant."""
-    columns = {position: _codes(frame.iloc[:, position]) for position in range(min(frame.shape[1], 500))}
+    columns = {position: codes_of(frame.iloc[:, position]) for position in range(min(frame.shape[1], 500))}
 
-    def promise(position: int, gain: int) -> tuple[bool, bool, int, int, int]:
+    def promise(position: int, gain: int) -> tuple[bool, int, bool, int, int]:
         """A visit or a parameter has a telling name and few values. A measurement has many."""
         name, values = frame.columns[position], _distinct(columns[position])
         few = values <= max(2, len(frame) / 5)
         telling = bool(_OCCASION.search(plain_name(name))) + (plain_name(name) in ("paramcd", "avisitn"))
-        return str(name) not in outcomes, few, telling, gain, -values
+        return str(name) not in outcomes, telling, few, gain, -values
 
     found: list[str] = []
     while len(found) < 4 and _distinct(people) < len(frame):

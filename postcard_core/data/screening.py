@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Labels, Table
+from postcard_core.data.columns import Labels, Table, as_labels
 from postcard_core.data.encoding import compute, learned_calls
 from postcard_core.data.evaluation import in_single_precision, matching_levels, nearly_equal, sides
 from postcard_core.data.expression import COMPARISONS, Node
-from postcard_core.data.formula import Factor, Formula
+from postcard_core.data.formula import Factor, Formula, formula_columns
 from postcard_core.data.participants import SITE, plain_name
 from postcard_core.errors import Notes, PostcardError, listing, suggest
 
@@ -26,6 +26,7 @@ _MISSING_CODES = frozenset(
 ) | {-7, -8, -9}
 #: ADaM's names for the outcome at a visit and for what is derived from it.
 _AFTER_BASELINE = re.compile(r"avalc?|p?chg|(aval|p?chg)cat?\d+n?|r2base|shift\d+n?|crit\d+f[ln]|cnsr")
+_ARM = re.compile(r"arm|armcd|trt|trtn|trt(01)?[pa]n?|treat|treated|treatment|rx|allocation|intervention")
 _NAMED_AS_LOG = re.compile(r"(^|[^a-z])(log|ln)|(log|ln)$|^l[_.]?(t|time|days?|years?|fu|expo.*)$|offset")
 
 
@@ -52,11 +53,16 @@ def refuse_unknown_labels(factors: Iterable[Factor], frame: pd.DataFrame, argume
                 wanted = constant if isinstance(constant, str) else f"{constant:g}"
                 raise PostcardError(
                     f"{factor.label} compares {name!r} with {wanted!r}, which never occurs in {argument}."
-                    f"{suggest(wanted, column.levels)} Its labels are {listing(column.levels, 12)}. Correct the label "
+                    f"{_close_labels(wanted, column)} Its labels are {listing(column.levels, 12)}. Correct the label "
                     "or, if nobody has it, remove it from the comparison."
                 )
             if isinstance(constant, str) and not column.declared:
                 _refuse_other_spellings(factor, name, column, constant, {c for n, c in compared if n == name})
+
+
+def _close_labels(wanted: str, column: Labels) -> str:
+    padded = [level for level in column.levels if level.strip() == wanted.strip()]
+    return f" Did you mean {listing(padded)}, with its spaces?" if padded else suggest(wanted, column.levels)
 
 
 def _refuse_other_spellings(factor: Factor, name: str, column: Labels, label: str, named: set[str | float]) -> None:
@@ -119,6 +125,25 @@ def note_doubts(formula: Formula, table: Table, notes: Notes) -> None:
         notes.add(f"In {listing(table.sas_zeros)}, 5.4e-79 was taken as 0. pandas.read_sas reads a zero so.")
     if formula.follow_up is not None:
         _note_follow_up(formula.follow_up, table, notes)
+
+
+def note_dot(text: str, formula: Formula, notes: Notes) -> None:
+    """Say which columns a `.` took in."""
+    written, has_dot = formula_columns(text)
+    if has_dot and (taken := [name for name in formula.covariates if name not in written]):
+        notes.add(f"The '.' in {text} stands for {listing(taken, 30)}. All must be known before randomisation.")
+
+
+def note_arm_in_history(formula: Formula, table: Table, notes: Notes) -> None:
+    """A history holds controls only, so a covariate that looks like the arm shows that it holds the treated too."""
+    for name in formula.covariates:
+        is_named_so, column = _ARM.fullmatch(plain_name(name)), table[name]
+        levels = as_labels(column).used if is_named_so or isinstance(column, Labels) else ()
+        if 2 <= len(levels) <= 6 and (is_named_so or any("placebo" in level.lower() for level in levels)):
+            notes.warn(
+                f"Column {name!r} of the history holds {listing(levels)} and looks like the arm, but every row was "
+                "taken for a control. If it is the arm, name it as exposure_indicator, and keep the controls by subset."
+            )
 
 
 def _missing_codes(values: Array) -> list[float]:

@@ -18,7 +18,14 @@ from postcard_core.data.expression import conjuncts, parse
 from postcard_core.data.formula import Factor
 from postcard_core.data.functions import ROW_FUNCTIONS
 from postcard_core.data.missing import with_missing_level
-from postcard_core.data.participants import Repeats, refuse_repeats, suspect_repeats
+from postcard_core.data.participants import (
+    ONE_ROW_EACH,
+    Repeats,
+    people_of,
+    refuse_repeats,
+    suspect_repeats,
+    with_named_index,
+)
 from postcard_core.data.screening import note_rounding, refuse_unknown_labels
 from postcard_core.errors import Notes, PostcardError, excerpt, listing
 
@@ -33,6 +40,7 @@ class Rows:
         left_out: For each condition of the subset, how many rows were the first to fail it.
         participant: The columns that were named as the identifier.
         repeats: An identifier that was not named, but seems to repeat.
+        lost: The first row of each participant whom the subset left with none, if there are such.
     """
 
     frame: pd.DataFrame
@@ -40,13 +48,14 @@ class Rows:
     left_out: Mapping[str, int]
     participant: tuple[str, ...]
     repeats: Repeats | None
+    lost: pd.DataFrame | None = None
 
     def warn_of_repeats(self, notes: Notes) -> None:
         if self.repeats:
             notes.warn(
                 f"Column {self.repeats.description} Each row was counted as a participant, so the result is wrong if "
-                "that is the participant's identifier. Choose one row for each with subset, or name the true "
-                "identifier as participant."
+                "that is the participant's identifier. Each must have one row. "
+                f"{ONE_ROW_EACH[0]}, or name the true identifier as participant."
             )
 
     @contextlib.contextmanager
@@ -70,18 +79,23 @@ class Selection:
     participant: tuple[str, ...] = ()
     subset: str | None = None
     conditions: tuple[Factor, ...] = ()
+    #: The column that tells a participant's rows apart, if the estimator takes several.
+    occasion: str | None = None
 
     @classmethod
-    def of(cls, participant: Any = None, subset: Any = None) -> Selection:
+    def of(cls, participant: Any = None, subset: Any = None, occasion: str | None = None) -> Selection:
         names = checks.column_names("participant", participant)
+        if occasion is not None and not names:
+            raise PostcardError(f"With a row for each {occasion!r}, name the identifier's column with participant=...")
         if subset is None:
-            return cls(names)
+            return cls(names, occasion=occasion)
         if not isinstance(subset, str):
             raise PostcardError(
                 f"subset is a {type(subset).__name__}, but must be a condition in quotes, such as 'visit == 24'."
             )
         parse(subset, ROW_FUNCTIONS)
-        return cls(names, subset, tuple(Factor(text, parse(text, ROW_FUNCTIONS)) for text in conjuncts(subset)))
+        conditions = tuple(Factor(text, parse(text, ROW_FUNCTIONS)) for text in conjuncts(subset))
+        return cls(names, subset, conditions, occasion)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -99,13 +113,13 @@ class Selection:
 
     def for_history(self, frame: pd.DataFrame, notes: Notes) -> Selection:
         """A trial's selection serves its history too, unless the history has none of the columns."""
-        present, selection = set(map(str, frame.columns)), self
-        if self.participant and not present.issuperset(self.participant):
+        present, selection = set(map(str, with_named_index(frame).columns)), self
+        if self.participant and self.occasion is None and not present.issuperset(self.participant):
             notes.add(f"The history lacks {listing(self.participant)}, so its identifiers were not checked.")
             selection = attrs.evolve(selection, participant=())
         if self.columns and present.isdisjoint(self.columns):
             notes.add("The history has none of the columns of subset, so all its rows were used.")
-            selection = Selection(selection.participant)
+            selection = Selection(selection.participant, occasion=self.occasion)
         elif absent := [name for name in self.columns if name not in present]:
             raise PostcardError(
                 f"subset applies to the history too, which lacks {listing(absent)}. Train the model by "
@@ -115,15 +129,36 @@ class Selection:
 
     def choose(self, frame: pd.DataFrame, notes: Notes, outcomes: Collection[str] = (), argument: str = "data") -> Rows:
         """The rows that meet the subset. `outcomes` are the columns that are known only after follow-up."""
-        chosen, left_out = frame, dict[str, int]()
+        chosen, left_out, lost = frame, dict[str, int](), None
         if self.conditions:
             keep, left_out = self._meeting(frame, notes, argument)
             chosen = frame[keep]
             self._note(left_out, len(frame), outcomes, notes, argument)
+            lost = self._lost_participants(frame, keep, outcomes, notes, argument)
         if self.participant:
-            refuse_repeats(chosen, self.participant, outcomes, argument)
-        repeats = None if self.participant else suspect_repeats(chosen, outcomes)
-        return Rows(chosen, frame, left_out, self.participant, repeats)
+            refuse_repeats(with_named_index(chosen), self.participant, outcomes, argument, self.occasion)
+        repeats = None if self.participant else suspect_repeats(with_named_index(chosen), outcomes)
+        return Rows(chosen, frame, left_out, self.participant, repeats, lost)
+
+    def _lost_participants(
+        self, frame: pd.DataFrame, keep: Array, outcomes: Collection[str], notes: Notes, argument: str
+    ) -> pd.DataFrame | None:
+        """Choosing a visit also leaves out those who missed it, which a count of rows does not show."""
+        if self.participant:
+            people = people_of(frame, self.participant, argument)
+        elif repeats := suspect_repeats(with_named_index(frame), outcomes):
+            people = repeats.people
+        else:
+            return None
+        firsts = np.unique(people, return_index=True)[1]
+        lost = np.setdiff1d(people, people[keep])
+        if not len(lost):
+            return None
+        notes.add(
+            f"The subset left {len(lost):,} of the {len(firsts):,} participants of {argument} with no row. If that "
+            "depends on what happened after randomisation, as when a visit was missed, it can bias the result."
+        )
+        return frame.iloc[firsts[lost]]
 
     def _meeting(self, frame: pd.DataFrame, notes: Notes, argument: str) -> tuple[Array, dict[str, int]]:
         table = Table.read(frame, self.columns, argument)

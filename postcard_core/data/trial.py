@@ -13,58 +13,27 @@ from postcard_core.data.arms import Arms, joint_strata
 from postcard_core.data.columns import Labels, Table, as_labels
 from postcard_core.data.encoding import Encoding
 from postcard_core.data.formula import Formula
+from postcard_core.data.missing import Imputation
+from postcard_core.data.outcome import Outcomes, in_trials
 from postcard_core.errors import PostcardError, listing
 
 RANDOMIZATIONS = ("simple", "permuted_block", "minimization")
 
 
 @attrs.frozen(eq=False)
-class Trials:
-    """`B` trials of `n` participants, `k` arms and `p` design columns. Participants are the last axis.
-
-    Attributes:
-        y: Outcomes, `(B, n)`.
-        arm: Arms as 0, 1, ..., with 0 the reference, `(B, n)`.
-        x: The design, with the intercept first, `(B, p, n)`.
-        arm_columns: The `q` design columns that depend on the arm.
-        arm_shift: How those columns change when everyone is put in one arm, `(B, k, q, n)`.
-        probabilities: The arms' probabilities, `(B, k)`.
-        follow_up: Follow-up times of a rate outcome, `(B, n)`.
-        strata: Joint strata as 0, 1, ..., `(B, n)`.
-    """
-
-    y: Array
-    arm: Array
-    x: Array
-    arm_columns: tuple[int, ...]
-    arm_shift: Array
-    probabilities: Array
-    follow_up: Array | None = None
-    strata: Array | None = None
-    n_strata: int = 1
-    randomization: str = "simple"
-
-    @property
-    def n_arms(self) -> int:
-        return int(self.probabilities.shape[-1])
-
-    @property
-    def cells(self) -> Array:
-        """Each participant's `stratum * k + arm`."""
-        return self.arm if self.strata is None else self.strata * self.n_arms + self.arm
-
-    def take(self, members: Any) -> Trials:
-        """The trials at `members`, a slice or an array of positions."""
-        return attrs.evolve(self, **sliced_fields(self, members))
-
-
-@attrs.frozen(eq=False)
 class Layout:
-    """The names behind the arrays of `Trials`."""
+    """The names behind the arrays of `Trials`, and how other participants would be coded."""
 
     arms: Arms
     encoding: Encoding
     strata: tuple[str, ...]
+    imputation: Imputation = attrs.field(factory=Imputation)
+    score_name: str | None = None
+
+    @property
+    def formula(self) -> Formula:
+        """The formula, with any score and indicators of missing values added."""
+        return self.encoding.formula
 
     def design(self, table: Table) -> Array:
         """The design of other participants, `(p, n)`."""
@@ -79,6 +48,93 @@ class Layout:
         return self.encoding.matrix(values, len(table))
 
 
+@attrs.frozen(eq=False)
+class Trials:
+    """`B` trials of `n` participants, `k` arms and `p` design columns. One analysis is a batch of one.
+
+    Attributes:
+        outcomes: What the estimator read, each `(B, ..., n)`.
+        arm: Arms as 0, 1, ..., with 0 the reference, `(B, n)`.
+        x: The design, with the intercept first and any prognostic score, `(B, p, n)`. Within a batch, a trial may
+            have columns of zeros, as for a level that it lacks.
+        arm_columns: The `q` design columns that depend on the arm.
+        arm_shift: How those columns change when everyone is put in one arm, `(B, k, q, n)`.
+        probabilities: The arms' probabilities, `(B, k)`.
+        strata: The joint strata of the randomisation as 0, 1, ..., `(B, n)`, or `None`.
+        n_strata: Their number.
+        randomization: `"simple"`, `"permuted_block"` or `"minimization"`.
+    """
+
+    outcomes: Outcomes
+    arm: Array
+    x: Array
+    arm_columns: tuple[int, ...]
+    arm_shift: Array
+    probabilities: Array
+    layout: Layout
+    strata: Array | None = None
+    n_strata: int = 1
+    randomization: str = "simple"
+
+    def __len__(self) -> int:
+        return len(self.arm)
+
+    @property
+    def n(self) -> int:
+        """The number of participants in each trial."""
+        return int(self.arm.shape[-1])
+
+    @property
+    def n_arms(self) -> int:
+        """The number of arms."""
+        return int(self.probabilities.shape[-1])
+
+    @property
+    def y(self) -> Array:
+        """Short for `outcomes["y"]`."""
+        return self.outcomes["y"]
+
+    @property
+    def follow_up(self) -> Array | None:
+        """The outcomes' `"follow_up"`, if they have one."""
+        return self.outcomes.get("follow_up")
+
+    @property
+    def arm_labels(self) -> tuple[Any, ...]:
+        """The arms as results show them."""
+        return self.layout.arms.labels
+
+    @property
+    def column_names(self) -> list[str]:
+        """The name of each design column."""
+        return self.layout.encoding.names
+
+    @property
+    def column_terms(self) -> list[str]:
+        """The formula's term that each design column belongs to."""
+        return self.layout.encoding.terms
+
+    @property
+    def covariates(self) -> Array:
+        """The design without the intercept and the columns that depend on the arm."""
+        return np.delete(self.x, [0, *self.arm_columns], axis=1)
+
+    @property
+    def cells(self) -> Array:
+        """Each participant's `stratum * k + arm`."""
+        return self.arm if self.strata is None else self.strata * self.n_arms + self.arm
+
+    def design_under(self, arm: int) -> Array:
+        """The design with everyone put in one arm."""
+        x = self.x.copy()
+        x[:, self.arm_columns] += self.arm_shift[:, arm]
+        return x
+
+    def take(self, members: Any) -> Trials:
+        """The trials at `members`, a slice or an array of positions."""
+        return attrs.evolve(self, outcomes=self.outcomes.of_trials(members), **sliced_fields(self, members))
+
+
 def require_arm_term(formula: Formula, column: str) -> None:
     if not any(len(term) == 1 and term[0].bare_column == column for term in formula.terms):
         raise PostcardError(
@@ -89,16 +145,14 @@ def require_arm_term(formula: Formula, column: str) -> None:
 def build_trials(
     formula: Formula,
     table: Table,
+    outcomes: Outcomes,
     arms: Arms,
-    y: Array,
-    follow_up: Array | None,
     probabilities: Array | None,
-    strata: Sequence[str],
-    randomization: str,
-    batch: int = 1,
-) -> tuple[Trials, Layout]:
-    """Cut a complete table into `batch` trials of equal size."""
-    rows, k = len(table), len(arms)
+    strata: Sequence[str] = (),
+    randomization: str = "simple",
+) -> Trials:
+    """Code a complete table, and cut it into its trials. Without `probabilities` the observed shares serve."""
+    rows, k, batch = len(table), len(arms), table.batch
     n = rows // batch
     codes = arms.codes(table[arms.column])
     table = table.assign({arms.column: arms.values(codes)})
@@ -109,6 +163,7 @@ def build_trials(
             f"than participants. {encoding.advice}"
         )
     x = encoding.matrix(values, rows)
+
     arm_columns = encoding.columns_using(arms.column)
     moving = [factor for factor in formula.factors if arms.column in factor.columns]
     shift = np.empty((k, len(arm_columns), rows))
@@ -117,21 +172,18 @@ def build_trials(
         shift[arm] = encoding.matrix({**values, **encoding.evaluate(everyone, moving)}, rows, arm_columns)
     shift -= x[arm_columns]
 
-    def batched(array: Array) -> Array:
-        return np.moveaxis(array.reshape(*array.shape[:-1], batch, n), -2, 0)
-
-    shares = group_sums(None, batched(codes), k) / n if probabilities is None else probabilities
+    codes = in_trials(codes, batch)
+    shares = group_sums(None, codes, k) / n if probabilities is None else probabilities
     joint = joint_strata(table, strata) if strata else None
-    trials = Trials(
-        y=batched(y),
-        arm=batched(codes),
-        x=batched(x),
+    return Trials(
+        outcomes=outcomes.in_trials(batch),
+        arm=codes,
+        x=in_trials(x, batch),
         arm_columns=tuple(arm_columns),
-        arm_shift=batched(shift),
+        arm_shift=in_trials(shift, batch),
         probabilities=np.broadcast_to(shares, (batch, k)),
-        follow_up=None if follow_up is None else batched(follow_up),
-        strata=None if joint is None else batched(joint.codes),
+        layout=Layout(arms, encoding, () if joint is None else joint.levels),
+        strata=None if joint is None else in_trials(joint.codes, batch),
         n_strata=1 if joint is None else len(joint.levels),
         randomization=randomization,
     )
-    return trials, Layout(arms, encoding, () if joint is None else joint.levels)

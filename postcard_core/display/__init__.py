@@ -1,1 +1,1 @@
-"""Text, HTML and plots of results."""
+"""Blocks and plain data in; text, HTML and figures out. It knows no result."""

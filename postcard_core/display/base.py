@@ -6,9 +6,12 @@ import html
 import math
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
+import pandas as pd
+
+from postcard_core.files import encodable
 
 _WIDTH = 100
 
@@ -74,10 +77,22 @@ def level_text(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def component(record: Mapping[str, Any]) -> str:
-    """`name (option=value, ...)` from a provenance record."""
-    options = ", ".join(f"{key}={value}" for key, value in record["options"].items() if value is not None)
-    return f"{record['name']} ({options})" if options else str(record["name"])
+def literal(text: object, width: int = 40) -> str:
+    """A user's text for a plot: wrapped, and with no dollar sign that matplotlib would read as mathematics."""
+    return textwrap.fill(encodable(str(text)), width, max_lines=3, placeholder="...").replace("$", r"\$")
+
+
+def table_blocks(table: pd.DataFrame, most: int = 40) -> list[Block]:
+    """A data frame's first rows."""
+
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return "" if math.isnan(value) else number(value)
+        return f"{value:,}" if type(value) is int else str(value)
+
+    rows = [[cell(value) for value in row.values()] for row in table.head(most).to_dict("records")]
+    rest = [f"These are the first {most} of {len(table):,} rows."] if len(table) > most else []
+    return [Grid([str(name) for name in table.columns], rows), *rest]
 
 
 def as_text(blocks: Iterable[Block]) -> str:

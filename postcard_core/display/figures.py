@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import math
-import textwrap
 from typing import Any
 
 from matplotlib.artist import Artist
@@ -12,7 +11,6 @@ from matplotlib.figure import Figure
 
 from postcard_core.display.fonts import lost_letters, supply_fonts
 from postcard_core.errors import warn
-from postcard_core.portable import encodable
 from postcard_core.quiet import recorded_warnings, reissue
 
 #: Okabe and Ito's colours, which stay apart under colour blindness. Line styles differ too, for print.
@@ -72,8 +70,3 @@ def canvas(width: float, height: float, ax: Any = None, columns: int = 1) -> tup
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, panels
-
-
-def literal(text: object, width: int = 40) -> str:
-    """A user's text for a plot: wrapped, and with no dollar sign that matplotlib would read as mathematics."""
-    return textwrap.fill(encodable(str(text)), width, max_lines=3, placeholder="...").replace("$", r"\$")

@@ -10,8 +10,8 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from postcard_core.display.base import Block, Bullets, Facts, as_html, component
-from postcard_core.portable import encodable, write_atomic
+from postcard_core.display.base import Block, Bullets, Facts, as_html
+from postcard_core.files import encodable, write_atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,27 +58,8 @@ class Report:
     def notes(self, notes: Sequence[str]) -> None:
         self.section("Notes", Bullets("", notes) if notes else "There are none.")
 
-    def provenance(self, record: Mapping[str, Any], sources: Mapping[str, str]) -> None:
-        facts = {str(name): str(text) for name, text in sources.items()}
-        for role, part in record["components"].items():
-            origin = (
-                f"{part['distribution']} {part['version']}".strip() if part["distribution"] else "the analyst's own"
-            )
-            facts[role.title()] = f"{component(part)}, from {origin}"
-        settings = (
-            f"{name} = {json.dumps(value, ensure_ascii=False)}"
-            for name, value in record["settings"].items()
-            if value not in (None, [])
-        )
-        facts |= {
-            "Settings": "; ".join(settings),
-            "Seed": str(record["seed"]),
-            "SHA-256 of the data used": record["data_sha256"],
-        }
-        if fingerprint := (record.get("prognostic_score") or {}).get("fingerprint"):
-            facts["Prognostic model's fingerprint"] = fingerprint
-        facts["Software"] = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
-        self.section("Provenance", Facts(facts))
+    def provenance(self, facts: Mapping[str, str], record: Mapping[str, Any]) -> None:
+        self.section("Provenance", Facts({str(name): str(text) for name, text in facts.items()}))
         whole = html.escape(json.dumps(record, indent=1, ensure_ascii=False))
         self._parts.append(f"<details><summary>The full record, as JSON</summary><pre>{whole}</pre></details>")
 

@@ -1,1 +1,1 @@
-"""The four kinds of component: families, estimands, learners and variance methods."""
+"""The five kinds of component: estimators, families, estimands, learners and variance methods."""

@@ -15,7 +15,7 @@ from postcard_core.data.evaluation import evaluate
 from postcard_core.data.expression import Node, parse
 from postcard_core.data.functions import CONSTANTS, MATHS, call_maths
 from postcard_core.errors import PostcardError, excerpt, listing, suggest
-from postcard_core.portable import Portable
+from postcard_core.serialise import Portable
 
 MEANS = ("psi1", "psi0")
 

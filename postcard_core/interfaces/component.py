@@ -1,4 +1,4 @@
-"""What the four kinds of component have in common."""
+"""What the five kinds of component have in common."""
 
 from __future__ import annotations
 
@@ -8,7 +8,12 @@ from typing import Any, ClassVar, Self
 import attrs
 
 from postcard_core import checks
-from postcard_core.portable import Portable, plain
+from postcard_core.serialise import Portable, plain
+
+
+def with_options(name: str, options: Mapping[str, Any]) -> str:
+    given = ", ".join(f"{key}={value}" for key, value in options.items() if value is not None)
+    return f"{name} ({given})" if given else name
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -31,6 +36,11 @@ class Component(Portable):
         """The options and their current values."""
         return dict(getattr(self, "options", {}))
 
+    @property
+    def label(self) -> str:
+        """`name (option=value, ...)`."""
+        return with_options(self.name, plain(self.settings))
+
     def configure(self, /, **options: Any) -> Self:
         """A copy with some options changed. An unknown option is an error."""
         checks.known_keys(f"The {self.kind} {self.name!r}", options, self.settings)
@@ -48,3 +58,17 @@ class Component(Portable):
             "distribution": distribution,
             "version": version,
         }
+
+
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class ComponentWithFields(Component):
+    """A component that is written as a subclass, whose attrs fields are its options."""
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        common = attrs.fields_dict(Component)
+        return {name: getattr(self, name) for name in attrs.fields_dict(type(self)) if name not in common}
+
+    def configure(self, /, **options: Any) -> Self:
+        checks.known_keys(f"The {self.kind} {self.name!r}", options, self.settings)
+        return attrs.evolve(self, **options)

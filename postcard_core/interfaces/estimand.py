@@ -109,6 +109,16 @@ class Estimand(Component):
             return derived, "symbolic"
         return Function(f"d {self._given} / d {wrt}", NumericalDerivative(self._given, wrt)), "numerical"
 
+    @property
+    def text(self) -> str:
+        """The function, as results show it."""
+        return str(self.functions.f)
+
+    @property
+    def title(self) -> str:
+        """What a sentence calls it."""
+        return self.description or (self.text if self.name == "custom" else self.name)
+
     @functools.cached_property
     def probes(self) -> Array:
         """A few means within the domain, at which to learn how the function behaves."""
@@ -254,5 +264,4 @@ class Estimand(Component):
         return psi1
 
     def record(self) -> dict[str, Any]:
-        funs = self.functions
-        return super().record() | {"function": str(funs.f), "derivatives": dict(funs.how)}
+        return super().record() | {"function": self.text, "derivatives": dict(self.functions.how)}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -13,12 +12,12 @@ import numpy as np
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
-from postcard_core.interfaces.component import Component
+from postcard_core.interfaces.component import ComponentWithFields
 from postcard_core.interfaces.links import LINKS, Link, as_link
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class Family(Component, abc.ABC):
+class Family(ComponentWithFields, abc.ABC):
     """A mean-variance relation with a link. Subclass it and write `variance`, `deviance` and `sample`.
 
     Every attrs field of a subclass is an option. All methods work element by element on arrays of any shape.
@@ -114,15 +113,6 @@ class Family(Component, abc.ABC):
     def with_parameter(self, value: Any) -> Self:
         """The family with its `estimated` field set, or itself for `None`."""
         return self if value is None else self._replace(**{str(self.estimated): value})
-
-    @property
-    def settings(self) -> Mapping[str, Any]:
-        common = attrs.fields_dict(Component)
-        return {name: getattr(self, name) for name in attrs.fields_dict(type(self)) if name not in common}
-
-    def configure(self, /, **options: Any) -> Self:
-        checks.known_keys(f"The family {self.name!r}", options, self.settings)
-        return attrs.evolve(self, **options)
 
     def outside(self, y: Array) -> Array:
         """A mask of the outcomes that the family cannot have."""

@@ -16,7 +16,7 @@ from postcard_core import checks
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.family import Family
-from postcard_core.portable import plain
+from postcard_core.serialise import plain
 
 MAX_CANDIDATES = 10_000
 _GRID_FORMS = 'Pass a mapping from parameters to their values, such as {"max_depth": [2, 3]}, or a list of mappings.'

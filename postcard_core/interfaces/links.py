@@ -13,7 +13,7 @@ from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.functions import MATHS
 from postcard_core.errors import PostcardError
-from postcard_core.portable import Portable
+from postcard_core.serialise import Portable
 
 _EPS = float(np.finfo(np.float64).eps)
 

@@ -18,7 +18,8 @@ class Scale:
 
     `"log"` is the log of the distance from `origin`. A ratio has origin 0 and lies above it (`side` 1). Vaccine
     efficacy has origin 1 and lies below it, so its tests and intervals are exactly those of the risk ratio.
-    `"reciprocal"` is `-1 / value`, which turns a number needed to treat back into a risk difference.
+    `"reciprocal"` is `-1 / value`, which turns a number needed to treat back into a risk difference. `"logit"` is for
+    an effect that is a probability.
     """
 
     name: str
@@ -60,12 +61,16 @@ class Scale:
         with np.errstate(all="ignore"):
             if self.log:
                 return np.asarray(self.side * np.log(self.side * (value - self.origin)))
+            if self.name == "logit":
+                return np.asarray(np.log(np.divide(value, 1 - value)))
             return np.asarray(np.divide(-1, value) if self == RECIPROCAL else value)
 
     def back(self, scaled: Array) -> Array:
         with np.errstate(all="ignore"):
             if self.log:
                 return np.asarray(self.origin + self.side * np.exp(self.side * scaled))
+            if self.name == "logit":
+                return np.asarray(1 / (1 + np.exp(-scaled)))
             return -1 / scaled if self == RECIPROCAL else scaled
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
@@ -77,6 +82,8 @@ class Scale:
         """How far the estimand moves per unit of this scale."""
         if self.log:
             return np.asarray(np.abs(value - self.origin))
+        if self.name == "logit":
+            return np.asarray(value * (1 - value))
         return np.asarray(np.square(value) if self == RECIPROCAL else np.ones_like(value))
 
     def require(self, name: str, value: float) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import attrs
 import numpy as np
@@ -16,13 +16,14 @@ from postcard_core.data.columns import Table, as_frame, as_numbers
 from postcard_core.data.selection import Selection
 from postcard_core.display.base import Block, Bullets, Displayed, Grid, Heading, level_text
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.planning.design import Moments, make_design, refuse_other_scale
+from postcard_core.options import takes
+from postcard_core.planning.design import Moments, PlanningOptions, make_design, refuse_other_scale
 from postcard_core.planning.example import example_controls, example_models
 from postcard_core.planning.linear import ancova, power_gs, power_nc
 from postcard_core.planning.marginal import vector
-from postcard_core.portable import plain_dict
-from postcard_core.prognostic.predictors import predict_with
-from postcard_core.registry.provenance import provenance
+from postcard_core.prognostic.outside_models import predict_with
+from postcard_core.registry.provenance import Provenance
+from postcard_core.serialise import plain_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +44,7 @@ class PowerCurve(Displayed):
     _powers: Mapping[str, Array]
     desired_power: float
     notes: tuple[str, ...] = ()
-    _provenance: Mapping[str, Any] = attrs.field(factory=dict)
+    _provenance: Provenance = attrs.field(factory=Provenance)
     #: Sizes in whole arms, which a plan sets in place of the first size that reaches the power.
     _required: Mapping[str, int] | None = None
 
@@ -58,7 +59,7 @@ class PowerCurve(Displayed):
     @property
     def provenance(self) -> dict[str, Any]:
         """The assumptions, components and library versions."""
-        return plain_dict(self._provenance)
+        return self._provenance.to_dict()
 
     def to_frame(self) -> pd.DataFrame:
         """The columns `model`, `n` and `power`."""
@@ -68,13 +69,11 @@ class PowerCurve(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """The curve as plain JSON data."""
         fields = {"n": self._ns, "power": self._powers, "desired_power": self.desired_power}
-        return plain_dict(fields | {"required_n": self.required_n, "notes": self.notes, "provenance": self._provenance})
+        return plain_dict(fields | {"required_n": self.required_n, "notes": self.notes, "provenance": self.provenance})
 
     def plot(self, *, ax: Any = None) -> Figure:
         """The curves, with the desired power and each model's required size marked."""
-        from postcard_core.display.curves import plot_curves
-
-        return plot_curves({"": self}, ax=ax)
+        return plot_power_curves({"": self}, ax)
 
     def _blocks(self) -> list[Block]:
         rows = [
@@ -86,6 +85,15 @@ class PowerCurve(Displayed):
             Grid(["Model", f"n for {level_text(self.desired_power)} power", f"Power at {self._ns[-1]:,}"], rows),
             Bullets("Notes", self.notes),
         ]
+
+
+def plot_power_curves(curves: Mapping[str, PowerCurve], ax: Any = None) -> Figure:
+    """One panel for each titled curve."""
+    from postcard_core.display.curves_plot import Curves, draw_curves
+
+    return draw_curves(
+        {title: Curves(c.to_frame(), c.required_n, c.desired_power) for title, c in curves.items()}, ax=ax
+    )
 
 
 def _sizes(ns: Iterable[int]) -> Array:
@@ -102,6 +110,7 @@ def _labelled(argument: str, items: Any, name: Callable[[int, Any], str]) -> dic
     return {str(label): item for label, item in items.items()}
 
 
+@takes(PlanningOptions)
 def repeat_power_marginaleffect(
     target_effect: float,
     exposure_prob: float,
@@ -113,7 +122,7 @@ def repeat_power_marginaleffect(
     n_iter: int = 1,
     response: str = "Y",
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[PlanningOptions],
 ) -> PowerCurve:
     """`power_marginaleffect` over sample sizes and models, averaged over `n_iter` samples.
 
@@ -132,9 +141,9 @@ def repeat_power_marginaleffect(
         n_iter: The number of samples.
         response: The outcome's column.
         seed: The seed of the samples.
-        **options: Every other option of `power_marginaleffect`, except `n`.
+        **options: Those of `PlanningOptions`.
     """
-    design, sizes, notes = make_design(target_effect, exposure_prob, **options), _sizes(ns), Notes()
+    design, sizes, notes = make_design(target_effect, exposure_prob, options), _sizes(ns), Notes()
     desired_power, seed = checks.number("desired_power", desired_power, 0, 1), checks.whole("seed", seed)
     largest = int(sizes[-1])
     n_iter = checks.whole("n_iter", n_iter, 1, max(1, _MOST_CELLS // largest))
@@ -176,28 +185,11 @@ def repeat_power_marginaleffect(
             "They count as power 0."
         )
     powers = dict(zip(models, np.nan_to_num(power).mean(axis=1), strict=True))
-    settings = {
-        name: getattr(design, name)
-        for name in (
-            "target_effect",
-            "exposure_prob",
-            "margin",
-            "alpha",
-            "alternative",
-            "scale",
-            "var1",
-            "kappa1_squared",
-            "tau",
-            "eta",
-        )
-    }
-    return PowerCurve(
-        sizes,
-        powers,
-        desired_power,
-        notes.release(),
-        design.record(settings=settings, n_iter=n_iter, seed=seed),
-    )
+    fields = attrs.asdict(design, recurse=False)
+    not_settings = ("estimand", "family", "tolerance", "bounds", "kappa_follows", "own_scale")
+    settings = {name: value for name, value in fields.items() if name not in not_settings}
+    record = attrs.evolve(design.provenance(), settings=settings, seed=seed, more={"n_iter": n_iter})
+    return PowerCurve(sizes, powers, desired_power, notes.release(), record)
 
 
 def repeat_power_linear(
@@ -254,5 +246,5 @@ def repeat_power_linear(
                 for n in sizes
             ]
         )
-    record = provenance({}, settings=test | {"power_fun": name, "inflation": inflation, "deflation": deflation})
+    record = Provenance(settings=test | {"power_fun": name, "inflation": inflation, "deflation": deflation})
     return PowerCurve(sizes, powers, checks.number("desired_power", desired_power, 0, 1), notes.release(), record)

@@ -9,7 +9,8 @@ the correlation of the potential outcomes and `eta` that of their residuals. `ta
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypedDict
 
 import attrs
 import numpy as np
@@ -18,14 +19,55 @@ from scipy import special
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.component import Component
+from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.scale import LOG, NATURAL, Scale
+from postcard_core.options import NUMBER, TABLE, TEXT, Option, with_defaults
 from postcard_core.planning.hypothesis import normal_critical, required_power, tested_side
-from postcard_core.portable import Portable
 from postcard_core.prognostic.limits import leave_the_range
-from postcard_core.registry.provenance import provenance
-from postcard_core.registry.resolve import resolve_estimand, resolve_family
+from postcard_core.registry.provenance import Provenance
+from postcard_core.registry.resolve import EstimandSpec, FamilySpec, resolve_estimand, resolve_family
+from postcard_core.serialise import Portable
+
+#: A variance under treatment, as a number or as a function of the controls'.
+TreatedVariance = float | Callable[[float], float] | None
+
+
+class PlanningOptions(TypedDict, total=False):
+    """The options that the planning functions share.
+
+    Attributes:
+        var1: The outcome's variance under treatment, or a function of the controls' variance.
+        kappa1_squared: The mean squared prediction error under treatment, or a function of the controls'.
+        estimand_fun: As in an analysis.
+        estimand_fun_deriv0: As in an analysis.
+        estimand_fun_deriv1: As in an analysis.
+        inv_estimand_fun: `psi1` as a function or expression of `psi0` and `target_effect`. By default derived.
+        margin: The estimand's value under the null hypothesis. By default no effect.
+        alpha: The two-sided level. The tested side gets half of it.
+        tolerance: How far the inverse may miss the target, as a share of the target's distance from no effect.
+        alternative: `"greater"` or `"less"`. By default the side of the margin on which the target lies.
+        scale: `"natural"` or `"log"`. By default, for a ratio, whichever gives less power.
+        family: Lets the treated arm's variance follow its mean. Without it, it equals the controls'.
+        tau: The correlation of the two potential outcomes.
+        eta: The correlation of their residuals. `tau=0, eta=1` is a bound, and `tau=1, eta=1` a constant effect.
+    """
+
+    var1: Annotated[TreatedVariance, Option(None, NUMBER)]
+    kappa1_squared: Annotated[TreatedVariance, Option(None, NUMBER)]
+    estimand_fun: Annotated[EstimandSpec, Option("ate", TEXT + TABLE)]
+    estimand_fun_deriv0: Annotated[Source | None, Option(None, TEXT + NUMBER)]
+    estimand_fun_deriv1: Annotated[Source | None, Option(None, TEXT + NUMBER)]
+    inv_estimand_fun: Annotated[Source | None, Option(None, TEXT)]
+    margin: Annotated[float | None, Option(None, NUMBER)]
+    alpha: Annotated[float, Option(0.05, NUMBER)]
+    tolerance: Annotated[float, Option(1e-3, NUMBER)]
+    alternative: Annotated[str | None, Option(None, TEXT)]
+    scale: Annotated[str | None, Option(None, TEXT)]
+    family: Annotated[FamilySpec | None, Option(None, TEXT + TABLE)]
+    tau: Annotated[float, Option(0)]
+    eta: Annotated[float, Option(1)]
 
 
 @attrs.frozen(eq=False)
@@ -63,8 +105,8 @@ class Design(Portable):
     alpha: float
     alternative: str | None
     scale: str | None
-    var1: Any
-    kappa1_squared: Any
+    var1: TreatedVariance
+    kappa1_squared: TreatedVariance
     tau: float
     eta: float
     tolerance: float
@@ -127,11 +169,8 @@ class Design(Portable):
     def quantities(self, moments: Moments) -> dict[str, Array]:
         """Every step to `signal`, the mean of the test statistic at `n = 1`. Unreachable targets give NaN."""
         psi0, var0, kappa0 = np.broadcast_arrays(*map(np.atleast_1d, attrs.astuple(moments, recurse=False)))
-        funs, target, odds = (
-            self.estimand.functions,
-            self.target_effect,
-            self.exposure_prob / (1 - self.exposure_prob),
-        )
+        funs, target = self.estimand.functions, self.target_effect
+        odds = self.exposure_prob / (1 - self.exposure_prob)
         psi1 = self.estimand.solve(target, psi0.ravel(), self.bounds, self.tolerance).reshape(psi0.shape)
         with np.errstate(all="ignore"):
             ratio = 1 if self.family is None else self.family.variance_ratio(psi1, psi0)
@@ -197,8 +236,9 @@ class Design(Portable):
             needed = ((normal_critical(self.alpha) + required_power(power, self.alpha)) / np.asarray(signal)) ** 2
         return np.where(np.asarray(signal) > 0, needed, np.inf)
 
-    def record(self, **facts: Any) -> dict[str, Any]:
-        return provenance({"estimand": self.estimand, **({"family": self.family} if self.family else {})}, **facts)
+    def provenance(self) -> Provenance:
+        components: dict[str, Component] = {"estimand": self.estimand}
+        return Provenance(components=components | ({"family": self.family} if self.family else {}))
 
 
 def refuse_other_scale(response: Array, predictions: Array, bounds: tuple[float, float]) -> None:
@@ -217,7 +257,7 @@ def refuse_other_scale(response: Array, predictions: Array, bounds: tuple[float,
         )
 
 
-def _treated(name: str, given: Any, control: Array, ratio: Any) -> Array:
+def _treated(name: str, given: TreatedVariance, control: Array, ratio: Any) -> Array:
     if given is None:
         return np.asarray(control * ratio)
     if not callable(given):
@@ -228,40 +268,23 @@ def _treated(name: str, given: Any, control: Array, ratio: Any) -> Array:
     return np.asarray(values)
 
 
-def make_design(
-    target_effect: float,
-    exposure_prob: float,
-    *,
-    var1: Any = None,
-    kappa1_squared: Any = None,
-    estimand_fun: Any = "ate",
-    estimand_fun_deriv0: Any = None,
-    estimand_fun_deriv1: Any = None,
-    inv_estimand_fun: Any = None,
-    margin: float | None = None,
-    alpha: float = 0.05,
-    tolerance: float = 1e-3,
-    alternative: str | None = None,
-    scale: str | None = None,
-    family: Any = None,
-    tau: float = 0,
-    eta: float = 1,
-    **unknown: Any,
-) -> Design:
-    """Check the options that all planning functions share."""
-    checks.known_keys("Planning", unknown, make_design.__kwdefaults__ or {})
+def make_design(target_effect: float, exposure_prob: float, given: Mapping[str, Any]) -> Design:
+    """Check the `PlanningOptions` that were `given`."""
+    options = with_defaults(PlanningOptions, given, "Planning")
+    family, margin, scale = options["family"], options["margin"], options["scale"]
+    derivatives = options["estimand_fun_deriv0"], options["estimand_fun_deriv1"]
     return Design(
-        resolve_estimand(estimand_fun, estimand_fun_deriv0, estimand_fun_deriv1, inv_estimand_fun),
-        None if family is None else resolve_family(family),
-        checks.number("target_effect", target_effect),
-        checks.number("exposure_prob", exposure_prob, 0, 1),
-        None if margin is None else checks.number("margin", margin),
-        checks.number("alpha", alpha, 0, 1),
-        alternative,
-        None if scale is None else checks.choice("scale", scale, ("natural", "log")),
-        var1,
-        kappa1_squared,
-        checks.number("tau", tau, -1, 1, closed=True),
-        checks.number("eta", eta, -1, 1, closed=True),
-        checks.number("tolerance", tolerance, 0),
+        estimand=resolve_estimand(options["estimand_fun"], *derivatives, options["inv_estimand_fun"]),
+        family=None if family is None else resolve_family(family),
+        target_effect=checks.number("target_effect", target_effect),
+        exposure_prob=checks.number("exposure_prob", exposure_prob, 0, 1),
+        margin=None if margin is None else checks.number("margin", margin),
+        alpha=checks.number("alpha", options["alpha"], 0, 1),
+        alternative=options["alternative"],
+        scale=None if scale is None else checks.choice("scale", scale, ("natural", "log")),
+        var1=options["var1"],
+        kappa1_squared=options["kappa1_squared"],
+        tau=checks.number("tau", options["tau"], -1, 1, closed=True),
+        eta=checks.number("eta", options["eta"], -1, 1, closed=True),
+        tolerance=checks.number("tolerance", options["tolerance"], 0),
     )

@@ -14,18 +14,19 @@ import numpy as np
 from scipy import special
 
 from postcard_core import checks
+from postcard_core.data.cohort import Cohort, Roles
 from postcard_core.data.columns import Table, as_frame
 from postcard_core.data.encoding import Encoding, refuse_unfit_text
 from postcard_core.data.formula import parse_formula
 from postcard_core.data.missing import find_gaps
-from postcard_core.data.outcome import read_outcome
 from postcard_core.data.screening import note_doubts, refuse_unknown_labels
 from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.estimation.basis import orthonormalise
+from postcard_core.glm.basis import orthonormalise
 from postcard_core.planning.hypothesis import normal_critical, require_signal, required_power, tested_side
-from postcard_core.planning.results import Power, SampleSize, checked_dropout
-from postcard_core.registry.provenance import provenance
+from postcard_core.planning.power_and_size import Power, SampleSize, checked_dropout
+from postcard_core.registry.method import require_outcome_form
+from postcard_core.registry.provenance import Provenance
 
 
 def ancova(
@@ -36,6 +37,7 @@ def ancova(
     rows.warn_of_repeats(notes)
     frame = rows.frame
     parsed = parse_formula(formula, list(frame.columns), selection.participant)
+    require_outcome_form(parsed, None)
     if parsed.follow_up is not None:
         raise PostcardError("A linear model takes no offset. For rates, use plan_trial.")
     table = Table.read(frame, parsed.columns)
@@ -43,7 +45,8 @@ def ancova(
     for name, gaps in find_gaps(table, parsed.all_factors).items():
         raise PostcardError(f"Column {name!r} is missing in {table.rows(gaps)}. Leave those rows out, or fill them in.")
     refuse_unfit_text(parsed, table)
-    y, (encoding, values) = read_outcome(parsed, table), Encoding.learn(parsed, table)
+    y, _ = Cohort(Roles(formula=parsed), table).outcome_columns(None, notes).events_or_numbers()
+    encoding, values = Encoding.learn(parsed, table)
     if encoding.size >= len(y) or np.ptp(y) == 0:
         raise PostcardError(
             f"The outcome must vary, and there must be more rows ({len(y):,}) than coefficients ({encoding.size:,})."
@@ -139,7 +142,7 @@ class _Comparison:
         return notes.release()
 
     def power(self, value: float, **more: Any) -> Power:
-        return Power(value, {**more, **attrs.asdict(self)}, self.notes(), provenance({}))
+        return Power(value, {**more, **attrs.asdict(self)}, self.notes(), Provenance().to_dict())
 
     def normal_size(self, power: float) -> float:
         require_signal(self.signal, self.ate, self.margin, self.alternative)
@@ -149,7 +152,10 @@ class _Comparison:
     def size(self, value: float, power: float, dropout: float, **more: Any) -> SampleSize:
         assumptions = {"power": power, "dropout": checked_dropout(dropout), **attrs.asdict(self), **more}
         return SampleSize(
-            value / (1 - dropout), assumptions | {"exposure_prob": self.r / (1 + self.r)}, self.notes(), provenance({})
+            value / (1 - dropout),
+            assumptions | {"exposure_prob": self.r / (1 + self.r)},
+            self.notes(),
+            Provenance().to_dict(),
         )
 
 

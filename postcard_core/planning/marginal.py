@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.planning.design import Design, Moments, make_design, refuse_other_scale
+from postcard_core.options import takes
+from postcard_core.planning.design import Design, Moments, PlanningOptions, make_design, refuse_other_scale
 from postcard_core.planning.hypothesis import require_signal
-from postcard_core.planning.results import Power, SampleSize, checked_dropout
+from postcard_core.planning.power_and_size import Power, SampleSize, checked_dropout
 
 
 def vector(name: str, values: Any) -> Array:
@@ -58,27 +59,15 @@ def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tu
     return design, signal, assumptions | {"controls": len(y)}
 
 
+@takes(PlanningOptions)
 def power_marginaleffect(
-    response: Any,
-    predictions: Any,
+    response: ArrayLike,
+    predictions: ArrayLike,
     target_effect: float,
     exposure_prob: float,
     *,
     n: float | None = None,
-    var1: float | Callable[[float], float] | None = None,
-    kappa1_squared: float | Callable[[float], float] | None = None,
-    estimand_fun: Any = "ate",
-    estimand_fun_deriv0: Any = None,
-    estimand_fun_deriv1: Any = None,
-    inv_estimand_fun: Any = None,
-    margin: float | None = None,
-    alpha: float = 0.05,
-    tolerance: float = 1e-3,
-    alternative: str | None = None,
-    scale: str | None = None,
-    family: Any = None,
-    tau: float = 0,
-    eta: float = 1,
+    **options: Unpack[PlanningOptions],
 ) -> Power:
     """The power of a GLM plug-in analysis, `Phi(|target - margin| / sqrt(v / n) - z(1 - alpha/2))`.
 
@@ -88,54 +77,26 @@ def power_marginaleffect(
         target_effect: The true value of the estimand.
         exposure_prob: The probability of the treated arm.
         n: The total sample size. By default `len(response)`, as in R.
-        var1: The outcome's variance under treatment, or a function of the controls' variance.
-        kappa1_squared: The mean squared prediction error under treatment, or a function of the controls'.
-        estimand_fun: As for `rctglm`.
-        estimand_fun_deriv0: As for `rctglm`.
-        estimand_fun_deriv1: As for `rctglm`.
-        inv_estimand_fun: `psi1` as a function or expression of `psi0` and `target_effect`. By default derived.
-        margin: The estimand's value under the null hypothesis. By default no effect.
-        alpha: The two-sided level. The tested side gets half of it.
-        tolerance: How far the inverse may miss the target, as a share of the target's distance from no effect.
-        alternative: `"greater"` or `"less"`. By default the side of the margin on which the target lies.
-        scale: `"natural"` or `"log"`. By default, for a ratio, whichever gives less power.
-        family: Lets the treated arm's variance follow its mean. Without it, it equals the controls'.
-        tau: The correlation of the two potential outcomes.
-        eta: The correlation of their residuals. `tau=0, eta=1` is a bound, and `tau=1, eta=1` a constant effect.
+        **options: Those of `PlanningOptions`. Any other is an error.
     """
-    notes = Notes()
-    design = make_design(
-        target_effect,
-        exposure_prob,
-        var1=var1,
-        kappa1_squared=kappa1_squared,
-        estimand_fun=estimand_fun,
-        estimand_fun_deriv0=estimand_fun_deriv0,
-        estimand_fun_deriv1=estimand_fun_deriv1,
-        inv_estimand_fun=inv_estimand_fun,
-        margin=margin,
-        alpha=alpha,
-        tolerance=tolerance,
-        alternative=alternative,
-        scale=scale,
-        family=family,
-        tau=tau,
-        eta=eta,
-    )
+    design, notes = make_design(target_effect, exposure_prob, options), Notes()
     design, signal, assumptions = _assess(response, predictions, design, notes)
     size = assumptions["controls"] if n is None else checks.number("n", n, 0)
-    return Power(float(design.power(signal, size)), {"n": size, **assumptions}, notes.release(), design.record())
+    return Power(
+        float(design.power(signal, size)), {"n": size, **assumptions}, notes.release(), design.provenance().to_dict()
+    )
 
 
+@takes(PlanningOptions)
 def samplesize_marginaleffect(
-    response: Any,
-    predictions: Any,
+    response: ArrayLike,
+    predictions: ArrayLike,
     target_effect: float,
     exposure_prob: float,
     *,
     power: float = 0.9,
     dropout: float = 0,
-    **options: Any,
+    **options: Unpack[PlanningOptions],
 ) -> SampleSize:
     """The total sample size at which `power_marginaleffect` reaches `power`.
 
@@ -146,11 +107,11 @@ def samplesize_marginaleffect(
         exposure_prob: As for `power_marginaleffect`.
         power: The desired power.
         dropout: The share of those enrolled who will give no outcome.
-        **options: Every other option of `power_marginaleffect`, except `n`.
+        **options: Those of `PlanningOptions`.
     """
     notes, dropout = Notes(), checked_dropout(dropout)
     design, signal, assumptions = _assess(
-        response, predictions, make_design(target_effect, exposure_prob, **options), notes
+        response, predictions, make_design(target_effect, exposure_prob, options), notes
     )
     require_signal(signal, target_effect, assumptions["margin"], assumptions["alternative"])
     size = float(design.size(signal, power))
@@ -160,5 +121,5 @@ def samplesize_marginaleffect(
         size / (1 - dropout),
         {"power": power, "dropout": dropout, **assumptions},
         notes.release(),
-        design.record(),
+        design.provenance().to_dict(),
     )

@@ -8,61 +8,70 @@ from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from postcard_core import checks
+from postcard_core.analysis.scoring import score_column
 from postcard_core.arrays import Array
-from postcard_core.data.columns import as_frame
-from postcard_core.data.formula import parse_formula
+from postcard_core.data.columns import Data, as_frame
+from postcard_core.data.formula import Formula, parse_formula
 from postcard_core.data.missing import find_gaps
-from postcard_core.data.selection import Selection
+from postcard_core.data.selection import Rows, Selection
 from postcard_core.errors import Notes, PostcardError, suggest
-from postcard_core.estimation.prepare import note_logged_ratio
-from postcard_core.parallel import progress
+from postcard_core.options import not_default
 from postcard_core.planning.design import Design, make_design, refuse_other_scale
-from postcard_core.planning.plan_result import TrialPlan
-from postcard_core.planning.results import checked_dropout
-from postcard_core.planning.scenarios import (
-    ADJUSTED,
-    PROGNOSTIC,
-    Evidence,
-    glm_out_of_fold,
-    moments_for,
-)
-from postcard_core.planning.sizing import BASES, Sizer
+from postcard_core.planning.findings import PlanFindings, Row
+from postcard_core.planning.power_and_size import checked_dropout
+from postcard_core.planning.scenarios import ADJUSTED, PROGNOSTIC, Evidence, glm_out_of_fold, moments_for
+from postcard_core.planning.sizing import Sizer
+from postcard_core.planning.trial_plan import TrialPlan
 from postcard_core.planning.verification import Rehearsal, simulation_options
-from postcard_core.prognostic.adjusted import refuse_unused
-from postcard_core.prognostic.history import History, choose_controls, refuse_treated
+from postcard_core.prognostic.history import History, choose_controls, formula_texts, refuse_treated
+from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.model import PrognosticModel
-from postcard_core.prognostic.scores import PrognosticScore
-from postcard_core.prognostic.selection import METRICS, Search
+from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
+from postcard_core.prognostic.selection import Search
+from postcard_core.registry.method import AnalysisOptions, Label, Method
+from postcard_core.registry.provenance import Provenance, ScoreRecord
+from postcard_core.registry.resolve import EstimatorSpec, FamilySpec
+
+_ESTIMAND = ("estimand_fun", "estimand_fun_deriv0", "estimand_fun_deriv1")
+
+
+@attrs.frozen(eq=False)
+class _Score:
+    """A score's out-of-sample predictions of the history, and the model if it is one of ours."""
+
+    predictions: Array
+    model: PrognosticModel | None
+    record: ScoreRecord
 
 
 def plan_trial(
     formula: str,
-    data_hist: Any,
+    data_hist: Data,
     target_effect: float,
     exposure_prob: float,
     *,
     power: float = 0.9,
     dropout: float = 0,
-    family: Any = "gaussian",
+    family: FamilySpec = "gaussian",
     exposure_indicator: str | None = None,
-    reference: Any = None,
-    event: Any = None,
+    reference: Label | None = None,
+    event: Label | None = None,
     missing: str = "raise",
     prog_formula: str | Mapping[str, str] | None = None,
-    learners: Any = None,
+    learners: LearnersSpec | None = None,
     cv_prog_folds: int = 5,
     metric: str = "rmse",
     groups: str | None = None,
-    prog_model: Any = None,
+    prog_model: ScoreSource | None = None,
     simulate: bool | int | Mapping[str, Any] | None = None,
     seed: int = 0,
     n_jobs: int = 1,
     verbose: int | None = None,
     participant: str | Sequence[str] | None = None,
     subset: str | None = None,
+    estimator: EstimatorSpec | None = None,
     **options: Any,
 ) -> TrialPlan:
     """How many participants a two-arm trial needs, and how many a prognostic score saves.
@@ -95,142 +104,167 @@ def plan_trial(
         verbose: 1 shows progress bars and 0 hides them. By default they show in a terminal or notebook.
         participant: The column, or columns, that identify a participant. A repeat is then an error.
         subset: A condition that chooses the rows, as for `rctglm`.
+        estimator: As for `analyze`. A simulation then has its defaults, and otherwise those of `rctglm`.
         **options: `estimand_fun`, `margin`, `alpha`, `alternative` and the other options of
             `power_marginaleffect`, except `n`, `tau` and `eta`.
     """
-    refuse_unused("plan_trial, which shows both ends", tau=options.get("tau"), eta=options.get("eta"))
-    design, notes = make_design(target_effect, exposure_prob, family=family, **options), Notes()
-    if design.family is None:
+    if family is None:
         raise PostcardError('plan_trial needs a family, such as "gaussian".')
-    rehearse, seed = simulation_options(simulate), checks.whole("seed", seed)
-    sizer = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout))
-    selection = Selection.of(participant, subset)
-    chosen = choose_controls(as_frame(data_hist, "data_hist"), selection, formula, notes)
-    frame, arm = chosen.frame, exposure_indicator
-    refuse_treated(frame, arm, reference)
-    ready = prog_model if isinstance(prog_model, str) else None
-    adjusted = parse_formula(formula, frame.columns, [arm, ready, groups, *selection.participant]).without(arm or "")
-    for name in () if arm or ready else adjusted.covariates:
-        if name not in map(str, frame.columns):
-            raise PostcardError(
-                f"Column {name!r} is not in the history.{suggest(name, frame.columns)} If it is the arm, leave it out "
-                f"of the formula, or pass exposure_indicator={name!r}."
-            )
-    named = (
-        dict(prog_formula)
-        if isinstance(prog_formula, Mapping)
-        else {str(prog_formula or adjusted): prog_formula or str(adjusted)}
-    )
-    key = f"{ADJUSTED}: {formula}"
+    checks.refuse_unused("plan_trial, which shows both ends", tau=options.get("tau"), eta=options.get("eta"))
+    analysis = not_default(AnalysisOptions, family=family, event=event, seed=seed)
+    analysis |= {name: options[name] for name in _ESTIMAND if name in options}
+    method, notes = Method.choose(estimator, analysis), Notes()
+    design = _design(method, target_effect, exposure_prob, options)
+    sizer, rehearse = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout)), simulation_options(simulate)
+
+    # 1. Read the historical controls.
+    selection = Selection.of(participant, subset, method.estimator.occasion)
+    controls = choose_controls(as_frame(data_hist, "data_hist"), selection, formula, notes)
+    refuse_treated(controls.frame, exposure_indicator, reference)
+    adjusted = _adjusted_formula(formula, controls, exposure_indicator, score_column(prog_model), groups, method)
+    candidates = formula_texts(prog_formula or str(adjusted))
     history = History.read(
-        {key: str(adjusted), **named},
-        chosen,
-        design.family,
+        {f"{ADJUSTED}: {formula}": str(adjusted), **candidates},
+        controls,
+        method,
         notes,
-        event=event,
         missing=missing,
         groups=groups,
-        hidden=[arm] if arm else [],
+        hidden=[exposure_indicator] if exposure_indicator else [],
+        for_planning=True,
     )
-    note_logged_ratio(adjusted, design.estimand, notes)
-    factors = [factor for candidate in history.formulas.values() for factor in candidate.all_factors]
-    for name, gaps in find_gaps(history.table, factors).items():
-        notes.add(f"Column {name!r} is missing in {history.table.rows(gaps)}, which were imputed within each fold.")
-
-    predictions: dict[str, Array] = {}
-    evidence = Evidence(history.y, history.time, predictions)
-    design = design.settle(history.y, notes) if history.time is None else _settle_rate(design, evidence, notes)
+    _note_history(history, adjusted, method, notes)
+    evidence = Evidence(history.y, history.time, {})
+    design = design.settle(evidence.on_the_outcomes_scale(), notes)
     sizer.require(design, evidence.moments())
-    assert design.family is not None
-    if adjusted.terms:
-        predictions[ADJUSTED] = glm_out_of_fold(
-            history, adjusted, design.family, history.folds(cv_prog_folds, seed, notes)
-        )
-    candidates = attrs.evolve(history, formulas={name: f for name, f in history.formulas.items() if name != key})
-    model, about = None, None
-    if prog_model is not None:
-        refuse_unused("prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None)
-        score = PrognosticScore.from_source(prog_model, adjusted, arm)
-        predictions[PROGNOSTIC] = _held_out(score, frame.iloc[history.kept], design, notes)
-        refuse_other_scale(evidence.response(), predictions[PROGNOSTIC], design.bounds)
-        model, about = score.model if isinstance(score.model, PrognosticModel) else None, score.record()
-    elif any(candidate.terms for candidate in candidates.formulas.values()):
-        search = Search(
-            learners, design.family, cv_prog_folds, checks.choice("metric", metric, METRICS), seed, n_jobs, verbose
-        )
-        predictions[PROGNOSTIC], model = (
-            search.out_of_sample(candidates, notes),
-            search.best(candidates, notes),
-        )
-        # The plan judges the way of training, not this one fit, so it shows no fingerprint that could be pinned.
-        about = PrognosticScore(model, ()).record() | {"fingerprint": None}
-    else:
-        refuse_unused("a formula that has no covariates", learners=learners)
 
-    moments = evidence.moments()
-    rows = sizer.table(design, evidence, seed, notes)
-    assumptions = design.describe(moments_for(moments, 0))[1]
-    assumptions = {k: v for k, v in assumptions.items() if k not in ("tau", "eta", "variance") and "kappa" not in k}
-    _note_limits(rows, assumptions, history, sizer, notes)
+    # 2. Predict them out of sample, from the covariates and by the score.
+    if adjusted.terms:
+        folds = history.folds(cv_prog_folds, method.settings.seed, notes)
+        evidence = evidence.adding(ADJUSTED, glm_out_of_fold(history, adjusted, method.settings.family, folds))
+    for_the_score = attrs.evolve(history, formulas={name: history.formulas[name] for name in candidates})
+    score = None
+    if prog_model is not None:
+        checks.refuse_unused(
+            "prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None
+        )
+        score = _ready_score(
+            PrognosticScore.from_source(prog_model, adjusted, exposure_indicator), history, method, notes
+        )
+        refuse_other_scale(evidence.response(), score.predictions, design.bounds)
+    elif any(candidate.terms for candidate in for_the_score.formulas.values()):
+        score = _trained_score(Search(learners, method, cv_prog_folds, metric, n_jobs, verbose), for_the_score, notes)
+    else:
+        checks.refuse_unused("a formula that has no covariates", learners=learners)
+    if score:
+        evidence = evidence.adding(PROGNOSTIC, score.predictions)
+
+    # 3. Turn each analysis's prediction error into sample sizes.
+    sizes, assumptions = sizer.table(design, evidence, method.settings.seed, notes), _assumptions(design, evidence)
+    _note_limits(sizes, assumptions, history, sizer, notes)
+
+    # 4. Try them on trials that are resampled from the history.
     simulation = None
     if rehearse is not None:
-        if design.var1 is not None or design.kappa1_squared is not None:
-            notes.warn(
-                "The simulation resamples the history, so it does not use var1 or kappa1_squared. Where those are "
-                "larger than the history's, go by the formulas and not by the simulated size."
-            )
-        shared = rehearse | {"seed": seed, "n_jobs": n_jobs}
-        rehearsal = Rehearsal.build(design, frame, history, adjusted, predictions.get(PROGNOSTIC), shared)
-        simulation = _verify(rehearsal, rows, sizer, assumptions["margin"], verbose, notes)
-    settings = {"formula": str(adjusted), "power": power, "dropout": sizer.dropout, "controls": len(history)}
-    facts = {
-        "excluded": len(frame) - len(history),
+        scores = score.predictions if score else None
+        rehearsal = Rehearsal.build(design, history, adjusted, scores, estimator, analysis, rehearse, n_jobs, notes)
+        sizes, simulation = rehearsal.verify(sizes, sizer, assumptions["margin"], verbose, notes)
+
+    shown = {"formula": str(adjusted), "power": power, "dropout": sizer.dropout, "controls": len(history)}
+    settings = {
+        **shown,
+        **{key: assumptions[key] for key in ("target_effect", "exposure_prob", "margin", "alpha", "alternative")},
+        "excluded": history.n_excluded,
         "event": event,
         "groups": groups,
         "cv_prog_folds": cv_prog_folds,
         "held_out": prog_model is not None,
         **selection.record(),
-        **({"left_out": chosen.left_out} if subset else {}),
+        **({"left_out": controls.left_out} if subset else {}),
+        "simulate": rehearse,
+        "var1": design.var1,
+        "kappa1_squared": design.kappa1_squared,
     }
-    return TrialPlan(
-        curves=sizer.curves(design, evidence, rows),
-        model=model,
-        notes=notes.release(),
-        rows=rows,
-        sensitivity=sizer.sensitivity(design, moments) if PROGNOSTIC in predictions else [],
+    findings = PlanFindings(
+        sizes=sizes,
+        sensitivity=sizer.sensitivity(design, evidence.moments()) if score else [],
         simulation=simulation,
-        assumptions=settings | {"estimand_name": design.estimand.description or assumptions["estimand"]} | assumptions,
-        provenance=design.record(
-            settings=settings
-            | {key: assumptions[key] for key in ("target_effect", "exposure_prob", "margin", "alpha", "alternative")}
-            | facts
-            | {"simulate": rehearse, "var1": design.var1, "kappa1_squared": design.kappa1_squared},
-            prognostic_score=about,
-            seed=seed,
+        assumptions={**shown, "estimand_name": design.estimand.description or assumptions["estimand"], **assumptions},
+        provenance=Provenance(
+            components={role: part for role, part in method.components.items() if role != "variance"},
+            settings=settings,
+            seed=method.settings.seed,
             data_sha256=history.table.digest(),
+            score=score.record if score else None,
+            more={"prognostic_score": None},
         ),
+    )
+    curves = sizer.curves(design, evidence, sizes)
+    return TrialPlan(curves=curves, model=score.model if score else None, notes=notes.release(), findings=findings)
+
+
+def _design(method: Method, target_effect: float, exposure_prob: float, options: Mapping[str, Any]) -> Design:
+    estimator, settings = method.estimator, method.settings
+    if estimator.effect is not None or not estimator.supplies("planning_target"):
+        raise estimator.lacks("planning_target for arm means", "plan a trial", "Try sizes with simulate_trials.")
+    rest = {name: value for name, value in options.items() if name not in _ESTIMAND}
+    return make_design(
+        target_effect, exposure_prob, {**rest, "estimand_fun": settings.estimand, "family": settings.family}
     )
 
 
-def _settle_rate(design: Design, evidence: Evidence, notes: Notes) -> Design:
-    """The linearised response of a rate can be negative, so the design is checked on scaled counts."""
-    assert evidence.time is not None
-    notes.add("The plan assumes that follow-up in both arms is distributed as in the history.")
-    return design.settle(evidence.y / evidence.time.mean(), notes)
+def _adjusted_formula(
+    formula: str, controls: Rows, arm: str | None, score: str | None, groups: str | None, method: Method
+) -> Formula:
+    """The analysis's formula, less any terms with the arm."""
+    columns = controls.frame.columns
+    adjusted = parse_formula(formula, columns, [arm, score, groups, *controls.participant, *method.own_columns])
+    if arm is not None:
+        return adjusted.without(arm)
+    for name in adjusted.covariates:
+        if name not in map(str, columns):
+            raise PostcardError(
+                f"Column {name!r} is not in the history.{suggest(name, columns)} If it is the arm, leave it out of the "
+                f"formula, or pass exposure_indicator={name!r}."
+            )
+    return adjusted
 
 
-def _held_out(score: PrognosticScore, frame: pd.DataFrame, design: Design, notes: Notes) -> Array:
-    assert design.family is not None
-    score.refuse_own_history(frame, "learners", notes)
-    linked = score.on_link_scale(score.on_response_scale(frame, notes), design.family, notes)
-    if np.isnan(linked).any():
-        raise PostcardError(f"Column {score.column!r} is missing in {np.isnan(linked).sum():,} rows. Leave them out.")
-    return design.family.link.inverse(linked)
+def _note_history(history: History, adjusted: Formula, method: Method, notes: Notes) -> None:
+    method.note_logged_ratio(adjusted, notes)
+    factors = [factor for formula in history.formulas.values() for factor in formula.factors]
+    covariates = {name: history.table[name] for factor in factors for name in factor.columns}
+    for name, gaps in find_gaps(attrs.evolve(history.table, columns=covariates), factors).items():
+        notes.add(f"Column {name!r} is missing in {history.table.rows(gaps)}, which were imputed within each fold.")
+    if history.time is not None:
+        notes.add("The plan assumes that follow-up in both arms is distributed as in the history.")
 
 
-def _note_limits(
-    rows: list[dict[str, Any]], assumptions: Mapping[str, Any], history: History, sizer: Sizer, notes: Notes
-) -> None:
+def _ready_score(score: PrognosticScore, history: History, method: Method, notes: Notes) -> _Score:
+    """The history is the score's held-out set."""
+    family = method.settings.family
+    score.refuse_own_history(history.rows, "learners", notes)
+    linked = score.on_link_scale(score.on_response_scale(history.rows, notes), family, notes)
+    if gaps := np.isnan(linked).sum():
+        raise PostcardError(f"Column {score.column!r} is missing in {gaps:,} rows. Leave them out.")
+    model = score.model if isinstance(score.model, PrognosticModel) else None
+    return _Score(family.link.inverse(linked), model, score.record())
+
+
+def _trained_score(search: Search, history: History, notes: Notes) -> _Score:
+    """The plan judges the way of training, not this one fit, so it shows no fingerprint that could be pinned."""
+    predictions, model = search.out_of_sample(history, notes), search.best(history, notes)
+    return _Score(predictions, model, attrs.evolve(PrognosticScore(model, ()).record(), fingerprint=None))
+
+
+def _assumptions(design: Design, evidence: Evidence) -> dict[str, Any]:
+    """What all the plan's rows share."""
+    _, assumptions = design.describe(moments_for(evidence.moments(), 0))
+    of_one_row = ("tau", "eta", "variance", "kappa0_squared", "kappa1_squared")
+    return {name: value for name, value in assumptions.items() if name not in of_one_row}
+
+
+def _note_limits(rows: list[Row], assumptions: Mapping[str, Any], history: History, sizer: Sizer, notes: Notes) -> None:
     best, plain = rows[-1], rows[0]["n_constant"]
     if len(rows) > 1 and best["n_bound"] > plain:
         notes.add(
@@ -242,13 +276,8 @@ def _note_limits(
         if row["rmse"] >= rows[0]["rmse"]:
             notes.add(f"{row['analysis']}: out of sample it predicts no better than the mean, so expect no saving.")
     analysed = min(row["n_bound"] for row in rows) * (1 - sizer.dropout)
-    smaller = analysed * min(assumptions["exposure_prob"], 1 - assumptions["exposure_prob"])
-    events = math.inf
-    if not (history.y % 1).any() and history.y.min() == 0:
-        rarest = [assumptions["psi0"], assumptions["psi1"]]
-        rarest += [1 - mean for mean in rarest] if history.y.max() == 1 and history.time is None else []
-        events = smaller * min(abs(mean) for mean in rarest) * (1 if history.time is None else history.time.mean())
-    if smaller < 20 or events < 10:
+    smaller_arm = analysed * min(assumptions["exposure_prob"], 1 - assumptions["exposure_prob"])
+    if smaller_arm < 20 or smaller_arm * _events_each(assumptions, history) < 10:
         notes.warn(
             "Even at the bound an arm has under 20 participants or under 10 expected events, so the large-sample "
             "formulas may promise too much. Go by the simulated size (simulate=True)."
@@ -257,23 +286,11 @@ def _note_limits(
         notes.add("The formulas are for large samples. Check sizes under 100 with simulate=True.")
 
 
-def _verify(
-    rehearsal: Rehearsal,
-    rows: list[dict[str, Any]],
-    sizer: Sizer,
-    null: float,
-    verbose: int | None,
-    notes: Notes,
-) -> list[dict[str, Any]]:
-    """Simulate each row's sizes, and add the findings to the row."""
-    findings = []
-    for row in progress(rows, len(rows), "Simulating sizes", verbose):
-        sizes = {basis: max(4, round(row[f"n_{basis}"] * (1 - sizer.dropout))) for basis in BASES}
-        row["n_simulated"] = None
-        for found in rehearsal.check(row["analysis"], sizes, sizer.power, null, notes):
-            basis = found["basis"]
-            if basis == "simulated":
-                row["n_simulated"] = int(sizer.enrolled(rehearsal.design, found["n_analysed"]))
-            row |= {f"{name}_{basis}": found[name] for name in ("power", "type_1_error")}
-            findings.append(found)
-    return findings
+def _events_each(assumptions: Mapping[str, Any], history: History) -> float:
+    """The fewest events, or non-events, that one participant is expected to bring. Infinite unless they are counted."""
+    if (history.y % 1).any() or history.y.min() != 0:
+        return math.inf
+    means = [abs(assumptions["psi0"]), abs(assumptions["psi1"])]
+    if history.time is not None:
+        return float(min(means) * history.time.mean())
+    return float(min(means + [abs(1 - mean) for mean in means if history.y.max() == 1]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -10,7 +11,7 @@ import numpy as np
 from postcard_core.arrays import Array
 from postcard_core.data.formula import Formula
 from postcard_core.errors import PostcardError
-from postcard_core.estimation.glm import fit_glm
+from postcard_core.glm.regression import fit_glm
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.planning.design import Design, Moments
@@ -25,7 +26,7 @@ class _AnalysisModel:
     """The GLM of the planned analysis, under its own link."""
 
     family: Family
-    coef: Any = None
+    coef: Array = attrs.field(factory=lambda: np.empty(0))
 
     def fit(self, x: Array, y: Array, sample_weight: Array | None = None) -> None:
         self.coef = fit_glm(x, y, self.family, sample_weight)
@@ -54,7 +55,14 @@ class Evidence:
 
     y: Array
     time: Array | None
-    predictions: dict[str, Array]
+    predictions: Mapping[str, Array]
+
+    def adding(self, analysis: str, predictions: Array) -> Evidence:
+        return attrs.evolve(self, predictions={**self.predictions, analysis: predictions})
+
+    def on_the_outcomes_scale(self) -> Array:
+        """Numbers with the controls' mean, in the outcome's range. A rate's linearised `response` can be negative."""
+        return self.y if self.time is None else np.asarray(self.y / self.time.mean())
 
     @property
     def analyses(self) -> list[str]:

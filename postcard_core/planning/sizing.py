@@ -12,8 +12,9 @@ from postcard_core.arrays import Array
 from postcard_core.errors import Notes
 from postcard_core.planning.curves import PowerCurve
 from postcard_core.planning.design import Design, Moments
+from postcard_core.planning.findings import Row
 from postcard_core.planning.hypothesis import require_signal
-from postcard_core.planning.results import whole_arms
+from postcard_core.planning.power_and_size import whole_arms
 from postcard_core.planning.scenarios import PROGNOSTIC, UNADJUSTED, Evidence, design_for, moments_for
 
 BASES = ("bound", "constant")
@@ -40,31 +41,32 @@ class Sizer:
         scenario = design_for(design, analysis, constant=basis == "constant")
         return int(self.enrolled(design, design.size(scenario.describe(moments)[0], self.power)))
 
-    def table(self, design: Design, evidence: Evidence, seed: int, notes: Notes) -> list[dict[str, Any]]:
+    def _interval(self, design: Design, analysis: str, basis: str, resampled: Moments) -> list[int | None]:
+        """The 5th and 95th percentile of the size, or `None` where no size is enough."""
+        signals = design_for(design, analysis, constant=basis == "constant").signal(resampled)
+        sizes = np.sort(self.enrolled(design, design.size(signals, self.power)))
+        return [int(end) if np.isfinite(end) else None for end in sizes[[_RESAMPLES // 20, -_RESAMPLES // 20]]]
+
+    def table(self, design: Design, evidence: Evidence, seed: int, notes: Notes) -> list[Row]:
         """The intervals come from resampling the controls with their out-of-sample predictions."""
         rng, moments, controls = np.random.default_rng(seed), evidence.moments(), len(evidence.y)
         resampled = np.array([evidence.moments(rng.integers(controls, size=controls)) for _ in range(_RESAMPLES)])
-        rows: list[dict[str, Any]] = []
+        rows: list[Row] = []
         for position, analysis in enumerate(evidence.analyses):
             sizes = {basis: self._size(design, analysis, basis, moments_for(moments, position)) for basis in BASES}
-            row: dict[str, Any] = {"analysis": analysis, "rmse": math.sqrt(moments[1 + position])}
+            row: Row = {"analysis": analysis, "rmse": math.sqrt(moments[1 + position])}
             row |= {f"n_{basis}": size for basis, size in sizes.items()}
-            row |= {f"saving_{b}": 1 - size / (rows[0] if rows else row)[f"n_{b}"] for b, size in sizes.items()}
+            unadjusted = rows[0] if rows else row
+            row |= {f"saving_{basis}": 1 - size / unadjusted[f"n_{basis}"] for basis, size in sizes.items()}
             for basis in BASES:
-                signals = design_for(design, analysis, constant=basis == "constant").signal(
-                    moments_for(resampled, position)
-                )
-                ends = np.sort(self.enrolled(design, design.size(signals, self.power)))[
-                    [_RESAMPLES // 20, -_RESAMPLES // 20]
-                ]
-                for name, end in zip(("low", "high"), ends, strict=True):
-                    row[f"n_{basis}_{name}"] = int(end) if np.isfinite(end) else None
-                if np.isinf(ends[1]):
+                low, high = self._interval(design, analysis, basis, moments_for(resampled, position))
+                row |= {f"n_{basis}_low": low, f"n_{basis}_high": high}
+                if high is None:
                     notes.warn("The history is too small to rule out that the target effect is unreachable.")
             rows.append(row)
         return rows
 
-    def sensitivity(self, design: Design, moments: Array) -> list[dict[str, Any]]:
+    def sensitivity(self, design: Design, moments: Array) -> list[Row]:
         psi0, variance, error = moments[0], moments[1], moments[-1]
         rows = []
         for retained in _RETAINED:
@@ -73,7 +75,7 @@ class Sizer:
             rows.append({"retained": retained, "r_squared": 1 - worse.kappa0_squared / variance, **sizes})
         return rows
 
-    def curves(self, design: Design, evidence: Evidence, rows: list[dict[str, Any]]) -> dict[str, PowerCurve]:
+    def curves(self, design: Design, evidence: Evidence, rows: list[Row]) -> dict[str, PowerCurve]:
         """Each curve's `required_n` is its row's size, so that the plot and the table agree."""
         moments, curves = evidence.moments(), {}
         for basis in BASES:

@@ -8,20 +8,30 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
-import pandas as pd
+import numpy as np
 
 from postcard_core import checks
+from postcard_core.analysis.specification import Specification, specify
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Labels
+from postcard_core.data.arms import Arms
+from postcard_core.data.cohort import Cohort
+from postcard_core.data.columns import Table
 from postcard_core.data.formula import Factor, Formula, unused_name
-from postcard_core.data.missing import Imputation
-from postcard_core.errors import Notes, PostcardError, PostcardWarning
+from postcard_core.data.missing import Imputation, find_gaps
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.parallel import progress
 from postcard_core.planning.design import Design
+from postcard_core.planning.findings import Row
 from postcard_core.planning.scenarios import PROGNOSTIC, UNADJUSTED
+from postcard_core.planning.sizing import BASES, Sizer
 from postcard_core.prognostic.history import History
-from postcard_core.quiet import recorded_warnings, reissue
+from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.registry.resolve import EstimatorSpec
+from postcard_core.simulation.engine import Engine, PlannedTest
+from postcard_core.simulation.randomisation import Scheme
 from postcard_core.simulation.result import Simulation
-from postcard_core.simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, simulate_trials
+from postcard_core.simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, scheme_of
+from postcard_core.simulation.sources import FromHistory
 
 _OPTIONS = ("n_sim", "variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")
 _DEFAULT_TRIALS = 2000
@@ -42,61 +52,79 @@ class Rehearsal:
     """Trials resampled from the history. Gaps in covariates are imputed once, beforehand."""
 
     design: Design
-    frame: pd.DataFrame
-    formula: Formula
-    arm: str
-    score: str
-    options: Mapping[str, Any]
+    spec: Specification
+    controls: Cohort
+    arms: Arms
+    scheme: Scheme
+    n_sim: int
+    n_jobs: int
 
     @classmethod
     def build(
         cls,
         design: Design,
-        frame: pd.DataFrame,
         history: History,
         formula: Formula,
         scores: Array | None,
-        options: Mapping[str, Any],
+        estimator: EstimatorSpec | None,
+        analysis: Mapping[str, Any],
+        simulate: Mapping[str, Any],
+        n_jobs: int,
+        notes: Notes,
     ) -> Rehearsal:
+        """`analysis` holds the plan's options of the analysis, and `simulate` those of `simulation_options`."""
+        if design.var1 is not None or design.kappa1_squared is not None:
+            notes.warn(
+                "The simulation resamples the history, so it does not use var1 or kappa1_squared. Where those are "
+                "larger than the history's, go by the formulas and not by the simulated size."
+            )
         imputation = Imputation.learn(history.covariates(formula), formula.covariates)
-        table = imputation.apply(history.table)
-        columns: dict[str, Any] = {
-            name: pd.Categorical.from_codes(c.codes, c.levels, c.ranked > 0)
-            if isinstance(c := table[name], Labels)
-            else c
-            for name in (*formula.covariates, *imputation.indicators.values())
-        }
-        outcome, arm, score = (unused_name(name, {*frame.columns, *columns}) for name in ("outcome", "arm", "score"))
-        columns |= {outcome: history.y} | ({} if scores is None else {score: scores})
-        formula = attrs.evolve(formula, response=Factor.column(outcome)).adding(list(imputation.indicators.values()))
-        return cls(design, frame.iloc[history.kept].assign(**columns), formula, arm, score, options)
+        table, arm = imputation.apply(history.table), unused_name("arm", history.rows.columns)
+        terms = ((Factor.column(arm),), *formula.adding(list(imputation.indicators.values())).terms)
+        formula = attrs.evolve(formula, terms=terms)
+
+        options = {name: value for name, value in simulate.items() if name not in ("n_sim", "block_size")}
+        spec = specify(str(formula), arm, design.exposure_prob, estimator, {**analysis, **options})
+        spec.admit(formula, 2)
+        strata = Table.read(history.rows, spec.strata, "the history")
+        for name, gaps in find_gaps(strata, ()).items():
+            raise PostcardError(f"The stratum {name!r} is missing in {strata.rows(gaps)} of the history. Fill it in.")
+        if spec.randomization != "permuted_block":
+            checks.refuse_unused(f"{spec.randomization} randomisation", block_size=simulate.get("block_size"))
+
+        arms, roles = Arms.from_names(arm, ["0", "1"], None), spec.method.roles(formula, [arm, *spec.strata])
+        controls = Cohort(roles, table.assign(strata.columns), outcomes=history.outcomes, scores=scores)
+        return cls(
+            design, spec, controls, arms, scheme_of(spec, arms, simulate.get("block_size")), simulate["n_sim"], n_jobs
+        )
 
     def run(self, analysis: str, n: int, effect: float, alternative: str) -> Simulation:
-        terms = [self.arm, *([] if analysis == UNADJUSTED else self.formula.term_texts)]
-        with recorded_warnings() as caught:
-            simulation = simulate_trials(
-                self.formula.text_with(terms),
-                self.arm,
-                self.design.exposure_prob,
-                n=n,
-                data_hist=self.frame,
-                target_effect=effect,
-                family=self.design.family,
-                estimand_fun=self.design.estimand,
-                margin=self.design.margin,
-                alpha=self.design.alpha,
-                alternative=alternative,
-                prog_model=self.score if analysis == PROGNOSTIC else None,
-                verbose=0,
-                **self.options,
-            )
-        # Failed trials are reported in the plan's own table.
-        reissue(item for item in caught if not issubclass(item.category, PostcardWarning))
-        return simulation
+        controls, spec = self.controls, self.spec
+        if analysis == UNADJUSTED:
+            formula = attrs.evolve(controls.roles.formula, terms=controls.roles.formula.terms[:1])
+            controls = attrs.evolve(controls, roles=attrs.evolve(controls.roles, formula=formula))
+        score = PrognosticScore("score", ()) if analysis == PROGNOSTIC else None
+        source = FromHistory(controls, spec, self.arms, self.scheme, np.array([effect]))
+        engine = Engine(spec, source, score, n, PlannedTest(self.design.margin, alternative, self.design.alpha))
+        return Simulation.of(engine, engine.simulate(self.n_sim, self.n_jobs, 0), None, (), spec.provenance(None, None))
 
-    def check(
-        self, analysis: str, sizes: Mapping[str, int], power: float, null: float, notes: Notes
-    ) -> list[dict[str, Any]]:
+    def verify(
+        self, rows: list[Row], sizer: Sizer, null: float, verbose: int | None, notes: Notes
+    ) -> tuple[list[Row], list[Row]]:
+        """The plan's `rows` with what simulation adds to them, and the table of all that was simulated."""
+        verified, simulated = [], []
+        for row in progress(rows, len(rows), "Simulating sizes", verbose):
+            sizes = {basis: max(4, round(row[f"n_{basis}"] * (1 - sizer.dropout))) for basis in BASES}
+            added: Row = {"n_simulated": None}
+            for found in self.check(row["analysis"], sizes, sizer.power, null, notes):
+                if found["basis"] == "simulated":
+                    added["n_simulated"] = int(sizer.enrolled(self.design, found["n_analysed"]))
+                added |= {f"{name}_{found['basis']}": found[name] for name in ("power", "type_1_error")}
+                simulated.append(found)
+            verified.append(row | added)
+        return verified, simulated
+
+    def check(self, analysis: str, sizes: Mapping[str, int], power: float, null: float, notes: Notes) -> list[Row]:
         """Power and type I error at each of `sizes`, and at the smallest size that reaches `power`."""
         side = str(self.design.alternative)
         null_side = "two-sided" if self.design.margin is None else side
@@ -106,7 +134,7 @@ class Rehearsal:
                 f"{MAX_PARTICIPANTS:,}. Leave out simulate, and go by the formulas."
             )
         # A fault in the options or the effect shows here as itself. What then fails in a smaller trial is its size.
-        ample, pilot = max(_AMPLE_SIZE, largest), attrs.evolve(self, options={**self.options, "n_sim": 5})
+        ample, pilot = max(_AMPLE_SIZE, largest), attrs.evolve(self, n_sim=5)
         pilot.run(analysis, ample, null, null_side)
         pilot.run(analysis, ample, self.design.target_effect, side)
 
@@ -145,7 +173,7 @@ class Rehearsal:
                     "power_mcse": effect.mc_errors["rejection_rate"],
                     "type_1_error": no_effect.rejection_rate,
                     "type_1_error_mcse": no_effect.mc_errors["rejection_rate"],
-                    "nominal_level": no_effect.provenance["test"]["level"],
+                    "nominal_level": PlannedTest(None, null_side, self.design.alpha).level,
                     "n_failed": effect.n_failed + no_effect.n_failed,
                 }
             )

@@ -15,8 +15,8 @@ from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numb
 from postcard_core.data.formula import Formula
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.errors import listing
-from postcard_core.portable import plain_dict
 from postcard_core.prognostic.history import History
+from postcard_core.serialise import plain_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,8 +148,8 @@ class Diagnostics(Displayed):
             )
         if far := [row["covariate"] for row in self._shift or () if abs(row["std_difference"]) > LARGE_SHIFT]:
             notes.append(
-                f"The trial differs from the history by over {LARGE_SHIFT} SD in {listing(far)}. The analysis stays "
-                "valid, but the score may predict less well here."
+                f"The trial differs from the history by over {LARGE_SHIFT} SD in {listing(far)}. If that is known at "
+                "baseline the analysis stays valid, but the score may predict less well here."
             )
         return tuple(notes)
 
@@ -159,9 +159,9 @@ class Diagnostics(Displayed):
 
     def plot(self) -> Figure:
         """The calibration and, if a trial was given, the standardised differences."""
-        from postcard_core.display.prognostic import plot_diagnostics
+        from postcard_core.display.calibration_plot import draw_calibration
 
-        return plot_diagnostics(self, LARGE_SHIFT)
+        return draw_calibration(self.calibration, self.r_squared, self.shift, LARGE_SHIFT)
 
     def _blocks(self) -> list[Block]:
         facts = {

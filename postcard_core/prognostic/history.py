@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,98 +12,85 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
+from postcard_core.data.cohort import People, complete_cases
 from postcard_core.data.columns import Labels, Table, as_labels, label
 from postcard_core.data.encoding import refuse_unfit_text
 from postcard_core.data.formula import Formula, parse_formula
-from postcard_core.data.missing import find_gaps, flag_advice
-from postcard_core.data.outcome import read_follow_up
-from postcard_core.data.participants import copied_covariates, joint_codes
-from postcard_core.data.screening import note_doubts, refuse_unknown_labels
+from postcard_core.data.outcome import Outcomes
+from postcard_core.data.participants import ONE_ROW_EACH, copied_covariates, joint_codes
+from postcard_core.data.screening import note_arm_in_history, note_dot, note_doubts, refuse_unknown_labels
 from postcard_core.data.selection import Rows, Selection
 from postcard_core.errors import Notes, PostcardError, listing
-from postcard_core.estimation.prepare import checked_outcome, keep_complete
-from postcard_core.estimation.specification import require_rate_family
-from postcard_core.interfaces.family import Family
 from postcard_core.prognostic.features import Features
+from postcard_core.registry.method import Method
 
 MIN_ROWS = 10
 
 
 @attrs.frozen(eq=False)
 class History:
-    """Historical controls under one or more formulas for the same outcome. `kept` are their rows in the frame."""
+    """Historical controls under one or more formulas for the same outcome.
+
+    Attributes:
+        outcomes: As the estimator read them.
+        y: What learners are trained on, over the follow-up `time` if there is one.
+        groups: Controls that must share a fold have the same number.
+        kept: Each control's position in `frame`, which has a row for each.
+    """
 
     formulas: Mapping[str, Formula]
     table: Table
+    outcomes: Outcomes
     y: Array
     time: Array | None
     groups: Array | None
     kept: Array
+    frame: pd.DataFrame | None = None
 
     @classmethod
     def read(
         cls,
-        preproc: Any,
+        texts: str | Mapping[str, str],
         rows: Rows,
-        family: Family,
+        method: Method,
         notes: Notes,
         *,
-        event: Any = None,
         missing: str = "raise",
         groups: str | None = None,
         hidden: Collection[str] = (),
+        for_planning: bool = False,
     ) -> History:
         """`hidden` columns may not be covariates. Like the `groups` column, they are no part of a formula's `.`."""
-        texts = dict(preproc) if isinstance(preproc, Mapping) else {str(preproc): preproc}
-        frame, not_in_dot = rows.frame, [*hidden, groups, *rows.participant]
-        formulas = {str(name): parse_formula(text, frame.columns, not_in_dot) for name, text in texts.items()}
-        if len({(formula.response, formula.follow_up) for formula in formulas.values()}) != 1:
-            raise PostcardError(
-                "There must be at least one formula, and all formulas must have the same outcome and the same offset."
-            )
-        first = next(iter(formulas.values()))
-        if first.follow_up is not None:
-            require_rate_family(family)
         if groups is not None and not isinstance(groups, str):
             raise PostcardError("groups must be the name of a column, such as the study.")
-        covariates = [name for formula in formulas.values() for name in formula.covariates]
-        if used := [name for name in hidden if name in covariates]:
-            raise PostcardError(
-                f"A prognostic formula uses {listing(used)}, but may use baseline covariates only. Remove it."
-            )
-        table = Table.read(frame, [*first.columns, *covariates, *([groups] if groups else [])], "the history")
         checks.choice("missing", missing, ("raise", "drop"))
-        never_imputed = (groups, *first.response.columns, *first.outcome_columns)
-        essential = attrs.evolve(table, columns={n: c for n, c in table.columns.items() if n in never_imputed})
-        refuse_unknown_labels(
-            [f for formula in formulas.values() for f in formula.all_factors], rows.source, "the history"
-        )
-        dropped = find_gaps(essential, [first.response, *filter(None, [first.follow_up])], [groups] if groups else [])
-        if dropped and missing == "raise":
-            name = next(iter(dropped))
-            raise PostcardError(
-                f"Column {name!r} of the history is missing in {table.rows(dropped[name])}. "
-                + (flag_advice(name, table) or 'Pass missing="drop" to leave them out.')
-            )
-        kept = keep_complete(table, dropped, notes, " in the history")
-        table = table.take(kept)
+        formulas = _formulas(formula_texts(texts), rows, hidden, [groups, *method.own_columns], notes)
+        first, *others = formulas.values()
+        together = attrs.evolve(first, terms=first.terms + tuple(term for other in others for term in other.terms))
+        roles = method.roles(together, [groups] if groups else [])
+        refuse_unknown_labels(together.all_factors, rows.source, "the history")
+
+        people = People.gather(rows.frame, rows.participant, roles.occasion)
+        cohort, completeness = complete_cases(people, roles, missing, notes, in_history=True)
+        table = cohort.table
         if len(table) < MIN_ROWS:
             raise PostcardError(f"The history has {len(table)} usable rows, but a model needs at least {MIN_ROWS}.")
-        y = checked_outcome(first, table, family, event, notes)
-        if y.min() == y.max():
-            raise PostcardError(f"Outcome {first.response.label!r} is always {y[0]:g} in the history. Check the data.")
-        for formula in formulas.values():
-            refuse_unfit_text(formula, table)
-            note_doubts(formula, table, notes)
+        outcomes = method.read_outcome(cohort, notes).outcomes
+        make_target = method.estimator.planning_target if for_planning else method.estimator.prognostic_target
+        target = make_target(outcomes, method.settings)
+        if target.y.min() == target.y.max():
+            raise PostcardError(
+                f"Outcome {first.response.label!r} is always {target.y[0]:g} in the history. Check the data."
+            )
+        refuse_unfit_text(together, table)
+        note_doubts(together, cohort.outcome_table, notes)
+        note_arm_in_history(together, table, notes)
+
         studies = None if groups is None else as_labels(table[groups]).codes
-        people = _repeated_people(rows, kept, table, list(dict.fromkeys(covariates)), studies, notes)
+        repeats = _repeated_people(rows, completeness.kept, table, together.covariates, studies, notes)
+        kept = np.arange(len(people))[completeness.kept]
         history = cls(
-            formulas,
-            table,
-            y,
-            read_follow_up(first, table),
-            _inseparable(studies, people),
-            np.arange(len(frame))[kept],
+            formulas, table, outcomes, target.y, target.follow_up, _inseparable(studies, repeats), kept, people.frame
         )
         for formula in formulas.values():  # a fault of the data should be an error, not a failed learner
             Features.learn(formula, history.covariates(formula), "numeric")
@@ -117,12 +104,26 @@ class History:
         """What learners predict: the outcome, per unit of time if there is follow-up."""
         return self.y if self.time is None else self.y / self.time
 
+    @property
+    def rows(self) -> pd.DataFrame:
+        """Each control's row, with all its columns."""
+        assert self.frame is not None
+        return self.frame.iloc[self.kept]
+
+    @property
+    def n_excluded(self) -> int:
+        """How many controls were dropped for missing values."""
+        assert self.frame is not None
+        return len(self.frame) - len(self)
+
     def covariates(self, formula: Formula) -> Table:
         return self.table.with_categories(formula.forced_categories)
 
     def take(self, rows: Array) -> History:
+        """Some controls, without the frame, which learners do not need."""
         time, groups = (None if part is None else part[rows] for part in (self.time, self.groups))
-        return History(self.formulas, self.table.take(rows), self.y[rows], time, groups, self.kept[rows])
+        outcomes = self.outcomes.of_participants(rows)
+        return History(self.formulas, self.table.take(rows), outcomes, self.y[rows], time, groups, self.kept[rows])
 
     def folds(self, count: int, seed: int, notes: Notes) -> Array:
         """Each row's fold. Groups stay together, and a binary outcome is spread evenly."""
@@ -146,15 +147,41 @@ class History:
         return fold
 
 
-def choose_controls(frame: pd.DataFrame, selection: Selection, formulas: Any, notes: Notes) -> Rows:
-    """The rows of a history that `selection` chooses. `formulas` is a formula, or a mapping of them."""
-    texts = formulas.values() if isinstance(formulas, Mapping) else [formulas]
-    outcomes = [name for text in texts for name in parse_formula(text).outcome_columns]
+def formula_texts(formulas: str | Mapping[str, str]) -> dict[str, str]:
+    """One formula or several, by name."""
+    return (
+        {str(name): text for name, text in formulas.items()}
+        if isinstance(formulas, Mapping)
+        else {str(formulas): formulas}
+    )
+
+
+def choose_controls(frame: pd.DataFrame, selection: Selection, formulas: str | Mapping[str, str], notes: Notes) -> Rows:
+    """The rows of a history that `selection` chooses."""
+    outcomes = [name for text in formula_texts(formulas).values() for name in parse_formula(text).outcome_columns]
     return selection.choose(frame, notes, outcomes, "the history")
 
 
+def _formulas(
+    texts: Mapping[str, str], rows: Rows, hidden: Collection[str], not_in_dot: Collection[str | None], notes: Notes
+) -> dict[str, Formula]:
+    not_in_dot = [*not_in_dot, *hidden, *rows.participant]
+    formulas = {name: parse_formula(text, rows.frame.columns, not_in_dot) for name, text in texts.items()}
+    if len({(formula.response, formula.follow_up) for formula in formulas.values()}) != 1:
+        raise PostcardError(
+            "There must be at least one formula, and all formulas must have the same outcome and the same offset."
+        )
+    for name, formula in formulas.items():
+        if used := [column for column in hidden if column in formula.covariates]:
+            raise PostcardError(
+                f"A prognostic formula uses {listing(used)}, but may use baseline covariates only. Remove it."
+            )
+        note_dot(texts[name], formula, notes)
+    return formulas
+
+
 def _repeated_people(
-    rows: Rows, kept: Array | slice, table: Table, covariates: list[str], studies: Array | None, notes: Notes
+    rows: Rows, kept: Array | slice, table: Table, covariates: Sequence[str], studies: Array | None, notes: Notes
 ) -> Array | None:
     """Each row's participant, if some seem to have several. A model would learn their outcomes by heart."""
     if rows.repeats:
@@ -166,7 +193,7 @@ def _repeated_people(
     grouped = studies is not None and len(np.unique(studies)) == joint_codes([studies, people]).max() + 1
     (notes.add if grouped else notes.warn)(
         f"In the history, {evidence} One participant's rows were kept in the same fold, but each counts as a control. "
-        "Choose one row for each with subset, or name the true identifier as participant."
+        f"Each must have one row. {ONE_ROW_EACH[1]}, or name the true identifier as participant."
     )
     return people
 
@@ -195,7 +222,8 @@ def refuse_treated(frame: pd.DataFrame, arm: str | None, reference: Any) -> None
         if others := [level for level in labels.used if level != control]:
             raise PostcardError(
                 f"The history holds {table.rows(labels.recoded(others) >= 0)} whose {arm!r} is {listing(others)}, not "
-                f"the control arm {control!r}. Keep the controls only, or name that arm with reference=..."
+                f"the control arm {control!r}. Keep the controls only, by subset (subset_hist, in a plan). If "
+                "another arm is the control, name it with reference=..."
             )
 
 

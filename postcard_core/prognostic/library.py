@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 
@@ -19,6 +19,15 @@ from postcard_core.registry.resolve import resolve
 MAX_TREES = 100_000
 
 
+class Fittable(Protocol):
+    def fit(self, X: Any, y: Any) -> Any: ...
+
+
+#: One learner, a list, a mapping from labels, or `"all"`. Each is a name, a mapping with `"name"` and options, a
+#: `Learner`, a scikit-learn estimator, or a pair of an estimator and its grid.
+LearnersSpec: TypeAlias = str | Learner | Fittable | Sequence[Any] | Mapping[str, Any]
+
+
 def default_learners() -> dict[str, Learner]:
     """The default library. It is fixed: installing a plugin does not add to it."""
     return _named()
@@ -28,7 +37,7 @@ def _named(names: Sequence[str] = ("glm", "elastic_net", "mars", "lightgbm")) ->
     return {name: find(Learner, name) for name in names}
 
 
-def resolve_learners(spec: Any) -> dict[str, Learner]:
+def resolve_learners(spec: LearnersSpec | None) -> dict[str, Learner]:
     if spec is None:
         return default_learners()
     if isinstance(spec, str) and spec == "all":

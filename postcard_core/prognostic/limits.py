@@ -21,7 +21,7 @@ def safe_limit(scores: Array, bound: float, side: int) -> Array:
     """
     gap = np.maximum(side * (scores - bound), 0)
     nearest = gap.min(axis=-1, keepdims=True, where=gap > 0, initial=np.inf)
-    mean = gap.mean(axis=-1, keepdims=True)
+    mean = np.nansum(gap, axis=-1, keepdims=True) / np.maximum(np.isfinite(gap).sum(axis=-1, keepdims=True), 1)
     return np.asarray(bound + side * np.maximum(np.minimum(nearest, mean) / 2, _INSIDE * mean))
 
 

@@ -13,14 +13,16 @@ import pandas as pd
 
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_frame
-from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, component, number
+from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.files import encodable, write_atomic
+from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.learner import Learner
-from postcard_core.portable import Portable, encodable, plain, plain_dict, write_atomic
 from postcard_core.prognostic import storage
 from postcard_core.prognostic.diagnostics import Diagnostics, compare
+from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.prognostic.history import row_keys, set_digest
-from postcard_core.prognostic.scorer import Scorer
+from postcard_core.serialise import Portable, plain, plain_dict
 
 
 @attrs.frozen(slots=False, eq=False, repr=False, kw_only=True)
@@ -38,7 +40,7 @@ class PrognosticModel(Displayed, Portable):
     estimator: Any
     learners: Mapping[str, Learner | Mapping[str, Any]]
     folds: Array | None = None
-    _scorer: Scorer
+    _fitted: FittedLearner
     _record: Mapping[str, Any]
     _board: list[dict[str, Any]]
     _summary: Mapping[str, Any]
@@ -69,7 +71,7 @@ class PrognosticModel(Displayed, Portable):
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that `predict` needs."""
-        return self._scorer.columns
+        return self._fitted.columns
 
     @property
     def leaderboard(self) -> pd.DataFrame:
@@ -89,12 +91,12 @@ class PrognosticModel(Displayed, Portable):
     @property
     def fingerprint(self) -> str | None:
         """The SHA-256 of the saved form. A model that needs skops has one only once it is saved."""
-        return self._freeze().fingerprint if self._stored or self._scorer.state is not None else None
+        return self._freeze().fingerprint if self._stored or self._fitted.state is not None else None
 
     def _freeze(self) -> storage.Stored:
         if not self._stored:
             about = {"training": self._record, "leaderboard": self._board, "summary": self._summary}
-            self._stored.append(storage.freeze(self._scorer, about | {"notes": self.notes}))
+            self._stored.append(storage.freeze(self._fitted, about | {"notes": self.notes}))
         return self._stored[0]
 
     def predict(self, data: Any) -> Array:
@@ -107,7 +109,7 @@ class PrognosticModel(Displayed, Portable):
     def _score(self, frame: pd.DataFrame, notes: Notes) -> Array:
         table = Table.read(frame, self.columns, "the data for the prognostic model")
         with np.errstate(all="ignore"):  # a prediction that is not finite is refused
-            return self._scorer.score(table, notes)
+            return self._fitted.score(table, notes)
 
     def diagnostics(self, data: Any = None) -> Diagnostics:
         """Out-of-fold performance and, given a trial's `data`, a comparison of its covariates with the history's."""
@@ -127,7 +129,7 @@ class PrognosticModel(Displayed, Portable):
 
     @functools.cached_property
     def _training_columns(self) -> tuple[str, ...]:
-        return self._scorer.features.encoding.formula.outcome_columns + self.columns
+        return self._fitted.features.encoding.formula.outcome_columns + self.columns
 
     def _trained_on(self, frame: pd.DataFrame) -> bool:
         """Whether `frame` holds the training rows. A loaded model knows only the whole set, not a part of it."""
@@ -144,19 +146,17 @@ class PrognosticModel(Displayed, Portable):
         return bool(np.isin(keys, self._row_keys).sum() > 5 + 5 * chance * len(keys))
 
     def _blocks(self) -> list[Block]:
-        metric = self._record["metric"]
+        metric, family = self._record["metric"], self._record["components"]["family"]
         best: dict[tuple[str, str], list[str]] = {}
         several = len({row["formula"] for row in self._board}) > 1
         for row in self._board:
             name = f"{row['learner']} [{row['formula']}]" if several else row["learner"]
             loss = "failed" if row["error"] else number(float(row[metric]))
-            best.setdefault(
-                (row["formula"], row["learner"]), [component({"name": name, "options": row["params"]}), loss]
-            )
+            best.setdefault((row["formula"], row["learner"]), [with_options(name, row["params"]), loss])
         facts = {
             "Formula": self.formula,
-            "Family": component(self._record["components"]["family"]),
-            "Learner": component({"name": self.learner, "options": self.params}),
+            "Family": with_options(family["name"], family["options"]),
+            "Learner": with_options(self.learner, self.params),
             "Out-of-fold R-squared": f"{self._summary['r_squared']:.3f}",
         }
         return [
@@ -177,14 +177,14 @@ def load_prognostic_model(
         fingerprint: The fingerprint that the model must have, as recorded before unblinding.
         trusted: For a model stored through skops, further types that you vouch for.
     """
-    scorer, about, stored = storage.read(path, fingerprint, list(trusted))
+    fitted, about, stored = storage.read(path, fingerprint, list(trusted))
     return PrognosticModel(
-        scorer=scorer,
+        fitted=fitted,
         record=about["training"],
         board=about["leaderboard"],
         summary=about["summary"],
         notes=tuple(about["notes"]),
-        estimator=scorer.predictor,
+        estimator=fitted.predictor,
         learners=about["training"]["learners"],
         stored=[stored],
     )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,16 +13,25 @@ import pandas as pd
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.data.formula import Formula
-from postcard_core.display.base import Block, Displayed, component
+from postcard_core.display.base import Block, Displayed, Facts
+from postcard_core.display.report import Report
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.estimation.prepare import trial_formula
-from postcard_core.estimation.specification import Specification
+from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.family import Family
-from postcard_core.portable import Portable
 from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.prognostic.limits import bring_inside, leave_the_range, note_moved
 from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
-from postcard_core.prognostic.predictors import predict_with
+from postcard_core.prognostic.outside_models import predict_with
+from postcard_core.registry.provenance import ScoreRecord
+from postcard_core.serialise import Portable
+
+
+class Predictor(Protocol):
+    def predict(self, data: Any, /) -> Any: ...
+
+
+#: A model or the path of a saved one, any fitted predictor, a function of a data frame, or a column's name.
+ScoreSource: TypeAlias = PrognosticModel | os.PathLike[str] | Predictor | Callable[[pd.DataFrame], Any] | str
 
 
 def _of_model(name: str, meaning: str) -> Any:
@@ -56,18 +66,13 @@ class PrognosticScore(Displayed, Portable):
     fingerprint = _of_model("fingerprint", "The model's SHA-256")
 
     @classmethod
-    def from_source(cls, source: Any, formula: Formula, arm: str | None) -> PrognosticScore:
+    def from_source(cls, source: ScoreSource, formula: Formula, arm: str | None) -> PrognosticScore:
         hidden = (*formula.outcome_columns, *([arm] if arm else []))
         if isinstance(source, str) and source in hidden:
             raise PostcardError(f"prog_model is {source!r}, but a score may not be the outcome or the arm.")
         if isinstance(source, str) and source.lower().endswith(".json"):
             raise PostcardError(f"Text as prog_model names a column. For a file, pass pathlib.Path({source!r}).")
         return cls(load_prognostic_model(source) if isinstance(source, os.PathLike) else source, hidden)
-
-    @classmethod
-    def for_trial(cls, source: Any, spec: Specification, frame: pd.DataFrame) -> PrognosticScore:
-        formula = trial_formula(spec, frame, source if isinstance(source, str) else None)
-        return cls.from_source(source, formula, spec.exposure_indicator)
 
     @property
     def column(self) -> str | None:
@@ -84,19 +89,17 @@ class PrognosticScore(Displayed, Portable):
         return scores
 
     def on_link_scale(self, scores: Array, family: Family, notes: Notes, batch: int = 1) -> Array:
-        known = np.flatnonzero(~np.isnan(scores))  # gaps only reach here singly, under missing="impute"
-        given, (low, high) = scores[known], family.mean_bounds
-        inside = bring_inside(np.clip(given, *self._limits).reshape(batch, -1), (low, high)).ravel()
-        wrong_scale = self.scores is None and leave_the_range(given, (low, high))
-        if wrong_scale or not ((inside > low) & (inside < high)).all():
+        """`link(score)` for each participant of `batch` trials. A missing score stays missing."""
+        known, (low, high) = ~np.isnan(scores), family.mean_bounds
+        inside = bring_inside(np.clip(scores, *self._limits).reshape(batch, -1), (low, high)).ravel()
+        wrong_scale = self.scores is None and leave_the_range(scores[known], (low, high))
+        if wrong_scale or ((inside <= low) | (inside >= high)).any():
             raise PostcardError(
                 f"Many prognostic scores are outside ({low:g}, {high:g}), the range of a {family.name} mean. Give "
                 "them on the outcome's scale, not the link's, or put the column in the formula as a covariate."
             )
-        note_moved(given, inside, notes)
-        linked = np.full(len(scores), np.nan)
-        linked[known] = family.link.link(inside)
-        return linked
+        note_moved(scores[known], inside[known], notes)
+        return np.asarray(family.link.link(inside))
 
     def as_used(self, given: Array, frame: pd.DataFrame, family: Family) -> PrognosticScore:
         """With the scores and diagnostics of the analysed rows."""
@@ -120,22 +123,33 @@ class PrognosticScore(Displayed, Portable):
         if self.folds is None:
             notes.add("These figures hold only if the score was trained on none of the rows of data_hist.")
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> ScoreRecord:
         """For the provenance."""
         if not isinstance(self.model, PrognosticModel):
             kind = getattr(self.model, "__name__", type(self.model).__name__)
-            return {
-                "description": f"the column {self.column!r}" if self.column else f"a fitted {kind}",
-                "fingerprint": None,
-            }
-        training, learner = (
-            self.model.provenance,
-            component({"name": self.model.learner, "options": self.model.params}),
-        )
-        description = f"{learner}, trained on {training['n']:,} historical controls"
-        return {"description": description, "fingerprint": self.fingerprint, **training}
+            return ScoreRecord(f"the column {self.column!r}" if self.column else f"a fitted {kind}")
+        training, learner = self.model.provenance, with_options(self.model.learner, self.model.params)
+        return ScoreRecord(f"{learner}, trained on {training['n']:,} historical controls", self.fingerprint, training)
 
     def _blocks(self) -> list[Block]:
         if isinstance(self.model, PrognosticModel):
             return self.model._blocks()
-        return [f"Prognostic scores from {self.record()['description']}."]
+        return [f"Prognostic scores from {self.record().description}."]
+
+
+def add_score_section(report: Report, record: ScoreRecord, diagnostics: Diagnostics | None) -> None:
+    facts = {"Score": record.description}
+    if diagnostics is None:
+        report.section(
+            "Prognostic score", Facts(facts), "It was trained elsewhere, so there are no out-of-fold diagnostics."
+        )
+        return
+    _, measures, *tables, _ = diagnostics._blocks()
+    assert isinstance(measures, Facts)
+    report.section(
+        "Prognostic score",
+        Facts({**facts, "Formula": str(record.formula), **measures.items}),
+        "The same folds chose the model, so these figures are a little optimistic.",
+        *tables,
+        figure=(diagnostics.plot(), "Calibration of the score in the history, and any shift in the covariates"),
+    )

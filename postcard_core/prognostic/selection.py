@@ -11,24 +11,31 @@ import numpy as np
 
 from postcard_core import checks
 from postcard_core.arrays import Array, read_only
-from postcard_core.data.columns import as_frame
+from postcard_core.data.columns import Data, as_frame
 from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
+from postcard_core.options import not_default
 from postcard_core.parallel import on_one_thread, progress, run_tasks
-from postcard_core.portable import plain
 from postcard_core.prognostic.diagnostics import summarise
+from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.prognostic.history import History, choose_controls, refuse_treated, row_keys, set_digest
-from postcard_core.prognostic.library import resolve_learners
+from postcard_core.prognostic.library import LearnersSpec, resolve_learners
 from postcard_core.prognostic.limits import learn_limits
 from postcard_core.prognostic.model import PrognosticModel
-from postcard_core.prognostic.scorer import Scorer
 from postcard_core.prognostic.training import Recipe, describe
-from postcard_core.registry.provenance import provenance
-from postcard_core.registry.resolve import resolve_family
+from postcard_core.registry.method import AnalysisOptions, Label, Method
+from postcard_core.registry.provenance import Provenance
+from postcard_core.registry.resolve import EstimatorSpec, FamilySpec
+from postcard_core.serialise import plain
 
 METRICS = ("rmse", "deviance")
+
+
+def _metric(name: str) -> str:
+    return checks.choice("metric", name, METRICS)
 
 
 @attrs.define(eq=False)
@@ -48,50 +55,61 @@ class Search:
     """How to choose a model."""
 
     learners: Mapping[str, Learner] = attrs.field(converter=resolve_learners)
-    family: Family
+    method: Method
     cv_folds: int
-    metric: str
-    seed: int
+    metric: str = attrs.field(converter=_metric)
     n_jobs: int
     verbose: int | None
+
+    @property
+    def family(self) -> Family:
+        return self.method.settings.family
+
+    @property
+    def seed(self) -> int:
+        return self.method.settings.seed
 
     def best(self, history: History, notes: Notes) -> PrognosticModel:
         folds = history.folds(self.cv_folds, self.seed, notes)
         candidates = self._cross_validate(history, folds)
         candidates.sort(key=lambda candidate: candidate.losses.get(self.metric, math.inf))
-        winner = scorer = None
+        winner = fitted = None
         for candidate in (candidate for candidate in candidates if not candidate.error):
             try:
                 features, estimator = on_one_thread(candidate.recipe.fit, candidate.params, history, notes)
-                scorer = Scorer.of(candidate.recipe.learner, features, estimator, candidate.limits)
+                fitted = FittedLearner.of(candidate.recipe.learner, features, estimator, candidate.limits)
             except Exception as error:  # as in cross-validation
                 candidate.error, candidate.losses = describe(error), {}
                 continue
             winner = candidate
             break
         failures = {candidate.label: candidate.error for candidate in candidates if candidate.error}
-        if winner is None or scorer is None:
+        if winner is None or fitted is None:
             causes = "; ".join(f"{label}: {error}" for label, error in failures.items())
             raise PostcardError(f"Every learner failed, so there is no model. Mend or replace them. {causes}")
         for label, cause in failures.items():
             notes.warn(f"The learner {label!r} failed, and its failed candidates were passed over: {cause}")
         candidates.sort(key=lambda candidate: bool(candidate.error))
         formula = winner.recipe.formula
-        keys = row_keys(history.table, formula.columns)
-        record = provenance(
-            {"family": self.family, "learner": winner.recipe.learner},
-            learners={label: learner.record() for label, learner in self.learners.items()},
-            formula=str(formula),
-            learner=winner.label,
-            params=winner.params,
-            metric=self.metric,
-            cv_folds=int(folds.max()) + 1,
-            grouped=history.groups is not None,
+        keys = row_keys(history.table, [name for name in formula.columns if name in history.table.columns])
+        components: dict[str, Component] = {"family": self.family, "learner": winner.recipe.learner}
+        training = {
+            "learners": {label: learner.record() for label, learner in self.learners.items()},
+            "formula": str(formula),
+            "learner": winner.label,
+            "params": winner.params,
+            "metric": self.metric,
+            "cv_folds": int(folds.max()) + 1,
+            "grouped": history.groups is not None,
+            "n": len(history),
+            "rows_sha256": set_digest(keys),
+        }
+        record = Provenance(
+            components=components | ({"estimator": self.method.estimator} if self.method.is_named else {}),
             seed=self.seed,
-            n=len(history),
             data_sha256=history.table.digest(),
-            rows_sha256=set_digest(keys),
-        )
+            more=training,
+        ).to_dict()
         board = [
             {"formula": c.formula, "learner": c.label, "params": plain(c.params)}
             | {metric: c.losses.get(metric) for metric in dict.fromkeys(("rmse", self.metric))}
@@ -99,7 +117,7 @@ class Search:
             for c in candidates
         ]
         return PrognosticModel(
-            scorer=scorer,
+            fitted=fitted,
             record=record,
             board=board,
             summary=summarise(history, formula, winner.scores),
@@ -117,7 +135,8 @@ class Search:
             for label, learner in self.learners.items()
         }
         masks = [folds == fold for fold in range(folds.max() + 1)]
-        tasks = [(recipe, history, mask) for recipe in recipes.values() for mask in masks]
+        without_frame = attrs.evolve(history, frame=None)
+        tasks = [(recipe, without_frame, mask) for recipe in recipes.values() for mask in masks]
         results = run_tasks(Recipe.validate, tasks, n_jobs=self.n_jobs, verbose=self.verbose, label="Cross-validating")
         entries = [
             [_Candidate(*key, recipe, params, np.empty(len(history))) for params in recipe.learner.grid]
@@ -151,29 +170,30 @@ class Search:
         for fold in progress(range(folds.max() + 1), folds.max() + 1, "Nested cross-validation", self.verbose):
             inner_notes = Notes()
             model = inner.best(history.take(folds != fold), inner_notes)
-            scores[folds == fold] = model._scorer.score(history.table.take(folds == fold), Notes())
+            scores[folds == fold] = model._fitted.score(history.table.take(folds == fold), Notes())
             notes.merge(inner_notes, only_warnings=True)
         return scores
 
 
 def fit_best_learner(
     preproc: str | Mapping[str, str],
-    data: Any,
+    data: Data,
     *,
     cv_folds: int = 5,
-    learners: Any = None,
-    family: Any = "gaussian",
+    learners: LearnersSpec | None = None,
+    family: FamilySpec = "gaussian",
     metric: str = "rmse",
     groups: str | None = None,
     exposure_indicator: str | None = None,
-    reference: Any = None,
-    event: Any = None,
+    reference: Label | None = None,
+    event: Label | None = None,
     missing: str = "raise",
     seed: int = 0,
     n_jobs: int = 1,
     verbose: int | None = None,
     participant: str | Sequence[str] | None = None,
     subset: str | None = None,
+    estimator: EstimatorSpec | None = None,
 ) -> PrognosticModel:
     """Choose and fit a prognostic model on historical controls, as a discrete super learner.
 
@@ -195,15 +215,15 @@ def fit_best_learner(
         verbose: 1 shows a progress bar and 0 hides it. By default it shows in a terminal or notebook.
         participant: The column, or columns, that identify a participant. A repeat is then an error.
         subset: A condition that chooses the rows, as for `rctglm`.
+        estimator: As for `analyze`. It reads the outcome, and says what the model predicts.
     """
-    metric, seed = checks.choice("metric", metric, METRICS), checks.whole("seed", seed)
-    notes, search = Notes(), Search(learners, resolve_family(family), cv_folds, metric, seed, n_jobs, verbose)
-    rows = choose_controls(as_frame(data), Selection.of(participant, subset), preproc, notes)
+    method = Method.choose(estimator, not_default(AnalysisOptions, family=family, event=event, seed=seed))
+    search, notes = Search(learners, method, cv_folds, metric, n_jobs, verbose), Notes()
+    selection = Selection.of(participant, subset, method.estimator.occasion)
+    controls = choose_controls(as_frame(data), selection, preproc, notes)
+    refuse_treated(controls.frame, exposure_indicator, reference)
     hidden = [exposure_indicator] if exposure_indicator else []
-    refuse_treated(rows.frame, exposure_indicator, reference)
-    history = History.read(
-        preproc, rows, search.family, notes, event=event, missing=missing, groups=groups, hidden=hidden
-    )
+    history = History.read(preproc, controls, method, notes, missing=missing, groups=groups, hidden=hidden)
     model = search.best(history, notes)
     notes.release()
     return model

@@ -11,7 +11,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +25,11 @@ from postcard_core.data.formula import Factor, Formula
 from postcard_core.data.missing import Imputation
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.learner import Learner
-from postcard_core.portable import plain
-from postcard_core.prognostic import foreign, schema
+from postcard_core.prognostic import schema, skops_storage
 from postcard_core.prognostic.features import Features
-from postcard_core.prognostic.scorer import Scorer
+from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.registry.catalogue import LOCAL, find
+from postcard_core.serialise import plain
 
 FORMAT = "postcard-prognostic-model"
 VERSION = 1
@@ -47,18 +47,18 @@ def _fingerprint(model: Any) -> str:
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def freeze(scorer: Scorer, about: Mapping[str, Any]) -> Stored:
+def freeze(fitted: FittedLearner, about: Mapping[str, Any]) -> Stored:
     learner = about["training"]["components"]["learner"]
-    if scorer.state is None:
-        predictor = {"storage": "skops", "state": foreign.dump(scorer.predictor, about["training"]["n"])}
+    if fitted.state is None:
+        predictor = {"storage": "skops", "state": skops_storage.dump(fitted.predictor, about["training"]["n"])}
     else:
         name = f"{learner['distribution'] or LOCAL}:{learner['name']}"
-        predictor = {"storage": "learner", "learner": name, "state": scorer.state}
+        predictor = {"storage": "learner", "learner": name, "state": fitted.state}
     model = {
         **plain(about),
-        "features": _features_data(scorer.features),
-        "limits": [limit if math.isfinite(limit) else None for limit in scorer.limits],
-        "checks": _made_up(scorer, about["summary"]["covariates"]),
+        "features": _features_data(fitted.features),
+        "limits": [limit if math.isfinite(limit) else None for limit in fitted.limits],
+        "checks": _made_up(fitted, about["summary"]["covariates"]),
         "predictor": predictor,
     }
     fingerprint = _fingerprint(model)
@@ -70,8 +70,8 @@ def _factor_data(factor: Factor) -> dict[str, str]:
     return {"column" if factor.node.kind == "name" else "expression": factor.label}
 
 
-def _factor(data: Mapping[str, str]) -> Factor:
-    return Factor.column(data["column"]) if "column" in data else Factor.parse(data["expression"])
+def _factor(data: Mapping[str, str], parse: Callable[[str], Factor] = Factor.parse) -> Factor:
+    return Factor.column(data["column"]) if "column" in data else parse(data["expression"])
 
 
 def _features_data(features: Features) -> Any:
@@ -98,7 +98,9 @@ def _features_data(features: Features) -> Any:
 
 def _features(data: Mapping[str, Any]) -> Features:
     terms = tuple(tuple(map(_factor, term)) for term in data["terms"])
-    formula = Formula(_factor(data["response"]), terms, data["follow_up"] and _factor(data["follow_up"]))
+    formula = Formula(
+        _factor(data["response"], Factor.parse_outcome), terms, data["follow_up"] and _factor(data["follow_up"])
+    )
     encoding = Encoding(formula, data["levels"], data["states"], data["widths"], one_hot=True)
     return Features(
         data["inputs"],
@@ -110,7 +112,7 @@ def _features(data: Mapping[str, Any]) -> Features:
     )
 
 
-def _made_up(scorer: Scorer, margins: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+def _made_up(fitted: FittedLearner, margins: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     """Rows that belong to nobody, with their predictions. Each column is spread over its range independently."""
     spots = np.array([[hashlib.sha256(f"{row} {name}".encode()).digest()[0] for name in margins] for row in range(128)])
     columns = {}
@@ -124,25 +126,25 @@ def _made_up(scorer: Scorer, margins: Mapping[str, Mapping[str, Any]]) -> dict[s
     for start in range(0, len(spots), schema.CHECK_ROWS):
         block = [{name: values[start + row] for name, values in columns.items()} for row in range(schema.CHECK_ROWS)]
         try:
-            return {"rows": block, "predictions": _predict(scorer, block)}
+            return {"rows": block, "predictions": _predict(fitted, block)}
         except PostcardError:  # a made-up row can fall outside a transformation such as log(a - b)
             for row in block:
                 with contextlib.suppress(PostcardError):
-                    predictions += _predict(scorer, [row])
+                    predictions += _predict(fitted, [row])
                     rows.append(row)
             if rows:
                 break
     return {"rows": rows, "predictions": predictions}
 
 
-def _predict(scorer: Scorer, rows: list[dict[str, Any]]) -> list[float]:
-    table = Table.read(pd.DataFrame(rows), scorer.columns)
-    return list(scorer.raw(table, Notes()).tolist())
+def _predict(fitted: FittedLearner, rows: list[dict[str, Any]]) -> list[float]:
+    table = Table.read(pd.DataFrame(rows), fitted.columns)
+    return list(fitted.raw(table, Notes()).tolist())
 
 
 def read(
     path: str | os.PathLike[str], expected: str | None, trusted: list[str]
-) -> tuple[Scorer, Mapping[str, Any], Stored]:
+) -> tuple[FittedLearner, Mapping[str, Any], Stored]:
     name = repr(os.fspath(path))
     stored, model = _verified(Path(path), name)
     if expected is not None and str(expected).strip().lower().removeprefix("sha256:") != stored.fingerprint:
@@ -152,8 +154,8 @@ def read(
         )
     try:
         schema.check_model(model)
-        scorer = _scorer(model, trusted)
-        same = _passes_its_checks(scorer, model)
+        fitted = _fitted_learner(model, trusted)
+        same = _passes_its_checks(fitted, model)
     except PostcardError as error:
         raise PostcardError(f"Cannot load {name}. {error}") from None
     except Exception as error:  # a plugin's loader may fail in any way
@@ -165,14 +167,14 @@ def read(
             f"versions that saved it: {about['training']['components']['learner']['version'] or ''} "
             f"{about['training']['versions']}."
         )
-    return scorer, about, stored
+    return fitted, about, stored
 
 
-def _scorer(model: Mapping[str, Any], trusted: list[str]) -> Scorer:
+def _fitted_learner(model: Mapping[str, Any], trusted: list[str]) -> FittedLearner:
     features, predictor = _features(model["features"]), model["predictor"]
     schema.check_features(features, model["summary"]["covariates"])
     if predictor["storage"] == "skops":
-        rebuilt, state = foreign.load(predictor["state"], trusted), None
+        rebuilt, state = skops_storage.load(predictor["state"], trusted), None
     else:
         load = find(Learner, predictor["learner"]).load
         if load is None:
@@ -180,18 +182,18 @@ def _scorer(model: Mapping[str, Any], trusted: list[str]) -> Scorer:
         rebuilt, state = load(predictor["state"]), predictor["state"]
     low, high = model["limits"]
     limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    return Scorer(features, rebuilt, limits, state)
+    return FittedLearner(features, rebuilt, limits, state)
 
 
-def _passes_its_checks(scorer: Scorer, model: Mapping[str, Any]) -> bool:
+def _passes_its_checks(fitted: FittedLearner, model: Mapping[str, Any]) -> bool:
     """Whether the stored predictions are reproduced."""
     rows, then = model["checks"]["rows"], np.array(model["checks"]["predictions"], dtype=np.float64)
-    states = scorer.features.encoding.states
+    states = fitted.features.encoding.states
     stored_states = copy.deepcopy(states)
     with np.errstate(all="ignore"):
-        now = _predict(scorer, rows) if rows else []
+        now = _predict(fitted, rows) if rows else []
         if not rows:  # there is nothing to compare, but an attempt still shows whether the parts work together
-            _made_up(scorer, model["summary"]["covariates"])
+            _made_up(fitted, model["summary"]["covariates"])
         same = np.allclose(now, then, rtol=1e-9, atol=1e-9 * model["summary"]["rmse"])
     if states != stored_states:  # a function such as scale() would learn from whichever rows it met first
         raise ValueError("a term lacks what was learned for it")

@@ -8,6 +8,7 @@ import pluggy
 
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.interfaces.variance import VarianceMethod
@@ -18,6 +19,11 @@ GROUP = "postcard"
 
 hookspec = pluggy.HookspecMarker(GROUP)
 hookimpl = pluggy.HookimplMarker(GROUP)
+
+
+@hookspec
+def postcard_estimators() -> Iterable[Estimator]:  # type: ignore[empty-body]
+    """Return the package's estimators."""
 
 
 @hookspec
@@ -41,6 +47,7 @@ def postcard_variance_methods() -> Iterable[VarianceMethod]:  # type: ignore[emp
 
 
 HOOKS: dict[str, type[Component]] = {
+    "postcard_estimators": Estimator,
     "postcard_families": Family,
     "postcard_estimands": Estimand,
     "postcard_learners": Learner,

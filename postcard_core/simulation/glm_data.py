@@ -15,13 +15,13 @@ from postcard_core.data.evaluation import evaluate
 from postcard_core.data.expression import Node, parse
 from postcard_core.data.functions import CONSTANTS, MATHS, call_maths
 from postcard_core.errors import PostcardError, suggest
-from postcard_core.registry.resolve import resolve_family
+from postcard_core.registry.resolve import FamilySpec, resolve_family
 
 
 def glm_data(
     formula: str,
     *,
-    family: Any = "gaussian",
+    family: FamilySpec = "gaussian",
     family_args: Mapping[str, Any] | None = None,
     seed: int | np.random.Generator | None = None,
     **variables: Any,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -12,16 +11,24 @@ import numpy as np
 import pandas as pd
 
 from postcard_core import checks
+from postcard_core.analysis.specification import model_facts
 from postcard_core.arrays import Array
-from postcard_core.display.base import Block, Displayed
+from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.errors import PostcardError
-from postcard_core.portable import plain_dict
+from postcard_core.registry.provenance import Provenance
+from postcard_core.serialise import plain_dict
 from postcard_core.simulation.engine import FIGURES, Engine, Replicates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MEASURES = ("rejection_rate", "coverage", "bias", "empirical_se", "estimated_se")
+MEASURES = {
+    "rejection_rate": "Rejection rate",
+    "coverage": "Coverage",
+    "bias": "Bias",
+    "empirical_se": "Empirical SE",
+    "estimated_se": "Estimated SE",
+}
 
 
 def _share(hits: Array) -> tuple[float, float]:
@@ -69,13 +76,26 @@ class Simulation(Displayed):
     _replicates: Replicates
     _rows: list[dict[str, Any]]
     notes: tuple[str, ...]
-    _provenance: Mapping[str, Any]
+    _provenance: Provenance
 
     rejection_rate = _measure("rejection_rate", "The share of all trials that reject. A failed one does not.")
     coverage = _measure("coverage", "The share of fitted trials whose interval holds the truth, if that is known.")
     bias = _measure("bias", "The mean estimate less the truth, if that is known.")
     empirical_se = _measure("empirical_se", "The standard deviation of the estimates.")
     estimated_se = _measure("estimated_se", "The root mean square of the reported standard errors.")
+
+    @classmethod
+    def of(
+        cls, engine: Engine, replicates: Replicates, truths: Array | None, notes: tuple[str, ...], record: Provenance
+    ) -> Simulation:
+        """Measure each contrast. Users call `simulate_trials`."""
+        reference, *arms = engine.arms.labels
+        rows = []
+        for position, arm in enumerate(arms):
+            truth = None if truths is None else float(truths[position])
+            measures = measure(replicates.figures[:, position], engine.test.level, truth)
+            rows.append({"arm": arm, "reference": reference, "truth": truth, **measures})
+        return cls(engine, replicates, rows, notes, record)
 
     def _only(self) -> dict[str, Any]:
         if len(self._rows) > 1:
@@ -110,7 +130,7 @@ class Simulation(Displayed):
     @property
     def provenance(self) -> dict[str, Any]:
         """The components, settings, seed and library versions."""
-        return plain_dict(self._provenance)
+        return self._provenance.to_dict()
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -123,14 +143,14 @@ class Simulation(Displayed):
                 "replicate": np.repeat(np.arange(self.n_sim), contrasts),
                 "arm": np.tile(self._engine.arms.labels[1:], self.n_sim),
                 **{name: figures[..., column].ravel() for column, name in enumerate(FIGURES)},
-                "rejected": figures[..., -1].ravel() < self._engine.level,
+                "rejected": figures[..., -1].ravel() < self._engine.test.level,
                 "separated": np.repeat(self._replicates.separated, contrasts),
                 "failure": pd.Categorical(np.repeat(reasons, contrasts)),
             }
         )
 
     def replicate_data(self, replicate: int) -> pd.DataFrame:
-        """One trial's data, drawn again. With the same options and seed, `rctglm` gives that replicate's figures."""
+        """One trial's data, drawn again. The same analysis with the same seed gives that replicate's figures."""
         return self._engine.trial(checks.whole("replicate", replicate, 0, self.n_sim - 1))
 
     def to_frame(self) -> pd.DataFrame:
@@ -144,11 +164,30 @@ class Simulation(Displayed):
 
     def plot(self) -> Figure:
         """The estimates beside the truth, and the share of trials that reject at each level."""
-        from postcard_core.display.simulation import plot_simulation
+        from postcard_core.display.simulation_plot import draw_simulation
 
-        return plot_simulation(self)
+        engine = self._engine
+        return draw_simulation(self.replicates, self.to_frame(), engine.test.level, engine.spec.method.estimand.text)
 
     def _blocks(self) -> list[Block]:
-        from postcard_core.display.simulation import simulation_blocks
-
-        return simulation_blocks(self)
+        rows, test = [], self._engine.test
+        for row in self._rows:
+            for name, label in MEASURES.items():
+                value, error = row[name], row[f"{name}_mcse"]
+                if value is None:
+                    continue
+                is_share = name in ("rejection_rate", "coverage")
+                shown = [percent(value, 2), percent(error, 2)] if is_share else [number(value), number(error, 2)]
+                rows.append([f"{row['arm']} vs {row['reference']}", label, *shown])
+        null = "no effect" if test.margin is None else f"{test.margin:g}"
+        facts = {
+            "Test": f"against {null}, {test.alternative}, at level {test.level:g}",
+            "Failed trials": f"{self.n_failed:,}",
+        }
+        return [
+            Heading(f"{self.n_sim:,} simulated trials of {self.n:,} participants"),
+            Facts(model_facts(self._provenance) | facts),
+            Grid(["Contrast", "Measure", "Value", "Monte Carlo SE"], rows, labels=2),
+            Bullets("Failures", [f"{count:,}: {reason}" for reason, count in list(self.failures.items())[:5]]),
+            Bullets("Notes", self.notes),
+        ]

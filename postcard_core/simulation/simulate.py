@@ -2,35 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from postcard_core import checks
+from postcard_core.analysis.preparation import assemble, read_trial
+from postcard_core.analysis.review import note_allocation
+from postcard_core.analysis.scoring import ScoredOptions, read_history, ready_score, score_column
+from postcard_core.analysis.specification import Allocation, Specification, specify
+from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
-from postcard_core.data.columns import as_frame, label
-from postcard_core.data.formula import default_prog_formula, parse_formula, unused_name
+from postcard_core.data.cohort import Cohort, People
+from postcard_core.data.columns import Data, as_frame, label
+from postcard_core.data.formula import unused_name
 from postcard_core.data.selection import Rows
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.estimation.contrast import ALTERNATIVES
-from postcard_core.estimation.diagnosis import note_allocation
-from postcard_core.estimation.prepare import prepare_chosen
-from postcard_core.estimation.rctglm import record
-from postcard_core.estimation.specification import Specification, specify
-from postcard_core.parallel import run_tasks
-from postcard_core.prognostic.adjusted import read_history, refuse_unused
+from postcard_core.inference.contrast import ALTERNATIVES
+from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.options import not_default, takes
 from postcard_core.prognostic.history import choose_controls, refuse_treated
-from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.prognostic.library import LearnersSpec
+from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
-from postcard_core.simulation.engine import Engine, Replicates
+from postcard_core.registry.method import AnalysisOptions
+from postcard_core.registry.provenance import ScoreRecord
+from postcard_core.registry.resolve import EstimatorSpec
+from postcard_core.simulation.engine import Engine, PlannedTest, Replicates
 from postcard_core.simulation.randomisation import Scheme
-from postcard_core.simulation.result import Simulation, measure
+from postcard_core.simulation.result import Simulation
 from postcard_core.simulation.sources import (
+    DataFunction,
     FromFunction,
     FromHistory,
+    Source,
     by_arm,
     call_data_fun,
     refuse_dependence,
@@ -39,31 +46,43 @@ from postcard_core.simulation.sources import (
 MAX_TRIALS = 20_000_000
 MAX_PARTICIPANTS = 1_000_000
 _PILOT_ROWS = 5000
-_CHUNKS_PER_TASK = 10
 
 
+@attrs.frozen(eq=False)
+class _Population:
+    """Where participants come from, their score, and what the provenance says of both."""
+
+    source: Source
+    outcome_range: OutcomeRange
+    score: PrognosticScore | None
+    score_record: ScoreRecord | None
+    data_sha256: str | None = None
+
+
+@takes(AnalysisOptions)
 def simulate_trials(
     formula: str,
     exposure_indicator: str,
-    exposure_prob: float | Mapping[Any, float] | str,
+    exposure_prob: Allocation,
     *,
     n: int,
     n_sim: int,
-    data_fun: Callable[[int, np.random.Generator], Any] | None = None,
+    data_fun: DataFunction | None = None,
     truth: float | Mapping[Any, float] | None = None,
-    data_hist: Any = None,
+    data_hist: Data = None,
     target_effect: float | Mapping[Any, float] | None = None,
     margin: float | None = None,
     alpha: float = 0.05,
     alternative: str = "two-sided",
     block_size: int | None = None,
-    prog_model: Any = None,
+    prog_model: ScoreSource | None = None,
     prog_formula: str | Mapping[str, str] | None = None,
-    learners: Any = None,
+    learners: LearnersSpec | None = None,
     cv_prog_folds: int = 5,
     seed: int = 0,
     n_jobs: int = 1,
     verbose: int | None = None,
+    estimator: EstimatorSpec | None = None,
     **options: Any,
 ) -> Simulation:
     """Simulate a design's rejection rate, coverage, bias and standard errors.
@@ -92,81 +111,51 @@ def simulate_trials(
         seed: One seed gives the same numbers for any `n_jobs` and any joblib back end.
         n_jobs: The number of joblib workers.
         verbose: 1 shows a progress bar and 0 hides it. By default it shows in a terminal or notebook.
-        **options: Every other option of `rctglm`. `participant` and `subset` are for `data_hist`.
+        estimator: As for `analyze`, with its defaults. Without it, the analysis is `rctglm`'s.
+        **options: The other `AnalysisOptions`. `participant` and `subset` are for `data_hist`.
     """
-    spec, notes = specify(formula, exposure_indicator, exposure_prob, seed=seed, **options), Notes()
+    spec, notes = specify(formula, exposure_indicator, exposure_prob, estimator, {"seed": seed, **options}), Notes()
     n, n_sim = checks.whole("n", n, 4, MAX_PARTICIPANTS), checks.whole("n_sim", n_sim, 1, MAX_TRIALS)
-    alpha, alternative = (
-        checks.number("alpha", alpha, 0, 1),
-        checks.choice("alternative", alternative, ALTERNATIVES),
+    test = PlannedTest(
+        margin, checks.choice("alternative", alternative, ALTERNATIVES), checks.number("alpha", alpha, 0, 1)
     )
-    training = {
-        "prog_formula": prog_formula,
-        "learners": learners,
-        "cv_prog_folds": cv_prog_folds != 5 or None,
-    }
+    training = not_default(ScoredOptions, prog_formula=prog_formula, learners=learners, cv_prog_folds=cv_prog_folds)
     if (data_fun is None) == (data_hist is None) or (data_fun is None and target_effect is None):
         raise PostcardError("Pass either data_fun, or data_hist with target_effect.")
     if spec.randomization != "permuted_block":
-        refuse_unused(f"{spec.randomization} randomisation", block_size=block_size)
+        checks.refuse_unused(f"{spec.randomization} randomisation", block_size=block_size)
     if prog_model is not None:
-        refuse_unused("prog_model", **training)
-    facts: dict[str, Any] = {}
-    source: FromFunction | FromHistory
-    if data_fun is not None:
-        refuse_unused("data_fun", target_effect=target_effect, **training, **spec.selection.record())
-        source, score = _from_function(data_fun, spec, prog_model, block_size, margin, notes)
-        if score:
-            facts["prognostic_score"] = score.record()
-    else:
-        refuse_unused("data_hist", truth=truth)
-        truth, arms = target_effect, _planned_arms(spec)
-        controls = choose_controls(as_frame(data_hist, "data_hist"), spec.selection, formula, notes)
-        frame = controls.frame
-        refuse_treated(frame, arms.column, arms.names[0])
-        scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
-        score = None
-        if prog_model is not None:
-            frame, score, facts["prognostic_score"] = _scored(frame, spec, prog_model, notes)
-        elif any(value is not None for value in training.values()):
-            search = Search(learners, spec.family, cv_prog_folds, "rmse", seed, n_jobs, verbose)
-            frame, score, facts["prognostic_score"] = _cross_fitted(controls, spec, arms, prog_formula, search, notes)
-        controls = attrs.evolve(controls, frame=frame)
-        source = FromHistory.build(controls, spec, arms, scheme, by_arm("target_effect", truth, arms), score, notes)
-        facts["data_sha256"] = source.digest
-        spec.estimand.verify_derivatives(source.means[1], source.means[0])
-        source.outcome_range.check_margin(margin, spec.estimand, spec.estimand.scale_at(source.means))
+        checks.refuse_unused("prog_model", **training)
 
-    engine = Engine(spec, source, score, n, margin, alternative, alpha)
-    arms, level = engine.arms, engine.level
-    truths = [None] * (len(arms) - 1) if truth is None else by_arm("truth", truth, arms).tolist()
-    step = engine.chunk_size * _CHUNKS_PER_TASK
-    tasks = [(start, min(start + step, n_sim)) for start in range(0, n_sim, step)]
-    replicates = Replicates.join(run_tasks(engine.run, tasks, n_jobs=n_jobs, verbose=verbose, label="Simulating"))
+    if data_fun is not None:
+        participant = None if spec.selection.occasion else spec.selection.participant or None
+        unused = {"target_effect": target_effect, "participant": participant, "subset": spec.selection.subset}
+        checks.refuse_unused("data_fun", **unused, **training)
+        population = _from_function(data_fun, spec, prog_model, block_size, notes)
+    else:
+        checks.refuse_unused("data_hist", truth=truth)
+        search = Search(learners, spec.method, cv_prog_folds, "rmse", n_jobs, verbose) if training else None
+        population = _from_history(data_hist, target_effect, spec, prog_model, search, prog_formula, block_size, notes)
+        truth = target_effect
+    estimand, outcome_range, scheme = spec.method.estimand, population.outcome_range, population.source.scheme
+    outcome_range.check_margin(margin, estimand, outcome_range.likely_scale(estimand))
+
+    engine = Engine(spec, population.source, population.score, n, test)
+    truths = None if truth is None else by_arm("truth", truth, engine.arms)
+    replicates = engine.simulate(n_sim, n_jobs, verbose)
     _note_trouble(replicates, notes)
-    rows = [
-        {
-            "arm": arm,
-            "reference": arms.labels[0],
-            "truth": true,
-            **measure(replicates.figures[:, column], level, true),
-        }
-        for column, (arm, true) in enumerate(zip(arms.labels[1:], truths, strict=True))
-    ]
-    block = None if source.scheme is None or source.scheme.block is None else len(source.scheme.block)
-    test = {"margin": margin, "alternative": alternative, "level": level}
-    return Simulation(engine, replicates, rows, notes.release(), record(spec, test=test, block_size=block, **facts))
+    record = spec.provenance(
+        population.data_sha256,
+        population.score_record,
+        test={"margin": margin, "alternative": test.alternative, "level": test.level},
+        block_size=None if scheme is None or scheme.block is None else len(scheme.block),
+    )
+    return Simulation.of(engine, replicates, truths, notes.release(), record)
 
 
 def _note_trouble(replicates: Replicates, notes: Notes) -> None:
-    total, failed, separated = (
-        len(replicates.separated),
-        len(replicates.failures),
-        int(replicates.separated.sum()),
-    )
-    if failed == total:
-        raise PostcardError(f"Every simulated trial failed. The first: {replicates.failures[0]}")
-    notes.merge(replicates.notes)
+    total, failed, separated = len(replicates.separated), len(replicates.failures), int(replicates.separated.sum())
+    notes.extend(replicates.notes)
     if failed:
         notes.warn(
             f"{failed:,} of {total:,} trials gave no result. They count as not rejecting, and are not part of "
@@ -177,70 +166,113 @@ def _note_trouble(replicates: Replicates, notes: Notes) -> None:
 
 
 def _from_function(
-    data_fun: Callable[..., Any],
-    spec: Specification,
-    prog_model: Any,
-    block_size: int | None,
-    margin: float | None,
-    notes: Notes,
-) -> tuple[FromFunction, PrognosticScore | None]:
+    data_fun: DataFunction, spec: Specification, prog_model: ScoreSource | None, block_size: int | None, notes: Notes
+) -> _Population:
     """Check `data_fun` and the analysis on one large draw, so that a mistake is an error and not a failed trial."""
     checks.takes("data_fun", data_fun, "n", "rng")
-    pilot, again = (call_data_fun(data_fun, _PILOT_ROWS, np.random.default_rng(spec.seed)) for _ in range(2))
+    seed = spec.method.settings.seed
+    pilot, again = (call_data_fun(data_fun, _PILOT_ROWS, np.random.default_rng(seed), spec).rows for _ in range(2))
     if not pilot.equals(again):
         notes.warn(
             "data_fun gives other data each time for the same generator, so neither the seed nor replicate_data can "
             "repeat this simulation. Draw everything from rng, and pass seed=rng to glm_data."
         )
-    score = None if prog_model is None else PrognosticScore.for_trial(prog_model, spec, pilot)
-    seen = Notes()
-    prepared = prepare_chosen(spec, Rows(pilot, pilot, {}, (), None), score, seen)
-    trials, arms, formula = prepared.trials, prepared.layout.arms, prepared.formula
-    names = [arms.column, formula.response.label, *prepared.layout.encoding.names]
-    for name, values in zip(names, [trials.arm[0], trials.y[0], *trials.x[0]], strict=True):
+    score, seen = ready_score(prog_model, spec), Notes()
+    rows = attrs.evolve(spec.choose_rows(pilot, seen), repeats=None)
+    trial = read_trial(spec, rows, score_column(prog_model), seen).with_scores(score, seen)
+    trials = assemble(spec, trial.cohort, trial.arms, score, seen, lost_rows=bool(trial.flow.excluded))
+    formula, first_outcome = trial.cohort.roles.formula, next(iter(trial.cohort.outcomes.arrays.values()))
+    names = [spec.arm, formula.response.label, *trials.column_names]
+    for name, values in zip(names, [trials.arm[0], first_outcome.reshape(-1, trials.n)[0], *trials.x[0]], strict=True):
         refuse_dependence(name, values)
-    note_allocation(prepared, seen, unlikely=1e-6)
-    notes.extend(spec.admit(formula, len(arms)))
+    note_allocation(trials, spec, trial.flow, seen, unlikely=1e-6)
+    notes.extend(spec.admit(formula, len(trial.arms)))
     notes.merge(seen, only_warnings=True)
-    means = np.array([trials.y[trials.arm == arm].mean() for arm in (0, 1)])
-    spec.estimand.verify_derivatives(means[1], means[0])
-    prepared.outcome_range(spec.family).check_margin(margin, spec.estimand, spec.estimand.scale_at(means))
-    scheme = None
-    if spec.strata:
-        scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
-    return FromFunction(data_fun, arms, scheme), score
+    scheme = scheme_of(spec, trial.arms, block_size) if spec.strata else None
+    source = FromFunction(data_fun, spec, score, trial.arms, scheme)
+    return _Population(source, trial.outcome_range, score, score.record() if score else None)
+
+
+def scheme_of(spec: Specification, arms: Arms, block_size: int | None) -> Scheme:
+    return Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
 
 
 def _planned_arms(spec: Specification) -> Arms:
     if isinstance(spec.exposure_prob, Mapping):
         numeric = not any(isinstance(arm, str) for arm in spec.exposure_prob)
-        return Arms.from_names(
-            spec.exposure_indicator, list(map(label, spec.exposure_prob)), spec.reference, numeric=numeric
-        )
+        return Arms.from_names(spec.arm, list(map(label, spec.exposure_prob)), spec.reference, numeric=numeric)
     coded = spec.reference is None or label(spec.reference) in ("0", "1")
     names = ["0", "1"] if coded else [label(spec.reference), unused_name("treated", [label(spec.reference).lower()])]
-    return Arms.from_names(spec.exposure_indicator, names, spec.reference)
+    return Arms.from_names(spec.arm, names, spec.reference)
 
 
-Scored = tuple[pd.DataFrame, PrognosticScore, dict[str, Any]]
+def _from_history(
+    data_hist: Data,
+    target_effect: float | Mapping[Any, float] | None,
+    spec: Specification,
+    prog_model: ScoreSource | None,
+    search: Search | None,
+    prog_formula: str | Mapping[str, str] | None,
+    block_size: int | None,
+    notes: Notes,
+) -> _Population:
+    """The controls, scored by `prog_model`, or by `search` from the other folds."""
+    arms, estimator, settings = _planned_arms(spec), spec.method.estimator, spec.method.settings
+    scheme, effects = scheme_of(spec, arms, block_size), by_arm("target_effect", target_effect, arms)
+    rows = choose_controls(as_frame(data_hist, "data_hist"), spec.selection, spec.formula, notes)
+    refuse_treated(rows.frame, spec.arm, arms.names[0])
+    people = People.gather(rows.frame, rows.participant, estimator.occasion)
+
+    score, column = ready_score(prog_model, spec), score_column(prog_model)
+    record, added = score.record() if score else None, {spec.arm: np.resize(arms.labels, len(people))}
+    if score:
+        score.refuse_own_history(people.frame, "prog_formula", notes)
+    if search is not None or (score and not column):
+        column = unused_name("prognostic_score", rows.frame.columns)
+        if search is not None:
+            added[column], record = _cross_fitted(rows, len(people), spec, arms, prog_formula, search, notes)
+        elif score:
+            added[column] = score.on_response_scale(people.frame, notes)
+        score = PrognosticScore(column, ())
+    frame = rows.frame.assign(**{name: people.on_each_row(values) for name, values in added.items()})
+
+    trial = read_trial(spec, attrs.evolve(rows, frame=frame), column, notes, arms).with_scores(score, notes)
+    assemble(spec, trial.cohort, arms, score, notes, lost_rows=False)  # a fault of the model should show at once
+    controls = trial.cohort
+    for effect in effects.tolist():  # and so should an effect that cannot be added
+        estimator.add_effect(controls.outcomes, controls.outcomes, effect, settings, np.random.default_rng(0))
+    _check_controls(controls, trial.outcome_range, spec, notes)
+    used = (*controls.roles.columns, *controls.roles.formula.named)
+    shown = trial.frame[[name for name in trial.frame.columns if str(name) in used and name != spec.arm]]
+    source = FromHistory(controls, spec, arms, scheme, effects, shown)
+    return _Population(source, trial.outcome_range, score, record, controls.digest())
 
 
-def _with_scores(frame: pd.DataFrame, scores: Any, about: dict[str, Any]) -> Scored:
-    name = unused_name("prognostic_score", frame.columns)
-    return frame.assign(**{name: scores}), PrognosticScore(name, ()), about
+def _check_controls(controls: Cohort, outcome_range: OutcomeRange, spec: Specification, notes: Notes) -> None:
+    formula, family = controls.roles.formula, spec.method.settings.family
+    for part in formula.outcome_parts:
+        if part.node.kind != "name":
+            raise PostcardError(f"To be given an effect, the outcome must be a column. Add {part.label} as one.")
+    low, high = outcome_range.observed
+    if low == high:
+        raise PostcardError(f"Outcome {formula.response.label!r} is always {low:g} in data_hist. Check the data.")
+    if outcome_range.possible == (0, 1) and "family" in spec.method.estimator.takes and not family.discrete:
+        notes.warn(f'The outcome is binary, but the {family.name} family does not keep it so. Pass family="binomial".')
 
 
-def _scored(frame: pd.DataFrame, spec: Specification, prog_model: Any, notes: Notes) -> Scored:
-    score = PrognosticScore.from_source(prog_model, parse_formula(spec.formula), spec.exposure_indicator)
-    score.refuse_own_history(frame, "prog_formula", notes)
-    if score.column:
-        return frame, score, score.record()
-    return _with_scores(frame, score.on_response_scale(frame, notes), score.record())
-
-
-def _cross_fitted(rows: Rows, spec: Specification, arms: Arms, preproc: Any, search: Search, notes: Notes) -> Scored:
-    preproc = default_prog_formula(spec.formula) if preproc is None else preproc
-    history = read_history(preproc, rows, spec, arms.names[0], notes)
+def _cross_fitted(
+    rows: Rows,
+    count: int,
+    spec: Specification,
+    arms: Arms,
+    formulas: str | Mapping[str, str] | None,
+    search: Search,
+    notes: Notes,
+) -> tuple[Array, ScoreRecord]:
+    """A score for each of the `count` controls, and NaN for those who lack the outcome."""
+    history, scores = read_history(formulas, rows, spec, arms.names[0], notes), np.full(count, np.nan)
+    scores[history.kept] = search.out_of_sample(history, notes)
     learners = {name: learner.record() for name, learner in search.learners.items()}
-    about = {"description": f"cross-fitted in {search.cv_folds} folds of the history", "learners": learners}
-    return _with_scores(rows.frame.iloc[history.kept], search.out_of_sample(history, notes), about)
+    return scores, ScoreRecord(
+        f"cross-fitted in {search.cv_folds} folds of the history", training={"learners": learners}
+    )

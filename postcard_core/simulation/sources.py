@@ -2,32 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from postcard_core import checks
+from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms, find_label, joint_strata
-from postcard_core.data.columns import Labels, Table, as_frame, as_labels, is_missing, label
-from postcard_core.data.selection import Rows
+from postcard_core.data.cohort import Cohort, People, complete_cases
+from postcard_core.data.columns import Data, Labels, Table, as_frame, is_missing
 from postcard_core.errors import Notes, PostcardError, listing
-from postcard_core.estimation.margins import OutcomeRange
-from postcard_core.estimation.prepare import prepare_chosen
-from postcard_core.estimation.specification import Specification
-from postcard_core.interfaces.family import Family
-from postcard_core.portable import Portable
 from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.serialise import Portable
 from postcard_core.simulation.randomisation import Scheme, rank_within
 
+DataFunction = Callable[[int, np.random.Generator], Data]
 
-def by_arm(argument: str, value: Any, arms: Arms) -> Array:
+
+@attrs.frozen(eq=False)
+class Draw:
+    """The participants of many trials, in order. `sizes` counts those that each trial has left to analyse."""
+
+    cohort: Cohort
+    sizes: Array
+
+
+class Source(Protocol):
+    @property
+    def arms(self) -> Arms: ...
+
+    @property
+    def scheme(self) -> Scheme | None: ...
+
+    def draw(self, chunks: Sequence[tuple[np.random.Generator, int]], batch: int, n: int) -> Draw:
+        """For each chunk, draw `batch` trials of `n` with its generator, and keep as many as it says."""
+
+    def frame(self, rng: np.random.Generator, batch: int, n: int, trial: int) -> pd.DataFrame:
+        """One trial of a chunk, as a user's data."""
+
+
+def by_arm(argument: str, value: float | Mapping[Any, float] | None, arms: Arms) -> Array:
     """A number for each arm but the reference, from one number or a mapping."""
     others = arms.names[1:]
-    given = dict.fromkeys(others, value)
+    given: dict[str, object] = dict.fromkeys(others, value)
     if isinstance(value, Mapping):
         given = {find_label(f"An arm of {argument}", arm, others): item for arm, item in value.items()}
     if absent := [name for name in others if name not in given]:
@@ -35,16 +56,18 @@ def by_arm(argument: str, value: Any, arms: Arms) -> Array:
     return np.array([checks.number(argument, given[name]) for name in others])
 
 
-def call_data_fun(data_fun: Callable[..., Any], rows: int, rng: np.random.Generator) -> pd.DataFrame:
-    frame = as_frame(data_fun(rows, rng), "The result of data_fun")
-    if len(frame) != rows:
-        raise PostcardError(f"data_fun({rows}, rng) returned {len(frame):,} rows, but must return {rows:,}.")
-    return frame
+def call_data_fun(data_fun: DataFunction, n: int, rng: np.random.Generator, spec: Specification) -> People:
+    frame = as_frame(data_fun(n, rng), "The result of data_fun")
+    people = People.gather(frame, spec.selection.participant, spec.selection.occasion)
+    if len(people) != n:
+        units = "rows" if people.owner is None else "participants"
+        raise PostcardError(f"data_fun({n}, rng) returned {len(people):,} {units}, but must return {n:,}.")
+    return people
 
 
 def refuse_dependence(name: str, values: Array) -> None:
     """One call of `data_fun` is cut into many trials, which is wrong if its rows are ordered."""
-    if len(values) > 1000 and np.ptp(values[1:]) and np.ptp(values[:-1]):
+    if len(values) > 1000 and np.ptp(values[1:]) > 0 and np.ptp(values[:-1]) > 0:
         ranks = pd.Series(values).rank().to_numpy()
         if np.corrcoef(ranks[1:], ranks[:-1])[0, 1] > max(0.05, 8 / np.sqrt(len(values))):
             raise PostcardError(
@@ -57,115 +80,100 @@ def refuse_dependence(name: str, values: Array) -> None:
 class FromFunction(Portable):
     """Participants from `data_fun`, with a stratified `scheme` imposed if there is one."""
 
-    data_fun: Callable[..., Any]
+    data_fun: DataFunction
+    spec: Specification
+    score: PrognosticScore | None
     arms: Arms
     scheme: Scheme | None
 
-    def draw(self, batch: int, n: int, rng: np.random.Generator) -> pd.DataFrame:
+    def draw(self, chunks: Sequence[tuple[np.random.Generator, int]], batch: int, n: int) -> Draw:
+        people = People.joined([self._people(rng, batch, n).take(slice(count * n)) for rng, count in chunks])
+        roles = self.spec.roles(people.frame, self.score.column if self.score else None)
+        cohort, completeness = complete_cases(people, roles, self.spec.missing, Notes())
+        if self.score:
+            scores = self.score.on_response_scale(people.frame.iloc[completeness.kept], Notes())
+            cohort = attrs.evolve(cohort, scores=scores)
+        trial = np.arange(len(people))[completeness.kept] // n
+        return Draw(cohort, np.bincount(trial, minlength=len(people) // n))
+
+    def frame(self, rng: np.random.Generator, batch: int, n: int, trial: int) -> pd.DataFrame:
+        people = self._people(rng, batch, n).take(slice(trial * n, (trial + 1) * n))
+        rows = people.rows.reset_index(drop=True)
+        return (
+            rows
+            if people.owner is None
+            else rows.assign(**dict.fromkeys(self.spec.selection.participant, people.owner))
+        )
+
+    def _people(self, rng: np.random.Generator, batch: int, n: int) -> People:
         """Under a scheme, each place is filled by a drawn participant of its stratum and assigned arm.
 
         Since `data_fun` randomises simply, that has the distribution of a trial randomised by the scheme.
         """
-        rows = batch * n
+        places, k = batch * n, len(self.arms)
         if self.scheme is None:
-            return call_data_fun(self.data_fun, rows, rng)
-        pool, assigned, k = call_data_fun(self.data_fun, rows + rows // 4, rng), None, len(self.arms)
+            return call_data_fun(self.data_fun, places, rng, self.spec)
+        pool, assigned = call_data_fun(self.data_fun, places + places // 4, rng, self.spec), None
         for _ in range(30):
-            table = Table.read(pool, [self.arms.column, *self.scheme.strata], "the result of data_fun")
+            table = Table.read(pool.frame, [self.arms.column, *self.scheme.strata], "the result of data_fun")
             if any(is_missing(column).any() for column in table.columns.values()):
                 raise PostcardError("data_fun returned a missing arm or stratum, so the trial cannot be randomised.")
             if assigned is None:
-                assigned = self.scheme.assign(table.take(slice(rows)), batch, rng).ravel()
+                assigned = self.scheme.assign(table.take(slice(places)), batch, rng).ravel()
             strata = joint_strata(table, self.scheme.strata).codes
-            have, need = strata * k + self.arms.codes(table[self.arms.column]), strata[:rows] * k + assigned
+            have, need = strata * k + self.arms.codes(table[self.arms.column]), strata[:places] * k + assigned
             stock = np.bincount(have, minlength=need.max() + 1)
             if (np.bincount(need, minlength=len(stock)) <= stock).all():
-                return pool.take(np.argsort(have, kind="stable")[(np.cumsum(stock) - stock)[need] + rank_within(need)])
-            pool = pd.concat([pool, call_data_fun(self.data_fun, rows, rng)], ignore_index=True)
+                first_of_cell = np.cumsum(stock) - stock
+                return pool.take(np.argsort(have, kind="stable")[first_of_cell[need] + rank_within(need)])
+            pool = People.joined([pool, call_data_fun(self.data_fun, places, rng, self.spec)])
         raise PostcardError("data_fun hardly ever puts some stratum in some arm. Let it randomise by exposure_prob.")
 
 
 @attrs.frozen(eq=False)
 class FromHistory:
-    """Controls drawn with replacement, randomised, and given the effect by `Family.add_effect`.
+    """Controls drawn with replacement, randomised, and given the effect by the estimator.
 
     Attributes:
-        means: Each arm's true mean, the history's own first.
-        labels: The outcome's other label and its event, if it is recorded as labels.
+        effects: The true effect in each arm but the reference.
+        rows: The controls' columns as the user gave them, for `replicate_data`.
     """
 
-    frame: pd.DataFrame
-    outcome: str
-    y: Array
-    labels: tuple[Any, Any] | None
+    controls: Cohort
+    spec: Specification
     arms: Arms
     scheme: Scheme
-    family: Family
-    means: Array
-    digest: str
-    outcome_range: OutcomeRange
+    effects: Array
+    rows: pd.DataFrame | None = None
 
-    @classmethod
-    def build(
-        cls,
-        rows: Rows,
-        spec: Specification,
-        arms: Arms,
-        scheme: Scheme,
-        targets: Array,
-        score: PrognosticScore | None,
-        notes: Notes,
-    ) -> FromHistory:
-        """`score` is a column of the rows, if there is one."""
-        frame = rows.frame
-        everyone = frame.assign(**{arms.column: np.resize(arms.labels, len(frame))})
-        prepared = prepare_chosen(spec, attrs.evolve(rows, frame=everyone), score, notes, arms)
-        outcome, y, time = prepared.formula.response, prepared.trials.y[0], prepared.trials.follow_up
-        if outcome.node.kind != "name":
-            raise PostcardError(f"To be given an effect, the outcome must be a column. Add {outcome.label} as one.")
-        if np.ptp(y) == 0:
-            raise PostcardError(f"Outcome {outcome.label!r} is always {y[0]:g} in data_hist. Check the data.")
-        if np.isin(y, (0, 1)).all() and not spec.family.discrete:
-            notes.warn(
-                f'The outcome is binary, but the {spec.family.name} family does not keep it so. Pass family="binomial".'
-            )
-        kept = frame.iloc[prepared.kept]
-        columns = prepared.table.columns
-        kept = kept[
-            [name for name in kept.columns if str(name) in (*columns, *prepared.formula.named) and name != arms.column]
-        ]
-        texts = [name for name in kept.columns if isinstance(columns.get(str(name)), Labels)]  # quicker as categories
-        psi0 = float(y.mean() if time is None else y.sum() / time.sum())
-        means = np.array([psi0, *(spec.estimand.reach(target, psi0, spec.family.bounds) for target in targets)])
-        labels = None
-        if spec.event is not None:
-            others = set(as_labels(prepared.table[outcome.label]).used) - {label(spec.event)}
-            labels = others.pop(), label(spec.event)
-        return cls(
-            kept.astype(dict.fromkeys(texts, "category")),
-            outcome.label,
-            y,
-            labels,
-            arms,
-            scheme,
-            spec.family,
-            means,
-            prepared.table.digest(),
-            prepared.outcome_range(spec.family),
-        )
+    def draw(self, chunks: Sequence[tuple[np.random.Generator, int]], batch: int, n: int) -> Draw:
+        ((rng, count),) = chunks
+        _, cohort = self._resample(rng, batch, n)
+        return Draw(cohort if count == batch else cohort.take(slice(count * n)), np.full(count, n))
 
-    def draw(self, batch: int, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        rows = rng.integers(len(self.y), size=batch * n)
-        frame, y = self.frame.take(rows).reset_index(drop=True), self.y[rows]
-        arm = self.scheme.assign(Table.read(frame, self.scheme.strata), batch, rng).ravel()
-        for position, mean in enumerate(self.means[1:], start=1):
-            y[arm == position] = self.family.add_effect(y[arm == position], mean, self.means[0], rng)
-        outcome = y
-        if self.labels:
-            if not np.isin(y, (0, 1)).all():
-                raise PostcardError(
-                    'An outcome with an event must stay binary under the effect. Pass family="binomial".'
-                )
-            outcome = pd.Categorical.from_codes(y.astype(int), self.labels)
-        arms = np.array(self.arms.labels)[arm] if self.arms.numeric else pd.Categorical.from_codes(arm, self.arms.names)
-        return frame.assign(**{self.outcome: outcome, self.arms.column: arms})
+    def _resample(self, rng: np.random.Generator, batch: int, n: int) -> tuple[Array, Cohort]:
+        picks = rng.integers(len(self.controls), size=batch * n)
+        drawn, method = self.controls.take(picks), self.spec.method
+        arm = self.scheme.assign(drawn.table, batch, rng).ravel()
+        for code, effect in enumerate(self.effects.tolist(), start=1):
+            untreated = drawn.outcomes.of_participants(arm == code)
+            treated = method.estimator.add_effect(untreated, self.controls.outcomes, effect, method.settings, rng)
+            for name, values in treated.arrays.items():
+                drawn.outcomes[name][..., arm == code] = values
+        table = drawn.table.assign({self.arms.column: Labels(arm, self.arms.names)})
+        return picks, attrs.evolve(drawn, table=table)
+
+    def frame(self, rng: np.random.Generator, batch: int, n: int, trial: int) -> pd.DataFrame:
+        formula, estimator = self.controls.roles.formula, self.spec.method.estimator
+        if self.rows is None or estimator.occasion:
+            raise estimator.lacks("way back to rows", "give a resampled trial's data", "Simulate with data_fun.")
+        picks, cohort = self._resample(rng, batch, n)
+        own = slice(trial * n, (trial + 1) * n)
+        outcomes, columns = cohort.outcomes.of_participants(own), {}
+        for part, (name, values) in zip(formula.outcome_parts, outcomes.arrays.items(), strict=False):
+            labels = outcomes.labels.get(name)
+            columns[part.label] = values if labels is None else pd.Categorical.from_codes(values.astype(int), labels)
+        arm = self.arms.codes(cohort.table[self.arms.column][own])
+        labelled = pd.Categorical.from_codes(arm, self.arms.names)
+        columns[self.arms.column] = np.array(self.arms.labels)[arm] if self.arms.numeric else labelled
+        return self.rows.take(picks[own]).reset_index(drop=True).assign(**columns)

@@ -12,13 +12,14 @@ from postcard_core import checks
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.component import Component
 from postcard_core.registry.catalogue import components_of
-from postcard_core.testing import estimands, families, learners, variances
+from postcard_core.testing import estimands, estimators, families, learners, variances
 from postcard_core.testing.common import ConformanceError
 
 __all__ = ["ConformanceError", "check_component", "checks_for", "conformance_tests"]
 
 _CHECKS: dict[str, Iterable[Callable[[Any], None]]] = {
     "estimand": estimands.CHECKS,
+    "estimator": estimators.CHECKS,
     "family": families.CHECKS,
     "learner": learners.CHECKS,
     "variance method": variances.CHECKS,
@@ -28,7 +29,7 @@ _CHECKS: dict[str, Iterable[Callable[[Any], None]]] = {
 def checks_for(component: Component) -> dict[str, Callable[[Any], None]]:
     """The checks that apply to a component, by name."""
     if not isinstance(component, Component):
-        raise PostcardError(f"{component!r} is no Family, Estimand, Learner or VarianceMethod.")
+        raise PostcardError(f"{component!r} is no Estimator, Family, Estimand, Learner or VarianceMethod.")
     return {check.__name__: check for check in _CHECKS[component.kind]}
 
 

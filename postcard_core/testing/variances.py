@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from postcard_core.analysis.preparation import assemble, read_trial
+from postcard_core.analysis.specification import specify
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes
-from postcard_core.estimation.covariance import covariance_of_means
-from postcard_core.estimation.means import ArmMeans, estimate_means
-from postcard_core.estimation.prepare import prepare
-from postcard_core.estimation.specification import specify
+from postcard_core.glm.covariance import covariance_of_means
+from postcard_core.glm.estimator import plug_in
+from postcard_core.glm.means import ArmMeans, estimate_means
 from postcard_core.interfaces.variance import VarianceMethod
 from postcard_core.testing.common import ConformanceError, general_checks, require, require_close
 
@@ -34,9 +35,11 @@ def _fitted(method: VarianceMethod, feature: str = "", batch: int = 1, rate_fami
         options = {"family": rate_family}
     elif feature in ("permuted_block", "minimization"):
         options = {"strata": ["site"], "randomization": feature}
-    spec = specify(formula, "arm", "observed", reference=0, variance=method, **options)
+    spec, notes = specify(formula, "arm", "observed", None, {"reference": 0, "variance": method, **options}), Notes()
     frame = pd.DataFrame({"y": y, "arm": arm, "x": x, "site": site, "time": time})
-    return estimate_means(prepare(spec, frame, None, Notes(), batch=batch).trials, spec.estimator)
+    trial = read_trial(spec, spec.choose_rows(frame, notes), None, notes)
+    trials = assemble(spec, trial.cohort.as_trials(batch), trial.arms, None, notes, lost_rows=False)
+    return estimate_means(trials, plug_in(spec.method.settings))
 
 
 def _matrices(method: VarianceMethod, fit: ArmMeans) -> Array:

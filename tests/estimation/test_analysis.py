@@ -1,4 +1,3 @@
-import inspect
 import json
 import pickle
 
@@ -12,7 +11,6 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import postcard_core as pc
-from postcard_core.estimation.specification import OPTIONS
 from tests.conftest import make_trial, noted, same
 
 MODELS = st.sampled_from([("y", "gaussian"), ("event", "binomial"), ("count", "negative_binomial"), ("cost", "gamma")])
@@ -151,11 +149,6 @@ def test_provenance(trial):
     assert record["seed"] == 7 and record["versions"]["numpy"] == np.__version__
     assert record["data_sha256"] == fit(trial.convert_dtypes().assign(other=1)).provenance["data_sha256"]
     assert record["data_sha256"] != fit(trial.assign(x=trial.x + (trial.index == 9))).provenance["data_sha256"]
-
-
-def test_rctglm_declares_every_option_with_the_shared_default():
-    parameters = inspect.signature(pc.rctglm).parameters.values()
-    assert {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY} == OPTIONS
 
 
 class TestSeveralArms:

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import postcard_core as pc
 from postcard_builtin.families import FAMILIES
 from postcard_builtin.theta import estimate_theta
-from postcard_core.estimation.solver import Controls, solve
+from postcard_core.glm.solver import Controls, solve
 from postcard_core.registry.resolve import resolve_family
 from postcard_core.toolkit import fit_glm
 from tests.conftest import make_trial, noted, same

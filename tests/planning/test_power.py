@@ -1,4 +1,3 @@
-import inspect
 import math
 import pickle
 
@@ -10,7 +9,6 @@ from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
 import postcard_core as pc
-from postcard_core.planning.design import make_design
 from tests.conftest import make_trial
 
 CONTROLS = make_trial(400)
@@ -131,13 +129,6 @@ def test_a_given_inverse_is_used_and_checked():
     assert power(lambda psi0, target_effect: psi0 * target_effect) == pytest.approx(power(None))
     with pytest.raises(pc.PostcardError, match="inv_estimand_fun is wrong"):
         power("psi0 + target_effect")
-
-
-def test_power_marginaleffect_declares_every_option_with_the_shared_default():
-    parameters = inspect.signature(pc.power_marginaleffect).parameters.values()
-    assert {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY} == {
-        "n": None
-    } | make_design.__kwdefaults__
 
 
 def test_warnings():

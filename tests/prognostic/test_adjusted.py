@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from sklearn.linear_model import LinearRegression
 
 import postcard_core as pc
-from postcard_core.estimation.specification import OPTIONS
+from postcard_core.toolkit import AnalysisOptions, declared_options
 from tests.conftest import make_trial, noted, same
 
 HISTORY = make_trial(800, seed=1).query("arm == 0")
@@ -112,7 +112,7 @@ EVERY_OPTION = [
 
 @pytest.mark.parametrize("options", EVERY_OPTION)
 def test_every_option_takes_effect(trial, options):
-    assert {name for given in EVERY_OPTION for name in given} == set(OPTIONS)
+    assert {name for given in EVERY_OPTION for name in given} == set(declared_options(AnalysisOptions))
     data = trial.assign(score=1 / (1 + np.exp(-trial.x)))
     wrapped = fit(data, "event ~ arm", prog_model="score", **options)
     direct = pc.rctglm("event ~ arm + z", "arm", 0.5, data.assign(z=wrapped.family.link.link(data.score)), **options)

@@ -16,7 +16,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import SVR
 
 import postcard_core as pc
-from postcard_core.prognostic import foreign
+from postcard_core.prognostic import skops_storage
 from tests.conftest import make_trial
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -112,7 +112,7 @@ def test_a_scikit_learn_tree_with_a_bad_index_is_refused():
     model = pc.fit_best_learner("y ~ x", HISTORY, learners=[RandomForestRegressor(2)])
     model.estimator.estimators_[0].tree_.feature[0] = 7
     with pytest.raises(pc.PostcardError, match="does not vouch for"):
-        foreign.load(foreign.dump(model.estimator, len(HISTORY)), [])
+        skops_storage.load(skops_storage.dump(model.estimator, len(HISTORY)), [])
 
 
 @pytest.mark.parametrize(

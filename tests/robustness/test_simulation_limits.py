@@ -3,6 +3,7 @@
 import pytest
 
 import postcard_core as pc
+from postcard_builtin.estimators import Glm
 from postcard_core.planning import verification
 
 
@@ -22,12 +23,12 @@ def test_too_many_participants(trial):
 
 
 def test_a_fault_under_the_target_effect_shows_as_itself(trial, monkeypatch):
-    def simulate(*arguments, target_effect, **options):
-        if target_effect:
+    def add_effect(self, outcomes, controls, effect, settings, rng):
+        if effect:
             raise pc.PostcardError("The effect cannot be added.")
-        return pc.simulate_trials(*arguments, target_effect=target_effect, **options)
+        return outcomes
 
-    monkeypatch.setattr(verification, "simulate_trials", simulate)
+    monkeypatch.setattr(Glm, "add_effect", add_effect)
     with pytest.raises(pc.PostcardError, match="cannot be added"):
         plan(trial)
 

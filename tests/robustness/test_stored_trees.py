@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import postcard_core as pc
-from postcard_core.prognostic import foreign
+from postcard_core.prognostic import skops_storage
 
 X = np.random.default_rng(0).normal(size=(101, 2))
 Y = X[:, 0] + X[:, 1] ** 2
@@ -17,7 +17,7 @@ Y = X[:, 0] + X[:, 1] ** 2
 
 def load_trusting_all(estimator):
     trusted = skops.io.get_untrusted_types(data=skops.io.dumps(estimator))
-    return foreign.load(foreign.dump(estimator, len(X)), trusted)
+    return skops_storage.load(skops_storage.dump(estimator, len(X)), trusted)
 
 
 def forest():

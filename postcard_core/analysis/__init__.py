@@ -1,0 +1,1 @@
+"""`analyze`, the calls that are short for it, and their results."""

@@ -1,0 +1,123 @@
+"""Rubin's rules for analyses of multiply imputed data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from postcard_core.analysis.result import Analysis
+from postcard_core.analysis.specification import model_facts
+from postcard_core.arrays import Array
+from postcard_core.display.base import Block, Bullets, Facts, Heading, Summary, percent
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.inference.contrast import Effects, Pair
+from postcard_core.inference.result import Inference
+
+
+def _combine(estimates: Sequence[Array], covariances: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """The mean, the total covariance, and the share of each variance that lies between imputations."""
+    count, mean = len(estimates), np.mean(estimates, axis=0)
+    centred = np.array(estimates) - mean
+    between = (1 + 1 / count) * centred.T @ centred / (count - 1)
+    total = np.mean(covariances, axis=0) + between
+    return mean, total, np.diag(between) / np.maximum(np.diag(total), 1e-300)
+
+
+def _pooled(each: Sequence[Effects]) -> Effects:
+    value, cov, share = _combine([one.value for one in each], [one.cov for one in each])
+    gap, gap_cov, _ = _combine([one.gap for one in each], [one.gap_cov for one in each])
+    # Barnard and Rubin (1999). With infinite complete-data degrees of freedom this is Rubin's own formula.
+    complete = np.min([one.df for one in each], axis=0)
+    with np.errstate(all="ignore"):
+        observed = complete * (1 - 2 / (complete + 3)) * (1 - share)
+        df = 1 / (share**2 / (len(each) - 1) + 1 / observed)
+    return attrs.evolve(each[0], value=value, cov=cov, gap=gap, gap_cov=gap_cov, df=df)
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class PooledAnalysis(Inference):
+    """Several analyses combined on the estimand's test scale.
+
+    Attributes:
+        fits: The analyses, one for each imputed data set.
+    """
+
+    fits: tuple[Analysis, ...]
+
+    def _effects(self, pairs: Sequence[Pair]) -> Effects:
+        return _pooled([fit._effects(pairs) for fit in self.fits])
+
+    def _arm_effects(self) -> Effects | None:
+        each = [means for fit in self.fits if (means := fit._arm_effects()) is not None]
+        return _pooled(each) if each else None
+
+    @property
+    def missing_share(self) -> tuple[float, ...]:
+        """For each contrast, the share of its variance that is due to the missing data."""
+        each = [fit._effects(self._pairs) for fit in self.fits]
+        return tuple(_combine([one.value for one in each], [one.cov for one in each])[2].tolist())
+
+    def summary(self, level: float = 0.95, **test: Any) -> Summary:
+        """What `print` shows, for the arguments of `to_frame`."""
+        return Summary(self._blocks(level, **test))
+
+    def _blocks(self, level: float = 0.95, **test: Any) -> list[Block]:
+        share = ", ".join(map(percent, self.missing_share))
+        return [
+            Heading(f"Marginal effect in {self.n:,} participants, pooled over {len(self.fits)} imputations"),
+            Facts(model_facts(self._provenance) | {"Variance from missing data": share}),
+            self._arm_grid(level, self.fits[0].arm_sizes.tolist()),
+            self._contrast_grid(level, **test),
+            self._hypothesis(**test),
+            Bullets("Notes", self.notes),
+        ]
+
+
+def _design(fit: Analysis) -> dict[str, Any]:
+    """All that must be the same in the analyses of one pool."""
+    record, estimand = fit.provenance, fit.estimand
+    return {
+        **record["components"],
+        **record["settings"],
+        "estimand's function": repr(estimand.functions.f(estimand.probes[1:], estimand.probes[:-1])),
+        "test scale, since the means change sign": fit._scale,
+        "arms": fit.arms,
+        "number of participants": fit.n,
+        "contrast": fit._pairs,
+        "use of a prognostic score": fit.prog is None,
+    }
+
+
+def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
+    """Combine the same analysis of several imputed data sets by Rubin's rules.
+
+    The estimate is the mean on the test scale, which is the log for a ratio. Its variance is the mean variance
+    plus `1 + 1/m` times the variance between the `m` estimates.
+    """
+    fits = tuple(fits) if isinstance(fits, Iterable) else ()
+    if len(fits) < 2 or not all(isinstance(fit, Analysis) for fit in fits):
+        raise PostcardError("pool needs a list of at least two results of analyze, one for each imputed data set.")
+    first, design = fits[0], _design(fits[0])
+    for position, fit in enumerate(fits):
+        for key, value in _design(fit).items():
+            if value != design.get(key):
+                raise PostcardError(
+                    f"fits[{position}] differs from fits[0] in its {key}. Run the same analysis on each data set."
+                )
+    notes, digests = Notes(), [fit.provenance["data_sha256"] for fit in fits]
+    notes.extend(note for fit in fits for note in fit.notes)
+    if all(fit.to_frame().estimate.equals(first.to_frame().estimate) for fit in fits):
+        notes.warn("All the analyses have the same result, so the imputations add no variance. Check that they differ.")
+    return PooledAnalysis(
+        estimand=first.estimand,
+        n=first.n,
+        notes=notes.release(),
+        arms=first._arms,
+        pairs=first._pairs,
+        outcome_range=first._outcome_range,
+        provenance=attrs.evolve(first._provenance, data_sha256=digests, more={"imputations": len(fits)}),
+        fits=fits,
+    )

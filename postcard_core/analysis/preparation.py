@@ -1,0 +1,139 @@
+"""The edge of an analysis: chosen rows become participants, and participants the arrays of a trial."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.analysis.specification import Specification
+from postcard_core.arrays import Array
+from postcard_core.data.arms import Arms
+from postcard_core.data.cohort import Cohort, Completeness, People, complete_cases
+from postcard_core.data.columns import Column, Table, as_labels, is_missing
+from postcard_core.data.encoding import refuse_unfit_text
+from postcard_core.data.formula import Formula, unused_name
+from postcard_core.data.missing import Imputation, find_gaps
+from postcard_core.data.screening import note_dot, note_doubts, refuse_unknown_labels
+from postcard_core.data.selection import Rows
+from postcard_core.data.trial import Trials, build_trials
+from postcard_core.errors import Notes
+from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.prognostic.scores import PrognosticScore
+
+
+@attrs.frozen(eq=False)
+class Flow:
+    """How the data's rows became the analysed participants.
+
+    Attributes:
+        index: The analysed participants' rows.
+        left_out: How many rows the subset left out, for each reason.
+        without_rows: How many participants it left with no row, by arm.
+        excluded: For each column, the rows that were dropped because it was missing.
+        dropped: How many those were, by arm.
+    """
+
+    index: pd.Index
+    left_out: Mapping[str, int]
+    without_rows: Mapping[str, int]
+    excluded: Mapping[str, tuple[Any, ...]]
+    dropped: Mapping[str, int]
+
+
+@attrs.frozen(eq=False)
+class TrialData:
+    """A user's trial, read and checked. `frame` has each analysed participant's row, for a score to be made from."""
+
+    cohort: Cohort
+    arms: Arms
+    frame: pd.DataFrame
+    flow: Flow
+    outcome_range: OutcomeRange
+
+    def with_scores(self, score: PrognosticScore | None, notes: Notes) -> TrialData:
+        if score is None:
+            return self
+        return attrs.evolve(self, cohort=attrs.evolve(self.cohort, scores=score.on_response_scale(self.frame, notes)))
+
+
+def read_trial(
+    spec: Specification, rows: Rows, score_column: str | None, notes: Notes, arms: Arms | None = None
+) -> TrialData:
+    """The participants in `rows`, with all the checks that are for a user's own data."""
+    method, roles = spec.method, spec.roles(rows.frame, score_column)
+    refuse_unknown_labels(roles.formula.all_factors, rows.source)
+    rows.warn_of_repeats(notes)
+    with rows.explaining_errors():
+        people = People.gather(rows.frame, rows.participant, roles.occasion)
+        cohort, completeness = complete_cases(people, roles, spec.missing, notes)
+        arms = arms or Arms.read(spec.arm, completeness.everyone[spec.arm], spec.reference)
+        notes.extend(spec.admit(roles.formula, len(arms)))
+        refuse_unfit_text(roles.formula.without(spec.arm), cohort.table)
+        checked = method.read_outcome(cohort, notes)
+    note_dot(spec.formula, roles.formula.without(spec.arm), notes)
+    note_doubts(roles.formula, cohort.outcome_table, notes)
+    method.note_logged_ratio(roles.formula, notes)
+    frame = people.frame.iloc[completeness.kept] if completeness.dropped else people.frame
+    outcome_range = method.estimator.outcome_range(checked.outcomes, method.settings)
+    return TrialData(checked, arms, frame, _flow(rows, completeness, cohort, arms), outcome_range)
+
+
+def _flow(rows: Rows, completeness: Completeness, cohort: Cohort, arms: Arms) -> Flow:
+    everyone = completeness.everyone
+    excluded = {name: tuple(everyone.index[mask].tolist()) for name, mask in completeness.dropped.items()}
+    dropped, without_rows = dict[str, int](), dict[str, int]()
+    if excluded:
+        lost = np.logical_or.reduce(list(completeness.dropped.values()))
+        dropped = _count_by_arm(everyone[arms.column][lost])
+    if rows.lost is not None and arms.column in rows.lost.columns:
+        without_rows = _count_by_arm(Table.read(rows.lost, [arms.column])[arms.column])
+    return Flow(cohort.table.index, rows.left_out, without_rows, excluded, dropped)
+
+
+def _count_by_arm(arm: Column) -> dict[str, int]:
+    labels = as_labels(arm)
+    counts = {f"in arm {name}": int(count) for name, count in zip(labels.levels, labels.counts, strict=True)}
+    return {place: count for place, count in (counts | {"with no arm": int(is_missing(arm).sum())}).items() if count}
+
+
+def assemble(
+    spec: Specification, cohort: Cohort, arms: Arms, score: PrognosticScore | None, notes: Notes, *, lost_rows: bool
+) -> Trials:
+    """Add the score to the formula, fill the gaps in covariates, and code the design.
+
+    If the trials `lost_rows`, the design's probabilities no longer hold, and the observed shares take their place.
+    """
+    formula, table, score_name = cohort.roles.formula, cohort.table, None
+    if score is not None:
+        assert cohort.scores is not None
+        score_name = unused_name("prognostic_score", cohort.roles.columns)
+        linked = score.on_link_scale(cohort.scores, spec.method.settings.family, notes, table.batch)
+        formula, table = formula.adding([score_name]), table.assign({score_name: linked})
+
+    imputation = Imputation()
+    if spec.missing.startswith("impute"):
+        table = table.with_categories(formula.forced_categories - {spec.arm})
+        imputation = _learn_imputation(formula, table, notes)
+        formula, table = formula.adding(list(imputation.indicators.values())), imputation.apply(table)
+
+    probabilities = arms.probabilities(spec.exposure_prob)
+    if lost_rows and probabilities is not None:
+        notes.add("Since rows were dropped, the variance uses the arms' observed shares in place of exposure_prob.")
+        probabilities = None
+    trials = build_trials(formula, table, cohort.outcomes, arms, probabilities, spec.strata, spec.randomization)
+    return attrs.evolve(trials, layout=attrs.evolve(trials.layout, imputation=imputation, score_name=score_name))
+
+
+def _learn_imputation(formula: Formula, table: Table, notes: Notes) -> Imputation:
+    covariates = attrs.evolve(table, columns={name: table[name] for name in formula.covariates})
+    gaps: Mapping[str, Array] = find_gaps(covariates, formula.factors)
+    gaps = {name: mask for name, mask in gaps.items() if name not in formula.response.columns}
+    imputation = Imputation.learn(table, gaps)
+    for name in gaps:
+        way = "its mean, with an indicator in the model" if name in imputation.means else "a level of its own"
+        notes.add(f"Column {name!r} is missing in {table.rows(is_missing(table[name]))}, and was given {way}.")
+    return imputation

@@ -1,0 +1,292 @@
+"""The result of one analysis."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core import checks
+from postcard_core.analysis import report
+from postcard_core.analysis.preparation import Flow
+from postcard_core.analysis.review import review
+from postcard_core.analysis.specification import Specification, model_facts
+from postcard_core.data.columns import Data, Labels, Table, as_frame
+from postcard_core.data.formula import parse_formula
+from postcard_core.data.missing import find_gaps
+from postcard_core.data.outcome import read_follow_up
+from postcard_core.data.trial import Trials, build_trials
+from postcard_core.display.base import Block, Bullets, Facts, Grid, Heading, Summary, number, table_blocks
+from postcard_core.display.report import Report
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.glm.estimator import GlmEstimates
+from postcard_core.glm.working_model import WorkingModel
+from postcard_core.inference.contrast import Effects, Pair, against_reference, contrast, single_means
+from postcard_core.inference.findings import find_effects
+from postcard_core.inference.result import Inference, checked_effects, plot_forest
+from postcard_core.interfaces.estimates import ArmEstimates, Estimates
+from postcard_core.interfaces.estimator import Estimator
+from postcard_core.interfaces.family import Family
+from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.prognostic.scores import PrognosticScore, add_score_section
+from postcard_core.registry.provenance import Provenance
+from postcard_core.serialise import plain_dict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Analysis(Inference):
+    """The analysis of one trial.
+
+    Attributes:
+        prog: The prognostic score's source and diagnostics, or `None` without a score.
+    """
+
+    prog: PrognosticScore | None
+    _spec: Specification
+    _trials: Trials
+    _flow: Flow
+    _estimates: Estimates
+    _working_model: WorkingModel | None
+    _details: Mapping[str, pd.DataFrame]
+
+    @classmethod
+    def of(
+        cls,
+        trials: Trials,
+        spec: Specification,
+        flow: Flow,
+        outcome_range: OutcomeRange,
+        score: PrognosticScore | None,
+        record: Provenance,
+        notes: Notes,
+    ) -> Analysis:
+        """Run the estimator on one trial's arrays. Users call `analyze`."""
+        estimator, settings = spec.method.estimator, spec.method.settings
+        findings = find_effects(trials, estimator, settings)
+        review(findings, trials, spec, flow, outcome_range, notes)
+        estimates = findings.estimates
+        return cls(
+            estimand=settings.estimand,
+            n=trials.n,
+            notes=notes.release(quiet=True),
+            arms=trials.layout.arms,
+            pairs=tuple(against_reference(trials.n_arms)),
+            provenance=record,
+            outcome_range=outcome_range,
+            prog=score,
+            spec=spec,
+            trials=trials,
+            flow=flow,
+            estimates=estimates.without_working(),
+            working_model=WorkingModel.of(estimates.fit) if isinstance(estimates, GlmEstimates) else None,
+            details=dict(estimator.details(estimates, trials, settings)),
+        )
+
+    def _effects(self, pairs: Sequence[Pair]) -> Effects:
+        return checked_effects(contrast(self._estimates, self.estimand, pairs).of_trial(0))
+
+    def _arm_effects(self) -> Effects | None:
+        return single_means(self._estimates).of_trial(0) if isinstance(self._estimates, ArmEstimates) else None
+
+    @property
+    def _model(self) -> WorkingModel:
+        if self._working_model is None:
+            raise self.estimator.lacks("GLM", "give coefficients or predictions", "See fit.details.")
+        return self._working_model
+
+    @property
+    def estimator(self) -> Estimator:
+        """The estimator, with its options."""
+        return self._spec.method.estimator
+
+    @property
+    def family(self) -> Family:
+        """The family, with any estimated parameter filled in."""
+        return self._spec.method.settings.family if self._working_model is None else self._model.family
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._spec.formula
+
+    @property
+    def details(self) -> Mapping[str, pd.DataFrame]:
+        """The estimator's own tables, by title."""
+        return MappingProxyType({title: table.copy() for title, table in self._details.items()})
+
+    @property
+    def arm_sizes(self) -> pd.Series:
+        """The number of participants analysed in each arm."""
+        return pd.Series(np.bincount(self._trials.arm[0]), self._arm_index, name="n")
+
+    @property
+    def excluded(self) -> dict[str, tuple[Any, ...]]:
+        """For each column, the index labels of the rows that were dropped because it was missing."""
+        return dict(self._flow.excluded)
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """How many rows `subset` left out, for each reason. A row counts under the first condition that it fails."""
+        return dict(self._flow.left_out)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the counterfactual means."""
+        return pd.DataFrame(self._means().cov, self._arm_index, self._arm_index, copy=True)
+
+    @property
+    def fitted_values_counterfactual(self) -> pd.DataFrame:
+        """Each participant's prediction under each arm, after any augmentation."""
+        return pd.DataFrame(self._model.counterfactual.T, self._flow.index, self._arm_index, copy=True)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The GLM's coefficients, without redundant columns. They are conditional effects, not marginal ones."""
+        return self._model.coefficients
+
+    @functools.cached_property
+    def glm(self) -> Any:
+        """The same model as a statsmodels result, for diagnostics. It is fitted on first use."""
+        return self._model.to_statsmodels(self._flow.index)
+
+    def predict(self, newdata: Data = None, type: str = "response") -> pd.Series:
+        """The GLM's predictions for the trial or for `newdata`, on the `"response"` or `"link"` scale.
+
+        With an offset they are expected counts over each row's follow-up.
+        """
+        checks.choice("type", type, ("response", "link"))
+        model, layout = self._model, self._trials.layout
+        if newdata is None:
+            return model.predictions(model.eta, model.follow_up, self._flow.index, type)
+        table = self._complete(as_frame(newdata, "newdata"))
+        eta = model.coef @ layout.design(table)
+        return model.predictions(eta, read_follow_up(layout.formula, table), table.index, type)
+
+    def _complete(self, frame: pd.DataFrame) -> Table:
+        """New rows with their score, and with their gaps filled as the trial's were."""
+        layout, notes = self._trials.layout, Notes()
+        factors = [*layout.formula.factors, *filter(None, [layout.formula.follow_up])]
+        added = (layout.score_name, *layout.imputation.indicators.values())
+        table = Table.read(frame, [name for f in factors for name in f.columns if name not in added], "newdata")
+        if self.prog and layout.score_name:
+            scores = self.prog.on_response_scale(frame, notes)
+            table = table.assign({layout.score_name: self.prog.on_link_scale(scores, self.family, notes)})
+        table = layout.imputation.apply(table)
+        for name, gaps in find_gaps(table, factors).items():
+            raise PostcardError(f"Column {name!r} of newdata is missing in {table.rows(gaps)}. Fill it in.")
+        notes.release()
+        return table
+
+    def unadjusted(self) -> Analysis:
+        """The same analysis of the same participants, with no covariate and no score."""
+        spec, trials, arms = self._spec.unadjusted(), self._trials, self._arms
+        table = Table({arms.column: Labels(trials.arm[0], arms.names)}, self._flow.index)
+        bare = build_trials(parse_formula(spec.formula), table, trials.outcomes.of_trials(0), arms, None)
+        layout = attrs.evolve(bare.layout, strata=trials.layout.strata)
+        trials = attrs.evolve(trials, x=bare.x, arm_columns=bare.arm_columns, arm_shift=bare.arm_shift, layout=layout)
+        record = attrs.evolve(spec.provenance(None, None), data_sha256=self._provenance.data_sha256)
+        result = Analysis.of(trials, spec, self._flow, self._outcome_range, None, record, Notes())
+        return attrs.evolve(result, pairs=self._pairs)
+
+    def to_dict(self, level: float = 0.95, **test: Any) -> dict[str, Any]:
+        """The result as plain JSON data. The arguments are those of `to_frame`."""
+        own: dict[str, Any] = {"formula": self.formula, "arm_sizes": self.arm_sizes.to_dict()}
+        if isinstance(self._estimates, ArmEstimates):
+            own["vcov"] = self._estimates.covariance[0]
+        if self._working_model is not None:
+            own["coef"] = self.coef.to_dict()
+        own |= {"excluded": self.excluded, "left_out": self.left_out}
+        own["details"] = {title: table.to_dict("records") for title, table in self._details.items()}
+        return super().to_dict(level, **test) | plain_dict(own)
+
+    def plot(self, level: float = 0.95, *, ax: Any = None, **test: Any) -> Figure:
+        """The estimator's own figure if it has one, and otherwise a forest plot. `test` is as for `to_frame`."""
+        if not self.estimator.supplies("draw"):
+            return super().plot(level, ax=ax, **test)
+        from postcard_core.display.figures import canvas
+
+        figure, (axes,) = canvas(7, 4.5, ax)
+        self.estimator.draw(self.details, axes)
+        return figure
+
+    def _arms_table(self, level: float) -> Grid:
+        kind = "rate" if self._trials.layout.formula.follow_up else "mean"
+        return self._arm_grid(level, self.arm_sizes.tolist(), f"Counterfactual {kind}")
+
+    def _blocks(self, level: float = 0.95, test: Mapping[str, Any] | None = None) -> list[Block]:
+        """With a `test`, the longer summary."""
+        facts = model_facts(self._provenance)
+        if self._working_model and self._spec.method.settings.family.needs_estimate:
+            name = str(self.family.estimated)
+            facts["Family"] += f", with {name} estimated as {number(getattr(self.family, name))}"
+        blocks: list[Block] = [Heading(f"Marginal effect in {self.n:,} participants"), Facts(facts)]
+        blocks += [self._arms_table(level), self._contrast_grid(level, **test or {})]
+        if test is not None:
+            blocks.append(self._hypothesis(**test))
+            if isinstance(self._estimates, ArmEstimates):
+                funs = self.estimand_funs
+                blocks.append(Facts({f"Derivative in psi{d[1]}": f"{funs[d]} ({how})" for d, how in funs.how.items()}))
+            if self._working_model:
+                blocks.append(Grid(["GLM term", "Coefficient"], [[term, number(b)] for term, b in self.coef.items()]))
+            for title, table in self._details.items():
+                blocks += [Heading(title), *table_blocks(table)]
+        return [*blocks, Bullets("Notes", self.notes)]
+
+    def summary(self, level: float = 0.95, **test: Any) -> Summary:
+        """All that `print` shows, with the derivatives and coefficients. The arguments are those of `to_frame`."""
+        return Summary(self._blocks(level, test))
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "Analysis of a randomised trial",
+        sources: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
+        **test: Any,
+    ) -> str:
+        """A self-contained HTML report, also written to `path` if one is given.
+
+        `sources` are labelled lines on where the data came from, and `notes` join the result's own.
+        `test` holds arguments of `to_frame`.
+        """
+        level, record = test.pop("level", 0.95), self._provenance
+        page = Report(title, report.lead(self, self._spec, self._trials, level, test))
+        plain, gain = self._gain(test.get("pairs"))
+        forest = plot_forest({"Unadjusted": plain, "This analysis": self} if plain else {"": self}, level, **test)
+        result: list[Block] = [self._contrast_grid(level, **test), self._hypothesis(**test), self._arms_table(level)]
+        if isinstance(self._estimates, ArmEstimates):
+            result.append("A counterfactual mean is the outcome to expect had all participants been in that arm.")
+        page.section("Result", *result, figure=(forest, "Forest plot of the estimates and intervals in the tables"))
+        page.notes([*notes, *self.notes])
+        if self.estimator.supplies("draw"):
+            page.section("Figure", figure=(self.plot(), f"The figure of the estimator {self.estimator.name}"))
+        for heading, table in self._details.items():
+            page.section(heading, *table_blocks(table))
+        page.section("Gain over the unadjusted analysis", *gain)
+        if self.prog and record.score:
+            add_score_section(page, record.score, self.prog.diagnostics)
+        page.section("Who was excluded", *report.exclusions(self._flow))
+        methods = report.methods(self, self._spec, self._trials, self._flow, level, test)
+        page.section("Methods", methods, Facts(model_facts(record)))
+        page.provenance({**(sources or {}), **record.facts()}, record.to_dict())
+        return page.publish(path)
+
+    def _gain(self, pairs: Any) -> tuple[Analysis | None, list[Block]]:
+        """The unadjusted analysis, if it is another one and gives a result, and how this one compares."""
+        if len(self._trials.layout.formula.terms) == 1:
+            return None, ["This is the unadjusted analysis."]
+        try:
+            plain = self.unadjusted()
+            return plain, report.gain(plain, self, pairs)
+        except PostcardError as error:
+            return None, [f"The unadjusted analysis gives no result: {error}"]

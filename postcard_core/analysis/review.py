@@ -1,0 +1,149 @@
+"""What one analysis says about itself, whatever its estimator: errors, notes and warnings."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from postcard_core.analysis.preparation import Flow
+from postcard_core.analysis.specification import Specification
+from postcard_core.arrays import Array
+from postcard_core.data.trial import Trials
+from postcard_core.errors import Notes, PostcardError, listing
+from postcard_core.inference.contrast import Effects, critical_value
+from postcard_core.inference.findings import UNDEFINED_ESTIMAND, Findings
+from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.estimates import ArmEstimates
+from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.interfaces.scale import RECIPROCAL
+
+
+def review(
+    findings: Findings, trials: Trials, spec: Specification, flow: Flow, outcome_range: OutcomeRange, notes: Notes
+) -> None:
+    """Raise the error of a batch of one that failed, or else add its notes."""
+    estimates, settings = findings.estimates, spec.method.settings
+    try:
+        spec.method.estimator.review(estimates, trials, settings, notes)
+    except PostcardError as error:
+        if not flow.excluded:
+            raise
+        raise PostcardError(f"{error} Note that the rows which lack {listing(flow.excluded)} were dropped.") from None
+    _refuse_failure(findings, trials, settings.estimand)
+    note_allocation(trials, spec, flow, notes)
+    _note_imbalance(trials, notes)
+    _note_unbounded_interval(findings.effects, trials, notes)
+    if isinstance(estimates, ArmEstimates):
+        _note_estimand(estimates, findings.effects, settings.estimand, outcome_range, notes)
+    if flow.without_rows:
+        by_arm = ", ".join(f"{count:,} {place}" for place, count in flow.without_rows.items())
+        notes.add(f"Of the participants whom the subset left with no row, there are {by_arm}.")
+    notes.extend(estimates.notes)
+
+
+def _refuse_failure(findings: Findings, trials: Trials, estimand: Estimand) -> None:
+    estimates, reason = findings.estimates, findings.failures.get(0)
+    if isinstance(estimates, ArmEstimates) and np.isfinite(means := estimates.means[0]).all():
+        for psi1 in means[1:]:
+            estimand.verify_derivatives(psi1, means[0])
+        if reason == UNDEFINED_ESTIMAND:
+            by_arm = ", ".join(f"{mean:.4g} in arm {arm!r}" for arm, mean in zip(trials.arm_labels, means, strict=True))
+            reason += f" Here {estimand.name} is {estimand.text}, and the means are {by_arm}."
+    if reason:
+        raise PostcardError(reason)
+
+
+def note_allocation(trials: Trials, spec: Specification, flow: Flow, notes: Notes, unlikely: float = 1e-3) -> None:
+    """Warn of arm sizes that `exposure_prob` would give less often than `unlikely`."""
+    planned = trials.layout.arms.probabilities(spec.exposure_prob)
+    if planned is None:
+        return
+    sizes = np.bincount(trials.arm[0])
+    expected = planned * trials.n
+    is_unlikely = special.chdtrc(len(sizes) - 1, np.sum((sizes - expected) ** 2 / expected)) < unlikely
+    if is_unlikely and flow.excluded:
+        advice = "Either that is wrong, or the arms lost rows unequally, which can bias the estimate."
+    elif is_unlikely:
+        advice = (
+            "A wrong probability gives a wrong standard error. One number is the probability of the arm that is not "
+            'the reference; "observed" uses the shares.'
+        )
+    elif flow.left_out and not flow.excluded and _understates_variance(sizes, expected):
+        advice = (
+            "If the subset removed more of one arm for a reason, the standard error is too small. Pass "
+            'exposure_prob="observed".'
+        )
+    else:
+        return
+    notes.warn(
+        f"The arms {listing(trials.arm_labels, 20)} have {listing(sizes, 20)} participants, but exposure_prob implies "
+        f"about {listing(expected.round().astype(int), 20)}. {advice}"
+    )
+
+
+def _understates_variance(sizes: Array, expected: Array) -> bool:
+    """Whether the design's probabilities give a contrast a tenth too little variance, at equal spread."""
+    used, right = sizes / expected**2, 1 / sizes
+    return bool(((right[1:] + right[0]) / (used[1:] + used[0])).max() > 1.1)
+
+
+def _note_imbalance(trials: Trials, notes: Notes) -> None:
+    """Randomisation all but rules out a covariate that is six standard errors apart between arms.
+
+    A prognostic score is one smooth column, so four are enough there.
+    """
+    x, n = trials.x[0], trials.n
+    inside = (trials.arm[0] == np.arange(trials.n_arms)[:, None]).astype(np.float64)
+    sizes = inside.sum(axis=1)
+    sums = x @ inside.T
+    means = sums.sum(axis=1) / n
+    variances = np.vecdot(x, x) / n - means**2
+    for column in np.flatnonzero(variances < 1e-6 * means**2):  # too far from zero for that formula
+        variances[column] = x[column].var()
+    between = ((sums - np.outer(means, sizes)) ** 2 / (sizes * (1 - sizes / n))).max(axis=1)
+    suspect = (between > 16 * variances) & (variances > 1e-20 * means**2)
+    suspect[[0, *trials.arm_columns]] = False
+    if not suspect.any():
+        return
+    names = np.array(trials.column_names)
+    apart = suspect & ((between > 36 * variances) | (names == trials.layout.score_name))
+    if apart.any():
+        notes.warn(
+            f"The arms differ far more than randomisation allows in {listing(names[apart])}. "
+            "A covariate that depends on the arm biases the estimate: remove any that was measured after baseline, "
+            "from a score too, and write an interaction as arm * x, not as a column."
+        )
+
+
+def _note_unbounded_interval(effects: Effects, trials: Trials, notes: Notes) -> None:
+    if effects.scale != RECIPROCAL:
+        return
+    reach = critical_value(0.025, effects.df[0]) * effects.scaled_error[0]
+    for arm, value, half in zip(trials.arm_labels[1:], effects.value[0], reach, strict=True):
+        if abs(value) < half:
+            notes.warn(
+                f"For arm {arm!r}, the 95% interval holds no effect, where the estimand is infinite. It is in two "
+                f"parts, up to {-1 / (value + half):.4g} and from {-1 / (value - half):.4g} up, and is shown as "
+                "unbounded. Report the difference too."
+            )
+
+
+def _note_estimand(
+    estimates: ArmEstimates, effects: Effects, estimand: Estimand, outcome_range: OutcomeRange, notes: Notes
+) -> None:
+    if estimand.test_scale.log and outcome_range.observed[0] < 0 and not estimand.ignores_a_shift:
+        near_zero = estimates.means[0] ** 2 < 9 * np.diag(estimates.covariance[0])
+        if not effects.scale.log:
+            notes.add("The arms' means differ in sign, so their ratio has no logarithm and is tested as it is.")
+        if near_zero.any() if effects.scale.log else near_zero[0]:
+            notes.warn(
+                "An arm's mean is within three standard errors of zero, so the interval of a ratio may mislead. "
+                "Use a difference."
+            )
+    if "numerical" in estimand.functions.how.values():
+        notes.add("The estimand has no symbolic derivative, so its derivatives are numerical.")
+    if np.isnan(effects.null).any():
+        notes.add(
+            "The estimand's no-effect value is undefined or depends on the control mean, so the test of no effect "
+            "compares the arm means directly."
+        )

@@ -1,0 +1,241 @@
+"""From rows to participants: who is in the data, who has all that is needed, and their columns as arrays."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Table, locate
+from postcard_core.data.formula import Formula
+from postcard_core.data.missing import find_gaps, flag_advice, rows_to_drop
+from postcard_core.data.outcome import OutcomeColumns, Outcomes
+from postcard_core.data.participants import codes_of, people_of
+from postcard_core.errors import Notes, PostcardError
+
+
+@attrs.frozen(kw_only=True)
+class Roles:
+    """The part that each column plays.
+
+    Attributes:
+        required: Columns that are never imputed: the arm, strata, groups, and the estimator's own.
+        score: The column of ready-made prognostic scores.
+        occasion: The column that tells a participant's rows apart, if they may have several.
+        keeps_missing_outcomes: Whether a missing outcome is the estimator's business.
+    """
+
+    formula: Formula
+    required: tuple[str, ...] = ()
+    score: str | None = None
+    occasion: str | None = None
+    keeps_missing_outcomes: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.formula.columns, *self.required, *filter(None, [self.score])]))
+
+    @property
+    def baseline(self) -> tuple[str, ...]:
+        """The columns that are known before follow-up."""
+        return tuple(name for name in self.columns if name not in self.formula.outcome_columns)
+
+    @property
+    def imputable(self) -> tuple[str, ...]:
+        never = (*self.required, *self.formula.response.columns)
+        return tuple(name for name in self.baseline if name not in never)
+
+
+@attrs.frozen(eq=False)
+class People:
+    """Rows gathered into participants.
+
+    Attributes:
+        frame: One row for each participant. Where they have several, it holds the first value that is not missing.
+        rows: All the rows.
+        owner: Each row's participant, or `None` if each has one row.
+    """
+
+    frame: pd.DataFrame
+    rows: pd.DataFrame
+    owner: Array | None
+
+    @classmethod
+    def gather(cls, rows: pd.DataFrame, participant: tuple[str, ...], occasion: str | None) -> People:
+        if occasion is None:
+            return cls(rows, rows, None)
+        owner = people_of(rows, participant)
+        firsts = np.unique(owner, return_index=True)[1]
+        blanked = rows.mask(rows.isin([""]))
+        return cls(blanked.groupby(owner, sort=True).first().set_axis(rows.index[firsts]), rows, owner)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def refuse_varying(self, names: tuple[str, ...]) -> None:
+        """What is known at baseline has one value for each participant. A blank is not a second one."""
+        if self.owner is None:
+            return
+        for name, column in locate(self.rows, names).items():
+            codes = codes_of(column)
+            known = pd.Series(codes[codes >= 0]).groupby(self.owner[codes >= 0]).nunique()
+            if (known > 1).any():
+                rows = Table({}, self.rows.index).rows(self.owner == known.idxmax())
+                raise PostcardError(
+                    f"Column {name!r} differs between one participant's {rows}, but must be known at baseline. "
+                    "Correct it, or use its baseline value."
+                )
+
+    def on_each_row(self, values: Array) -> Array:
+        """Each participant's value on all their rows."""
+        return values if self.owner is None else np.asarray(values[self.owner])
+
+    def take(self, picks: Array | slice) -> People:
+        """Some participants, each picked once, in the order of `picks`."""
+        frame = self.frame.iloc[picks]
+        if self.owner is None:
+            return People(frame, frame, None)
+        rows, owner = _rows_of(self.owner, picks, len(self))
+        return People(frame, self.rows.take(rows), owner)
+
+    @classmethod
+    def joined(cls, parts: Sequence[People]) -> People:
+        """Different participants, even where they have the same identifiers."""
+        if len(parts) == 1:
+            return parts[0]
+        frame = pd.concat([part.frame for part in parts], ignore_index=True)
+        if parts[0].owner is None:
+            return cls(frame, frame, None)
+        starts = np.cumsum([0, *map(len, parts)])
+        owner = np.concatenate([part.owner + start for part, start in zip(parts, starts, strict=False)])
+        return cls(frame, pd.concat([part.rows for part in parts], ignore_index=True), owner)
+
+
+def _rows_of(owner: Array, picks: Any, count: int) -> tuple[Array, Array]:
+    """The rows of the picked participants, and each one's place among those."""
+    chosen = np.arange(count)[picks]
+    place = np.full(count, -1)
+    place[chosen] = np.arange(len(chosen))
+    rows = np.flatnonzero(place[owner] >= 0)
+    rows = rows[np.argsort(place[owner[rows]], kind="stable")]
+    return rows, place[owner[rows]]
+
+
+@attrs.frozen(eq=False)
+class Visits:
+    """The outcome's rows, where a participant may have several."""
+
+    table: Table
+    owner: Array
+
+
+@attrs.frozen(eq=False)
+class Cohort:
+    """Participants as arrays, with one entry for each. Covariates may still have gaps.
+
+    Attributes:
+        outcomes: As the estimator has read them, once it has.
+        scores: Prognostic scores on the outcome's scale, once they are made.
+    """
+
+    roles: Roles
+    table: Table
+    visits: Visits | None = None
+    outcomes: Outcomes = attrs.field(factory=lambda: Outcomes({}))
+    scores: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def take(self, picks: Any) -> Cohort:
+        visits = None
+        if self.visits is not None and not self.outcomes.arrays:  # once they are read, the outcomes say it all
+            rows, owner = _rows_of(self.visits.owner, picks, len(self))
+            visits = Visits(self.visits.table.take(rows), owner)
+        scores = None if self.scores is None else self.scores[picks]
+        return Cohort(self.roles, self.table.take(picks), visits, self.outcomes.of_participants(picks), scores)
+
+    def as_trials(self, batch: int) -> Cohort:
+        """The same participants as `batch` trials of equal size, each of which learns its own means and knots."""
+        return attrs.evolve(self, table=attrs.evolve(self.table, batch=batch))
+
+    @property
+    def outcome_table(self) -> Table:
+        return self.table if self.visits is None else self.visits.table
+
+    def outcome_columns(self, event: object, notes: Notes) -> OutcomeColumns:
+        owner = np.arange(len(self)) if self.visits is None else self.visits.owner
+        keeps_gaps = self.roles.keeps_missing_outcomes or self.visits is not None
+        return OutcomeColumns(self.roles.formula, self.outcome_table, event, len(self), owner, notes, keeps_gaps)
+
+    def digest(self) -> str:
+        """A SHA-256 of the values that were read."""
+        if self.visits is None:
+            return self.table.digest()
+        whole = self.visits.table.assign({" participant": self.visits.owner.astype(np.float64)})
+        return hashlib.sha256((self.table.digest() + whole.digest()).encode()).hexdigest()
+
+
+@attrs.frozen(eq=False)
+class Completeness:
+    """Who had all that is needed.
+
+    Attributes:
+        everyone: The columns of all participants.
+        kept: The positions of those who are analysed.
+        dropped: For each column that cost participants, a mask of them.
+    """
+
+    everyone: Table
+    kept: Array | slice
+    dropped: Mapping[str, Array]
+
+
+def complete_cases(
+    people: People, roles: Roles, missing: str, notes: Notes, *, in_history: bool = False
+) -> tuple[Cohort, Completeness]:
+    """The participants whom the policy `missing` keeps. In a history, covariates are imputed under any policy."""
+    argument, formula = "the history" if in_history else "data", roles.formula
+    visits = None
+    if people.owner is None:
+        table = Table.read(people.frame, roles.columns, argument)
+    else:
+        long = Table.read(people.rows, [*roles.columns, str(roles.occasion)], argument)
+        people.refuse_varying(roles.baseline)
+        table = Table.read(people.frame, roles.baseline, argument)
+        at_baseline = table.take(people.owner).columns
+        visits = Visits(long.assign(at_baseline), people.owner)
+    if not len(table):
+        raise PostcardError(f"{argument} has no rows.")
+
+    if visits is not None or roles.keeps_missing_outcomes:
+        baseline = attrs.evolve(table, columns={name: table[name] for name in roles.baseline})
+        gaps = find_gaps(baseline, formula.factors, [*roles.required, *formula.response.columns])
+    else:
+        gaps = find_gaps(table, formula.all_factors, roles.required)
+    if in_history:
+        gaps = {name: mask for name, mask in gaps.items() if name not in roles.imputable}
+    dropped = rows_to_drop(table, gaps, roles.imputable, missing, in_history=in_history)
+    kept = _keep_complete(table, dropped, notes, " in the history" if in_history else "")
+    cohort = Cohort(roles, table, visits)
+    return cohort.take(kept) if dropped else cohort, Completeness(table, kept, dropped)
+
+
+def _keep_complete(table: Table, dropped: Mapping[str, Array], notes: Notes, whose: str) -> Array | slice:
+    """The rows that no mask of `dropped` marks, with a note on the others."""
+    if not dropped:
+        return slice(None)
+    lost = np.logical_or.reduce(list(dropped.values()))
+    counts = ", ".join(f"{name!r} in {mask.sum():,}" for name, mask in dropped.items())
+    if lost.all():
+        raise PostcardError(f"No row is complete (missing: {counts}). Leave out the columns with most gaps.")
+    for name in dropped:
+        if advice := flag_advice(name, table):
+            notes.warn(f"Only the rows in which {name!r} is not blank were kept. {advice}")
+    notes.add(f"Dropped {table.rows(lost)} of {len(table):,}{whose} for missing values: {counts}.")
+    return np.flatnonzero(~lost)

@@ -1,0 +1,62 @@
+"""Forest plots."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from postcard_core.display.base import beside, literal
+from postcard_core.display.figures import COLOURS, GREY, canvas
+
+
+class ForestRow(NamedTuple):
+    """Rows of one `group` share a colour."""
+
+    label: str
+    group: int
+    estimate: float
+    std_error: float
+    low: float
+    high: float
+
+
+def draw_forest(
+    rows: Sequence[ForestRow], axis_label: str, *, null: float, margin: float | None, log_axis: bool, ax: Any
+) -> Figure:
+    """`null` is marked unless it is NaN."""
+    figure, (panel,) = canvas(8, 1.1 + 0.5 * len(rows), ax)
+    labels, values = [literal(row.label) for row in rows], []
+    for position, row in enumerate(rows):
+        colour, shown = COLOURS[row.group % len(COLOURS)], beside(row.std_error)
+        if math.isinf(row.low) or math.isinf(row.high):
+            panel.axhline(position, color=colour, linewidth=2, linestyle=":")
+        else:
+            panel.plot([row.low, row.high], [position] * 2, color=colour, linewidth=2)
+        panel.plot(row.estimate, position, "s", color=colour, markersize=7)
+        values.append(f"{shown(row.estimate)} ({shown(row.low)} to {shown(row.high)})")
+    if not math.isnan(null):
+        panel.axvline(null, color=GREY, linewidth=1)
+    if margin is not None:
+        panel.axvline(margin, color=GREY, linewidth=1, linestyle="--")
+        panel.text(margin, 1, "margin", transform=panel.get_xaxis_transform(), ha="center", va="bottom", color=GREY)
+    panel.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    if log_axis:
+        panel.set_xscale("log")
+        decades = math.log10(panel.get_xlim()[1] / panel.get_xlim()[0])
+        steps = ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if decades < 0.9 else steps)
+        panel.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        panel.xaxis.set_minor_locator(ticker.NullLocator())
+    panel.set_ylim(len(rows) - 0.5, -0.5)
+    panel.set_yticks(range(len(rows)), labels)
+    figures = panel.secondary_yaxis("right")
+    figures.set_yticks(range(len(rows)), values)
+    for axis, side in ((panel, "left"), (figures, "right")):
+        axis.tick_params(axis="y", length=0)
+        axis.spines[side].set_visible(False)
+    panel.set_xlabel(literal(axis_label, 50))
+    return figure

@@ -1,0 +1,44 @@
+"""The plot of a simulation."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from postcard_core.display.base import literal, percent
+from postcard_core.display.figures import COLOURS, GREY, STYLES, canvas
+
+
+def draw_simulation(replicates: pd.DataFrame, contrasts: pd.DataFrame, level: float, estimand: str) -> Figure:
+    """The estimates beside the truth, and the share of trials that reject at each level."""
+    figure, (left, right) = canvas(9.5, 4.2 + 0.3 * len(contrasts), columns=2)
+    lines, labels = [], []
+    levels = np.linspace(0, min(1, 4 * level), 101)
+    for position, row in enumerate(contrasts.to_dict("records")):
+        part, colour = replicates[replicates.arm == row["arm"]], COLOURS[position % len(COLOURS)]
+        estimates = part.estimate.dropna()
+        left.hist(
+            estimates, 50, range=tuple(estimates.quantile([0.001, 0.999])), color=colour, histtype="step", linewidth=1.5
+        )
+        if row["truth"] is not None:
+            left.axvline(row["truth"], color="black", linewidth=1)
+        rates = np.searchsorted(np.sort(part.p_value.fillna(2)), levels) / len(part)
+        lines += right.plot(levels, rates, color=colour, linestyle=STYLES[position % len(STYLES)], linewidth=2)
+        right.plot(level, row["rejection_rate"], "o", color=colour)
+        pair = literal(f"{row['arm']} vs {row['reference']}")
+        labels.append(f"{pair}: {percent(row['rejection_rate'], 1)} at {100 * level:g}%")
+    lines += right.plot(levels, levels, color=GREY, linewidth=1)
+    right.legend(
+        lines, [*labels, "A true null, ideally"], frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16)
+    )
+    left.set(xlabel=literal(f"Estimate of {estimand}", 60), ylabel="Trials")
+    left.set_title(
+        f"{len(part):,} trials, {part.estimate.isna().sum():,} failed; a line marks a known truth", fontsize="medium"
+    )
+    right.set(xlabel="Level of the test", ylabel="Rejection rate")
+    for axis in (right.xaxis, right.yaxis):
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(ticker.PercentFormatter(1))
+    return figure

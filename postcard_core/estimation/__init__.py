@@ -1,1 +1,0 @@
-"""GLM solver, counterfactual means, their covariance, and contrasts."""

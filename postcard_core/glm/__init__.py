@@ -1,0 +1,1 @@
+"""The GLM plug-in method: solver, counterfactual means, and the fitted trial that variance methods see."""

@@ -1,0 +1,120 @@
+"""The GLM plug-in method as an estimator, for any endpoint that comes down to one number for each participant."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from postcard_core.arrays import Array
+from postcard_core.data.outcome import OutcomeColumns, Outcomes
+from postcard_core.data.trial import Trials
+from postcard_core.errors import Notes
+from postcard_core.glm import review
+from postcard_core.glm.basis import orthonormalise
+from postcard_core.glm.covariance import covariance_of_means
+from postcard_core.glm.failures import Failure
+from postcard_core.glm.means import ArmMeans, PlugIn, design_failures, estimate_means
+from postcard_core.glm.solver import Controls
+from postcard_core.interfaces.estimates import ArmEstimates, Estimates
+from postcard_core.interfaces.estimator import Estimator, Settings, Target
+from postcard_core.interfaces.margins import OutcomeRange
+
+
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class GlmEstimates(ArmEstimates):
+    """Arm estimates with the `fit` behind them."""
+
+    fit: ArmMeans
+
+
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class GlmEstimator(Estimator):
+    """An estimator that derives one number for each participant, and analyses it by the GLM plug-in method.
+
+    A subclass writes `derive`, and `read_outcome` unless its outcome is plain numbers. Every estimand and variance
+    method then serves it, and so do strata, prognostic scores and planning. The GLM is linear unless the
+    estimator `takes` a family.
+    """
+
+    defaults: ClassVar[Mapping[str, Any]] = {"variance": "small_sample"}
+    supports: ClassVar[Collection[str]] = ("arm_interactions", "multi_arm", "permuted_block", "minimization")
+    variances: ClassVar[Mapping[str, str] | None] = None
+
+    def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
+        """By default the outcome's numbers, as `"y"`."""
+        return Outcomes({"y": columns.numbers()})
+
+    def derive(self, outcomes: Outcomes, arm: Array) -> Array:
+        """Each participant's number, `(B, n)`, given their `arm`. It may depend on others in their trial."""
+        return outcomes["y"]
+
+    def _derived(self, trials: Trials) -> Trials:
+        y = np.asarray(self.derive(trials.outcomes, trials.arm), dtype=np.float64)
+        return attrs.evolve(trials, outcomes=trials.outcomes.replace(y=y))
+
+    def estimate(self, trials: Trials, settings: Settings) -> GlmEstimates:
+        """Fit the GLM, predict everyone under each arm, average, and get the covariance of those means."""
+        fit = estimate_means(self._derived(trials), plug_in(settings))
+        covariance = covariance_of_means(fit, settings.variance, settings.seed, fit.failure == 0)
+        failures = {Failure(code).message: fit.failure == code for code in np.unique(fit.failure) if code}
+        if covariance.failure:
+            failures[covariance.failure] = ~np.isfinite(covariance.matrix).all(axis=(1, 2)) & (fit.failure == 0)
+        with np.errstate(all="ignore"):
+            usual_variance = fit.response.var(axis=-1) / trials.n
+        return GlmEstimates(
+            means=np.where(fit.failure[:, None] > 0, np.nan, fit.psi),
+            covariance=covariance.matrix,
+            df=covariance.df,
+            rounding_scale=usual_variance,
+            failures=failures,
+            notes=covariance.notes,
+            separated=fit.glm.separated,
+            fit=fit,
+        )
+
+    def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
+        """By default the derived number, with everyone in one arm."""
+        together = controls.in_trials(1)
+        n = next(iter(controls.arrays.values())).shape[-1]
+        y = self.derive(together, np.zeros((1, n), dtype=np.intp))
+        return Target(np.asarray(y[0], dtype=np.float64), controls.get("follow_up"))
+
+    def planning_target(self, controls: Outcomes, settings: Settings) -> Target:
+        """The derived number, with everyone in one arm."""
+        return GlmEstimator.prognostic_target(self, controls, settings)
+
+    def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:
+        pooled = GlmEstimator.prognostic_target(self, outcomes, settings)
+        return OutcomeRange.of(pooled.y, pooled.follow_up, settings.family.bounds)
+
+    def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
+        basis = orthonormalise(trials.x, None)
+        review.refuse_design(int(design_failures(trials, basis)[0]), trials, basis.aliased[0])
+        review.note_redundancy(trials, basis.aliased[0], notes)
+
+    def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
+        assert isinstance(estimates, GlmEstimates)
+        review.refuse_failure(estimates.fit)
+        review.note_fit(estimates.fit, notes)
+
+    def describe(self, trials: Trials, settings: Settings) -> str:
+        family = settings.family
+        model = (
+            "It is estimated by the plug-in method (Rosenblum and van der Laan, 2010) from a generalised linear model "
+            f"with the {family.name.replace('_', ' ')} family and the {family.link} link."
+        )
+        if trials.follow_up is not None:
+            return (
+                f"{model} Each arm's rate is its events over its follow-up, corrected by the difference between its "
+                "participants' predicted rates and everyone's."
+            )
+        within = " within each stratum" if trials.randomization == "minimization" else ""
+        augmented = f", after adding the arm's mean residual{within}" if settings.augment else ""
+        return f"{model} The model's predictions under each arm are averaged over all participants{augmented}."
+
+
+def plug_in(settings: Settings) -> PlugIn:
+    return PlugIn(settings.family, settings.augment, Controls(settings.max_iter, settings.tol))

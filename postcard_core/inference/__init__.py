@@ -1,0 +1,1 @@
+"""From the estimates of any estimator to contrasts, tests and intervals."""

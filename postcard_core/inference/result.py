@@ -1,0 +1,340 @@
+"""Estimates, intervals and tests, as one analysis and a pool of analyses both offer them."""
+
+from __future__ import annotations
+
+import abc
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core import checks
+from postcard_core.data.arms import Arms, find_label
+from postcard_core.display.base import Displayed, Grid, beside, level_text, number, p_value
+from postcard_core.errors import PostcardError
+from postcard_core.inference.contrast import Effects, Pair
+from postcard_core.inference.multiplicity import adjusted
+from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
+from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.interfaces.scale import LOG, Scale
+from postcard_core.registry.provenance import Provenance
+from postcard_core.serialise import plain_dict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@attrs.frozen
+class Test:
+    """A Wald test. `float(test)` is its p-value.
+
+    Attributes:
+        statistic: The distance from the margin in standard errors, on the log scale for a ratio.
+        margin: The value under the null hypothesis: a pair for equivalence, and `None` for a no-effect value
+            that is no constant.
+        alternative: `"two-sided"`, `"greater"`, `"less"` or `"equivalent"`.
+        df: Degrees of freedom, and infinity for the normal distribution.
+    """
+
+    __test__ = False
+    p_value: float
+    statistic: float
+    margin: float | tuple[float, float] | None
+    alternative: str
+    df: float
+
+    def __float__(self) -> float:
+        return self.p_value
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Inference(Displayed, abc.ABC):
+    """Contrasts between arms.
+
+    Attributes:
+        estimand: The contrast of two arm means.
+        n: The number of participants analysed.
+        notes: All that a reader of the result should know, warnings included.
+    """
+
+    estimand: Estimand
+    n: int
+    notes: tuple[str, ...]
+    _arms: Arms
+    _pairs: tuple[Pair, ...]
+    _provenance: Provenance
+    _outcome_range: OutcomeRange
+
+    @abc.abstractmethod
+    def _effects(self, pairs: Sequence[Pair]) -> Effects: ...
+
+    @abc.abstractmethod
+    def _arm_effects(self) -> Effects | None:
+        """Each arm's own estimate, or `None` if the estimator has contrasts only."""
+
+    def _means(self) -> Effects:
+        means = self._arm_effects()
+        if means is None:
+            raise PostcardError(
+                f"The estimator {self._provenance.components['estimator'].name!r} gives {self.estimand.name} directly, "
+                "and no arm means. Use to_frame()."
+            )
+        return means
+
+    @property
+    def _arm_index(self) -> pd.Index:
+        return pd.Index(self.arms, name=self._arms.column)
+
+    @property
+    def means_counterfactual(self) -> pd.Series:
+        """The mean outcome, or rate per unit of time, had everyone been in each arm."""
+        return pd.Series(self._means().value, self._arm_index, name="mean", copy=True)
+
+    def arm_means(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per arm: its counterfactual mean, with its standard error and Wald interval.
+
+        The interval is cut at the ends of the outcome's range. An arm whose outcomes do not vary has none.
+        """
+        means = self._means()
+        has_error = means.std_error > 1e-4 * means.std_error.max()
+        low, high = np.where(has_error, np.clip(means.interval(level), *self._outcome_range.possible), np.nan)
+        columns = {"mean": means.value, "std_error": np.where(has_error, means.std_error, 0.0)}
+        return pd.DataFrame({"arm": self.arms, **columns, "conf_low": low, "conf_high": high})
+
+    @property
+    def _scale(self) -> Scale:
+        return self._effects(self._pairs).scale
+
+    def _only(self) -> Effects:
+        if len(self._pairs) > 1:
+            raise PostcardError(
+                f"This trial has {len(self._arms)} arms, and so several contrasts. "
+                "Use to_frame() for all of them, or contrast(arm) for one."
+            )
+        return self._effects(self._pairs)
+
+    def _pair(self, arm: Any, reference: Any) -> Pair:
+        names = self._arms.names
+        treated, control = (names.index(find_label("The arm", value, names)) for value in (arm, reference))
+        if treated == control:
+            raise PostcardError(f"Arm {arm!r} cannot be compared with itself. Name two different arms.")
+        return treated, control
+
+    @property
+    def arms(self) -> tuple[Any, ...]:
+        """The arms' labels, the reference first."""
+        return self._arms.labels
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The components with their options and versions, the settings, and a hash of the data."""
+        return self._provenance.to_dict()
+
+    @property
+    def estimand_funs(self) -> EstimandFunctions:
+        """The estimand `f` and its derivatives `d0` and `d1`."""
+        return self.estimand.functions
+
+    @property
+    def estimate(self) -> float:
+        """The estimated marginal effect."""
+        return float(self._only().estimate[0])
+
+    @property
+    def std_error(self) -> float:
+        """Its standard error, on the estimand's own scale."""
+        return float(self._only().std_error[0])
+
+    @property
+    def p_value(self) -> float:
+        """The two-sided p-value for no effect."""
+        return self.test().p_value
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """The two-sided interval. A ratio's is made on the log scale and transformed back."""
+        low, high = self._only().interval(level)
+        return float(low[0]), float(high[0])
+
+    def test(self, margin: float | None = None, alternative: str = "two-sided") -> Test:
+        """Test against `margin`, by default no effect. `alternative` may also be `"greater"` or `"less"`."""
+        effects = self._only()
+        self._outcome_range.check_margin(margin, self.estimand, effects.scale)
+        p, null = float(effects.p_value(margin, alternative)[0]), float(effects.null[0])
+        shown = (None if math.isnan(null) else null) if margin is None else float(margin)
+        return Test(p, float(effects.statistic(margin)[0]), shown, alternative, float(effects.df[0]))
+
+    def test_noninferiority(self, margin: float, *, better: str) -> Test:
+        """The one-sided test that the effect is better than `margin`, the worst acceptable value.
+
+        `better` is `"higher"` or `"lower"`. The p-value is usually compared with 0.025.
+        """
+        higher = checks.choice("better", better, ("higher", "lower")) == "higher"
+        null = float(self._only().null[0])
+        if (checks.number("margin", margin) - null) * (1 if higher else -1) >= 0:
+            raise PostcardError(
+                f"When {better} is better, a non-inferiority margin lies {'below' if higher else 'above'} the "
+                f"no-effect value {null:g}, but margin is {margin:g}. Correct it, or use test() for superiority."
+            )
+        return self.test(margin, "greater" if higher else "less")
+
+    def test_equivalence(self, low: float, high: float) -> Test:
+        """Two one-sided tests that the effect lies between `low` and `high`. The larger p-value counts."""
+        margins = checks.number("low", low), checks.number("high", high, low)
+        weaker = max(self.test(low, "greater"), self.test(high, "less"), key=float)
+        return attrs.evolve(weaker, margin=margins, alternative="equivalent")
+
+    def contrast(self, arm: Any, reference: Any = None) -> Self:
+        """The same result narrowed to one pair of arms, so that `estimate`, `test` and the rest apply."""
+        pair = self._pair(arm, self.arms[0] if reference is None else reference)
+        self._effects([pair])
+        return attrs.evolve(self, pairs=(pair,))
+
+    def to_frame(
+        self,
+        level: float = 0.95,
+        *,
+        pairs: Sequence[Sequence[Any]] | str | None = None,
+        margin: float | None = None,
+        alternative: str = "two-sided",
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """One row per contrast.
+
+        Args:
+            level: The level of the two-sided intervals.
+            pairs: `"all"`, or a list of `(arm, reference)`. By default, each arm against the reference.
+            margin: The value that `p_value` tests. By default, no effect.
+            alternative: `"two-sided"`, `"greater"` or `"less"`.
+            adjust: `"holm"` or `"dunnett"` adds `p_adjusted` and simultaneous intervals over the rows.
+        """
+        chosen: Sequence[Pair] = self._pairs
+        if isinstance(pairs, str):
+            checks.choice("pairs, if it is text,", pairs, ["all"])
+            chosen = [(b, a) for a, b in itertools.combinations(range(len(self._arms)), 2)]
+        elif pairs is not None:
+            if not (np.iterable(pairs) and len(pairs) and all(np.shape(pair) == (2,) for pair in pairs)):
+                raise PostcardError(f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.')
+            chosen = list(dict.fromkeys(self._pair(*pair) for pair in pairs))
+        effects = self._effects(chosen)
+        self._outcome_range.check_margin(margin, self.estimand, effects.scale)
+        low, high = effects.interval(level)
+        columns = {
+            "arm": [self.arms[arm] for arm, _ in chosen],
+            "reference": [self.arms[reference] for _, reference in chosen],
+            "estimate": effects.estimate,
+            "std_error": effects.std_error,
+            "conf_low": low,
+            "conf_high": high,
+            "p_value": effects.p_value(margin, alternative),
+        }
+        if adjust is not None:
+            names = ("p_adjusted", "conf_low_adjusted", "conf_high_adjusted")
+            columns |= zip(names, adjusted(effects, adjust, level, margin, alternative), strict=True)
+        return pd.DataFrame(columns)
+
+    def to_dict(self, level: float = 0.95, **test: Any) -> dict[str, Any]:
+        """The result as plain JSON data. The arguments are those of `to_frame`."""
+        contrasts, effects = self.to_frame(level, **test).to_dict("records"), self._effects(self._pairs)
+        null, df = effects.null[0], effects.df.min()
+        single = contrasts[0] if len(contrasts) == 1 else {}
+        means = {}
+        if self._arm_effects() is not None:
+            table = self.arm_means(level).astype(object)
+            means["means_counterfactual"] = self.means_counterfactual.to_dict()
+            means["arm_means"] = table.where(table.notna(), None).to_dict("records")
+        return plain_dict(
+            {
+                **{key: value for key, value in single.items() if key not in ("arm", "reference")},
+                "estimand": {
+                    "name": self.estimand.name,
+                    "function": self.estimand.text,
+                    "no_effect": null if np.isfinite(null) else None,
+                    "test_scale": effects.scale.name,
+                },
+                "n": self.n,
+                "arms": self.arms,
+                **means,
+                "contrasts": contrasts,
+                "inference": {"level": level, "margin": None, "alternative": "two-sided", "adjust": None}
+                | test
+                | {"df": df if np.isfinite(df) else None},
+                "notes": self.notes,
+                "provenance": self.provenance,
+            }
+        )
+
+    def plot(self, level: float = 0.95, *, ax: Any = None, **test: Any) -> Figure:
+        """A forest plot of the contrasts. `test` holds arguments of `to_frame`."""
+        return plot_forest({"": self}, level, ax=ax, **test)
+
+    def _hypothesis(self, margin: float | None = None, alternative: str = "two-sided", **_: Any) -> str:
+        null = "no effect" if margin is None else f"an effect of {margin:g}"
+        sides = {"greater": "one-sided, for a higher value", "less": "one-sided, for a lower value"}
+        scale = "" if self._scale.name == "natural" else f", on the {self._scale.name} scale"
+        return f"The p-value is for {null} ({sides.get(alternative, alternative)}{scale})."
+
+    def _contrast_grid(self, level: float = 0.95, **test: Any) -> Grid:
+        header, rows = ["Contrast", "Estimate", "SE", f"{level_text(level)} interval", "p-value"], []
+        for row in self.to_frame(level, **test).to_dict("records"):
+            shown = beside(row["std_error"])
+            cells = [f"{row['arm']} vs {row['reference']}", shown(row["estimate"]), number(row["std_error"])]
+            cells += [f"{shown(row['conf_low'])} to {shown(row['conf_high'])}", p_value(row["p_value"])]
+            if test.get("adjust"):
+                interval = f"{shown(row['conf_low_adjusted'])} to {shown(row['conf_high_adjusted'])}"
+                cells += [interval, p_value(row["p_adjusted"])]
+            rows.append(cells)
+        if test.get("adjust"):
+            header += ["Simultaneous interval", f"p ({test['adjust'].title()})"]
+        return Grid(header, rows)
+
+    def _arm_grid(self, level: float, sizes: Sequence[int], heading: str = "Counterfactual mean") -> Grid:
+        rows = [[str(arm), f"{size:,}"] for arm, size in zip(self.arms, sizes, strict=True)]
+        rows[0][0] += " (reference)"
+        if self._arm_effects() is None:
+            return Grid(["Arm", "n"], rows)
+        for cells, row in zip(rows, self.arm_means(level).to_dict("records"), strict=True):
+            shown = beside(row["std_error"])
+            interval = f"{shown(row['conf_low'])} to {shown(row['conf_high'])}" if row["std_error"] else "none"
+            cells += [shown(row["mean"]), number(row["std_error"]), interval]
+        return Grid(["Arm", "n", heading, "SE", f"{level_text(level)} interval"], rows)
+
+
+def plot_forest(fits: Mapping[str, Inference], level: float = 0.95, *, ax: Any = None, **test: Any) -> Figure:
+    """Set labelled analyses of one estimand side by side.
+
+    `test` holds arguments of `to_frame`: a `margin` is marked, and `adjust` gives simultaneous intervals.
+    """
+    from postcard_core.display.forest_plot import ForestRow, draw_forest
+
+    if not isinstance(fits, Mapping) or len({fit.estimand.text for fit in fits.values()}) != 1:
+        raise PostcardError("plot_forest needs a mapping from labels to analyses that all have the same estimand.")
+    suffix, kind = ("_adjusted", "simultaneous intervals") if test.get("adjust") else ("", "interval")
+    tables = {str(name): fit.to_frame(level, **test) for name, fit in fits.items()}
+    several_pairs = any(len(table) > 1 for table in tables.values())
+    rows = []
+    for group, (name, table) in enumerate(tables.items()):
+        for row in table.to_dict("records"):
+            pair = f"{row['arm']} vs {row['reference']}"
+            label = f"{name}: {pair}" if name and several_pairs else name or pair
+            figures = row["estimate"], row["std_error"], row[f"conf_low{suffix}"], row[f"conf_high{suffix}"]
+            rows.append(ForestRow(label, group, *figures))
+    first = next(iter(fits.values()))
+    return draw_forest(
+        rows,
+        f"{first.estimand.title}, with {level_text(level)} {kind}",
+        null=float(first._effects(first._pairs).null[0]),
+        margin=test.get("margin"),
+        log_axis=all(fit._scale == LOG for fit in fits.values()),
+        ax=ax,
+    )
+
+
+def checked_effects(effects: Effects) -> Effects:
+    """Contrasts with the reference are checked at fitting. Other pairs may still be undefined."""
+    if not (np.isfinite(effects.value).all() and np.isfinite(effects.cov).all()):
+        raise PostcardError("The estimand or its variance is undefined for that pair of arms. Use a difference.")
+    return effects

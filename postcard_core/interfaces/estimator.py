@@ -1,0 +1,199 @@
+"""The interface of an estimator: what turns participants into estimates."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core import checks
+from postcard_core.arrays import Array
+from postcard_core.data.expression import arguments_of
+from postcard_core.data.outcome import OutcomeColumns, Outcomes
+from postcard_core.data.trial import Trials
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.component import ComponentWithFields
+from postcard_core.interfaces.effect import Effect
+from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.estimates import Estimates
+from postcard_core.interfaces.family import Family
+from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.interfaces.variance import FEATURES, VarianceMethod
+
+#: The options of an analysis that have an effect only if the estimator `takes` them.
+ESTIMATORS_CHOICE = ("family", "event", "augment", "max_iter", "tol")
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Settings:
+    """The options of an analysis that an estimator works with. They are described under `rctglm`.
+
+    Attributes:
+        variance: The variance method. For an estimator with `variances` of its own, its `name` is the chosen one.
+        seed: The only source of randomness that an estimator may use.
+    """
+
+    family: Family
+    estimand: Estimand
+    variance: VarianceMethod
+    event: Any
+    augment: bool
+    max_iter: int
+    tol: float
+    seed: int
+
+
+@attrs.frozen(eq=False)
+class Target:
+    """One number for each historical control, for learners to predict within the range of the family.
+
+    Attributes:
+        y: The numbers, `(n,)`.
+        follow_up: If they are counts over unequal times, those times. Learners then predict rates.
+    """
+
+    y: Array
+    follow_up: Array | None = None
+
+
+@attrs.frozen(eq=False)
+class Example:
+    """A trial for the conformance checks to analyse.
+
+    Attributes:
+        formula: Its formula.
+        data: Independent participants. Their `arm` is 0 or 1 by the toss of a coin, and has no effect.
+        options: Options of the analysis, such as `participant`.
+        estimator_options: Options of the estimator that have no default.
+    """
+
+    formula: str
+    data: pd.DataFrame
+    options: Mapping[str, Any] = attrs.field(factory=dict)
+    estimator_options: Mapping[str, Any] = attrs.field(factory=dict)
+
+
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class Estimator(ComponentWithFields, abc.ABC):
+    """A way to analyse an endpoint. Subclass it, and write `read_outcome` and `estimate`.
+
+    Every attrs field of a subclass is an option. The other methods are optional, and a call that needs one which is
+    not written is refused by name. `toolkit.GlmEstimator` writes nearly all of them, for an endpoint that comes down
+    to one number for each participant.
+
+    Attributes:
+        outcome_form: How the outcome is written if it has several parts, as in `"Surv(time, event)"`.
+        takes: Which of the options `family`, `event`, `augment`, `max_iter` and `tol` it honours. Others are refused.
+        defaults: Its own defaults for options of the analysis, such as `variance`.
+        supports: The features that it handles, out of `arm_interactions`, `multi_arm`, `rates`, `permuted_block` and
+            `minimization`. A trial with any other is refused.
+        variances: Its own variance methods, each with a description. The first is the default. `None` stands for
+            all the registered ones, which need the GLM.
+        effect: What it estimates, if it has no arm means. It then returns `PairEstimates`, and takes no estimand.
+        keeps_missing_outcomes: Whether participants who lack the outcome stay in, with NaN.
+    """
+
+    kind: ClassVar[str] = "estimator"
+    outcome_form: ClassVar[str | None] = None
+    takes: ClassVar[Collection[str]] = ()
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    supports: ClassVar[Collection[str]] = ()
+    variances: ClassVar[Mapping[str, str] | None] = {"own": "The estimator's own variance"}
+    effect: ClassVar[Effect | None] = None
+    keeps_missing_outcomes: ClassVar[bool] = False
+
+    @property
+    def columns(self) -> Sequence[str]:
+        """Further columns that its options name, such as the cluster. They are never imputed, and not in a `.`."""
+        return ()
+
+    @property
+    def occasion(self) -> str | None:
+        """The column that tells a participant's rows apart, if they may have several. Missing outcomes then stay in."""
+        return None
+
+    @abc.abstractmethod
+    def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
+        """Check the outcome, and turn it into arrays with one entry for each participant."""
+
+    @abc.abstractmethod
+    def estimate(self, trials: Trials, settings: Settings) -> Estimates:
+        """`ArmEstimates` or `PairEstimates` for a batch of trials. Each must get what it would get alone."""
+
+    def check_settings(self, settings: Settings) -> None:
+        """Refuse options that cannot work, before any data are read."""
+
+    def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
+        """For a dry run: refuse or note what shows in one trial without setting outcomes against arms."""
+
+    def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:
+        """Where an arm's estimate can lie, so that a margin beyond it is refused."""
+        return OutcomeRange()
+
+    def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
+        """What a prognostic model is trained on."""
+        raise self.lacks("prognostic_target", "train a prognostic model", "Pass a ready score as prog_model.")
+
+    def planning_target(self, controls: Outcomes, settings: Settings) -> Target:
+        """For planning: numbers whose mean is an arm's estimate, and whose variance is that of one participant."""
+        raise self.lacks("planning_target", "plan a trial", "Try sizes with simulate_trials.")
+
+    def add_effect(
+        self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator
+    ) -> Outcomes:
+        """For simulation: change `outcomes`, which were drawn from `controls`, so that the true effect is `effect`."""
+        raise self.lacks("add_effect", "simulate from a history", "Pass data_fun in place of data_hist.")
+
+    def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
+        """For one analysis: add notes and warnings, or raise an error that is more particular than its `failures`."""
+
+    def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
+        """For one analysis: the tables of `fit.details`, by title. The report shows them."""
+        return {}
+
+    def draw(self, details: Mapping[str, pd.DataFrame], axes: Any) -> None:
+        """Draw its own figure on matplotlib's `axes`, for `fit.plot()` and the report."""
+        raise self.lacks("draw", "draw a figure of its own", "Use plot_forest.")
+
+    def describe(self, trials: Trials, settings: Settings) -> str:
+        """Its sentences in the methods of a report."""
+        described = f": {self.description.rstrip('.')}" if self.description else ""
+        return f"It is estimated by the method {self.name!r}{described}."
+
+    def example(self, n: int, rng: np.random.Generator) -> Example:
+        """For the conformance checks: `n` participants. By default each part of the outcome is a normal variable."""
+        x, arm = rng.normal(size=n), rng.integers(0, 2, n)
+        outcome = self.outcome_form or "y"
+        parts = arguments_of(outcome) if self.outcome_form else [outcome]
+        columns = {name: 5 + x + rng.normal(size=n) for name in parts}
+        return Example(f"{outcome} ~ arm + x", pd.DataFrame({**columns, "arm": arm, "x": x}))
+
+    def supplies(self, method: str) -> bool:
+        """Whether an optional method is written."""
+        return getattr(type(self), method) is not getattr(Estimator, method)
+
+    def lacks(self, what: str, purpose: str, remedy: str) -> PostcardError:
+        """The error for something that this estimator does not supply."""
+        return PostcardError(f"The estimator {self.name!r} cannot {purpose}, since it supplies no {what}. {remedy}")
+
+    @property
+    def form_name(self) -> str | None:
+        """`"Surv"` for `"Surv(time, event)"`."""
+        return self.outcome_form and self.outcome_form.partition("(")[0]
+
+    def validate(self) -> None:
+        for feature in self.supports:
+            checks.choice(f"A feature of the estimator {self.name!r}", feature, FEATURES)
+        for option in self.takes:
+            checks.choice(f"An option that the estimator {self.name!r} takes", option, ESTIMATORS_CHOICE)
+        checks.known_keys(
+            f"The defaults of {self.name!r}", self.defaults, (*ESTIMATORS_CHOICE, "variance", "estimand_fun")
+        )
+        if self.outcome_form is not None and not (str(self.form_name).isidentifier() and self.outcome_form[-1] == ")"):
+            raise PostcardError(f'The outcome_form of the estimator {self.name!r} must read like "Surv(time, event)".')
+        if self.variances is not None and not self.variances:
+            raise PostcardError(f"The estimator {self.name!r} must list at least one variance.")

@@ -1,0 +1,100 @@
+"""What a plan shows of itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from postcard_core.display.base import Block, Bullets, Facts, Grid, Heading, level_text, number, percent
+from postcard_core.planning.findings import PlanFindings
+
+_BASES = {"bound": "Safe bound", "constant": "Constant effect", "simulated": "Smallest simulated"}
+MEANINGS = (
+    "Safe bound: enough even if the effect varies between participants, provided that the new trial's outcomes "
+    "spread, and are predicted, as in the history, and that treatment does not reverse who does well. This is the "
+    "safe figure, and it is often far more than is needed.",
+    "Constant effect: enough if the effect is the same for everyone. For the unadjusted analysis this is the usual "
+    "formula, which needs no such assumption. For the others it is optimistic, and a varying effect needs more.",
+    "Brackets hold a 90% interval for chance variation in the history. Savings are against the unadjusted analysis in "
+    "the same column. Sizes are totals to enrol.",
+)
+
+
+def _model(plan: PlanFindings) -> dict[str, str]:
+    components = plan.provenance.components
+    estimator = {} if components["estimator"].name == "glm" else {"Estimator": components["estimator"].label}
+    return estimator | ({"Family": components["family"].name} if "family" in components else {})
+
+
+def design_facts(plan: PlanFindings) -> dict[str, str]:
+    given = plan.assumptions
+    facts = {
+        "Formula": given["formula"],
+        **_model(plan),
+        "Target": f"{given['estimand']} = {given['target_effect']:g} "
+        f"(control mean {number(given['psi0'])}, treated mean {number(given['psi1'])})",
+        "Test": f"{given['alternative']} than {given['margin']:g}, at one-sided level {given['alpha'] / 2:g}",
+        "Treated share": percent(given["exposure_prob"], 1),
+    }
+    if given["dropout"]:
+        facts["Dropout"] = level_text(given["dropout"])
+    if score := plan.provenance.score:
+        facts["Prognostic score"] = score.description
+        if score.fingerprint:
+            facts["Fingerprint"] = score.fingerprint
+    return facts
+
+
+def size_text(row: Mapping[str, Any], basis: str) -> str:
+    sizes = (row[f"n_{basis}"], row[f"n_{basis}_low"], row[f"n_{basis}_high"])
+    size, low, high = ("no limit" if n is None else f"{n:,}" for n in sizes)
+    return f"{size} ({low} to {high})"
+
+
+def size_grid(plan: PlanFindings) -> Grid:
+    rows = [
+        [row["analysis"], number(row["rmse"])]
+        + [text for basis in ("bound", "constant") for text in (size_text(row, basis), percent(row[f"saving_{basis}"]))]
+        for row in plan.sizes
+    ]
+    return Grid(["Analysis", "RMSE", "n, safe bound", "Saving", "n, constant effect", "Saving"], rows)
+
+
+def sensitivity_blocks(plan: PlanFindings) -> list[Block]:
+    rows = [
+        [percent(row["retained"]), f"{row['r_squared']:.3f}", f"{row['n_bound']:,}", f"{row['n_constant']:,}"]
+        for row in plan.sensitivity
+    ]
+    header = ["R-squared retained", "R-squared", "n, safe bound", "n, constant effect"]
+    return ["If the score predicts worse in the new trial:", Grid(header, rows)] if rows else []
+
+
+def simulation_blocks(plan: PlanFindings) -> list[Block]:
+    found = plan.simulation
+    if not found:
+        return []
+    rows = [
+        [row["analysis"], _BASES[row["basis"]], f"{row['n_analysed']:,}"]
+        + [f"{percent(row[name], 1)} ({percent(row[f'{name}_mcse'], 1)})" for name in ("power", "type_1_error")]
+        + [f"{row['n_failed']:,}"]
+        for row in found
+    ]
+    trials = plan.provenance.settings["simulate"]["n_sim"]
+    return [
+        f"In {trials:,} trials resampled from the history, with the same effect for everyone, and in as many under the "
+        f"null at a nominal {level_text(found[0]['nominal_level'])} (Monte Carlo errors in brackets):",
+        Grid(["Analysis", "Size", "Analysed", "Power", "Type I error", "Failed"], rows, labels=2),
+    ]
+
+
+def plan_blocks(plan: PlanFindings, notes: Sequence[str]) -> list[Block]:
+    given = plan.assumptions
+    return [
+        Heading(f"Sample size for {level_text(given['power'])} power, from {given['controls']:,} historical controls"),
+        Facts(design_facts(plan)),
+        size_grid(plan),
+        Bullets("What the figures assume", MEANINGS),
+        *sensitivity_blocks(plan),
+        *simulation_blocks(plan),
+        Bullets("Notes", notes),
+    ]

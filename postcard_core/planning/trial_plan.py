@@ -1,0 +1,99 @@
+"""The result of planning a trial."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import pandas as pd
+
+from postcard_core.display.base import Block, Displayed
+from postcard_core.planning.curves import PowerCurve, plot_power_curves
+from postcard_core.planning.description import plan_blocks
+from postcard_core.planning.findings import PlanFindings
+from postcard_core.planning.report import plan_report
+from postcard_core.prognostic.model import PrognosticModel
+from postcard_core.serialise import plain_dict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class TrialPlan(Displayed):
+    """Sample sizes for the unadjusted, covariate-adjusted and prognostic analyses of one trial.
+
+    Sizes are totals to enrol: whole arms, with the allowance for dropout.
+
+    Attributes:
+        curves: Power against the number enrolled, under `"bound"` and under `"constant"`.
+        model: The prognostic model, trained on the whole history and ready to be saved, if there is one.
+        notes: What a reader of the plan should know.
+    """
+
+    curves: Mapping[str, PowerCurve]
+    model: PrognosticModel | None
+    notes: tuple[str, ...]
+    _findings: PlanFindings
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per analysis.
+
+        `rmse` is the out-of-sample error. `n_bound` holds however the effect varies between participants, and
+        `n_constant` if it is the same for everyone. Each has its `saving_` on the unadjusted size, as a share, and
+        a 90% interval (`_low`, `_high`) for the history's being finite. A simulation adds `n_simulated`, and
+        `power_` and `type_1_error_` at each size.
+        """
+        return pd.DataFrame(self._findings.sizes)
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The prognostic analysis's sizes if the score keeps only the share `retained` of its R-squared."""
+        return pd.DataFrame(self._findings.sensitivity, columns=["retained", "r_squared", "n_bound", "n_constant"])
+
+    @property
+    def simulation(self) -> pd.DataFrame | None:
+        """Simulated power and type I error at each size, with Monte Carlo errors and failed trials."""
+        return None if self._findings.simulation is None else pd.DataFrame(self._findings.simulation)
+
+    @property
+    def assumptions(self) -> dict[str, Any]:
+        """The design, and what the history gave."""
+        return plain_dict(self._findings.assumptions)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The components, seed, library versions and a hash of the history."""
+        return self._findings.provenance.to_dict()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as plain JSON data."""
+        tables = {
+            "analyses": self._findings.sizes,
+            "sensitivity": self._findings.sensitivity,
+            "simulation": self._findings.simulation,
+        }
+        return plain_dict(tables | {name: getattr(self, name) for name in ("assumptions", "notes", "provenance")})
+
+    def plot(self) -> Figure:
+        """The power curves under both assumptions."""
+        titles = {"bound": "Safe bound", "constant": "If the effect is the same for everyone"}
+        return plot_power_curves({titles[basis]: curve for basis, curve in self.curves.items()})
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "Sample size for a randomised trial",
+        sources: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> str:
+        """A self-contained HTML report, also written to `path` if one is given. See `Analysis.report`."""
+        diagnostics = self.model.diagnostics() if self.model else None
+        page = plan_report(self._findings, self.plot(), diagnostics, title, sources or {}, [*notes, *self.notes])
+        return page.publish(path)
+
+    def _blocks(self) -> list[Block]:
+        return plan_blocks(self._findings, self.notes)
