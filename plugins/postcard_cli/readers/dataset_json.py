@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from postcard_cli.readers import files, missing, records
-from postcard_cli.readers.cells import LARGEST_EXACT_INTEGER, Cell, Unreadable, to_cell
+from postcard_cli.readers.cells import LARGEST_EXACT_INTEGER, Cell, Unreadable, quote, to_cell
 from postcard_cli.readers.decoding import decode
 from postcard_cli.readers.header import Request, select, select_others
 from postcard_cli.readers.numbers import is_too_long, parse
@@ -128,9 +128,12 @@ def _cell(value: object) -> Cell:
 def _number(value: object) -> Cell:
     """A decimal is stored as a string, in which the standard makes the point the decimal mark."""
     cell = _cell(value)
-    if isinstance(cell, str) and not is_too_long(cell) and (number := parse(cell, ".")) is not None:
-        return number
-    return cell
+    if not isinstance(cell, str) or is_too_long(cell):
+        return cell
+    number = parse(cell, ".")
+    if number is None and cell not in missing.MISSING and cell not in missing.MAYBE_MISSING:
+        return Unreadable(f"the malformed number {quote(cell)}", "Correct it, or declare the column a string.")
+    return cell if number is None else number
 
 
 def _sas_date(cell: Cell, seconds: int) -> Cell:

@@ -14,28 +14,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from postcard_cli.readers.bounds import MINUS, Kind, find_bounds
 from postcard_cli.readers.cells import LARGEST_EXACT_INTEGER, tidy_lines
-from postcard_cli.readers.raw import PLAIN, PLAIN_OR_THOUSANDS, Cells, Flags, Floats, Integers
+from postcard_cli.readers.raw import PLAIN, PLAIN_OR_THOUSANDS, Cells, Floats, Integers
 
-NEWLINE, QUOTE, _SPACE, _MINUS, _ZERO = b'\n" -0'
-_LISTED, _NO_MARK, _MARK, _MARK_OR_THOUSANDS = range(4)
-_HAS_EXPONENT, _HAS_MARK = 1, 2
-_MOST_PADDING = 32
+_SLICE_BYTES = 2**19
 _WORD = 8
 _LONGEST_PACKED = 4 * _WORD
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(_WORD + 1)], dtype=np.uint64)
 # Before pandas 3.1, only this converter gives the double that Python's `float` gives. Since then, all do.
 _PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-
-
-def outside_quotes(quotes: Integers, size: int) -> Flags:
-    """Which of the bytes lie outside these pairs of quotes."""
-    return np.repeat(np.arange(len(quotes) + 1) % 2 == 0, np.diff(quotes, prepend=0, append=size))
-
-
-def _is_digit(characters: NDArray[np.uint8]) -> Flags:
-    return (characters >= _ZERO) & (characters <= _ZERO + 9)
 
 
 class Plain(NamedTuple):
@@ -54,30 +43,27 @@ class Piece(NamedTuple):
 
 
 class Fields:
-    """A block of simple lines of one width, and where each field lies without its quotes and outer spaces."""
+    """A block of simple lines of one width, whose numbers have this decimal mark."""
 
-    def __init__(self, block: bytes, delimiter: str, width: int) -> None:
+    def __init__(self, block: bytes, delimiter: str, width: int, mark: str) -> None:
         self._block = block
+        self._text = np.frombuffer(block, np.uint8)
         self._delimiter = delimiter
         self._width = width
-        self._text = text = np.frombuffer(block + bytes(_LONGEST_PACKED + _WORD), np.uint8)
-        separates = (text == ord(delimiter)) | (text == NEWLINE)
-        if has_quotes := b'"' in block:
-            separates &= outside_quotes(np.flatnonzero(text == QUOTE), len(text))
-        ends = np.flatnonzero(separates)
-        starts = np.r_[0, ends[:-1] + 1]
-        if has_quotes:
-            is_quoted = text[starts] == QUOTE
-            starts += is_quoted
-            ends -= is_quoted
-        if b" " in block:
-            _trim(text, starts, ends)
-        self._starts, self._ends = starts, ends
-        self.rows = len(ends) // width
+        self._mark = mark
+        # Slices that fit the processor's cache are surveyed several times as fast as the whole block.
+        slices, start = [], 0
+        while start < len(block):
+            stop = block.find(b"\n", start + _SLICE_BYTES) + 1 or len(block)
+            starts, ends, kinds = find_bounds(block[start:stop], delimiter, mark)
+            slices.append((starts + start, ends + start, kinds))
+            start = stop
+        self._starts, self._ends, self._kinds = map(np.concatenate, zip(*slices, strict=True))
+        self.rows = len(self._ends) // width
 
-    def plain_numbers(self, mark: str, missing_codes: Collection[float], gaps: list[str]) -> dict[int, Plain]:
+    def plain_numbers(self, missing_codes: Collection[float], gaps: list[str]) -> dict[int, Plain]:
         """The plain numbers, by column position. `gaps` are spellings that leave the rest of a column numbers."""
-        kinds = self._by_column(self._kinds(mark))
+        kinds = np.ascontiguousarray(self._kinds.reshape(-1, self._width).T)
         wanted = np.flatnonzero(kinds.any(axis=1)).tolist()
         if not wanted:
             return {}
@@ -85,7 +71,7 @@ class Fields:
             io.BytesIO(self._block),
             engine="c",
             sep=self._delimiter,
-            decimal=mark,
+            decimal=self._mark,
             header=None,
             usecols=wanted,
             na_values=gaps,
@@ -100,17 +86,17 @@ class Fields:
             if column.dtype.kind not in "if" or len(column) != self.rows:
                 continue
             values, kind = column.to_numpy(dtype=float), kinds[position]
-            is_plain = (kind != _LISTED) & (np.abs(values) < LARGEST_EXACT_INTEGER)
+            is_plain = (kind != Kind.NOT_PLAIN.value) & (np.abs(values) < LARGEST_EXACT_INTEGER)
             if missing_codes:
                 is_plain &= ~np.isin(values, list(missing_codes))
             codes = is_plain * np.int8(PLAIN)
-            codes[is_plain & (kind == _MARK_OR_THOUSANDS)] = PLAIN_OR_THOUSANDS
-            for each in (_NO_MARK, _MARK, _MARK_OR_THOUSANDS):
-                if (is_each := is_plain & (kind == each)).any():
+            codes[is_plain & (kind == Kind.MARK_OR_THOUSANDS.value)] = PLAIN_OR_THOUSANDS
+            for each in (Kind.DIGITS, Kind.MARK, Kind.MARK_OR_THOUSANDS):
+                if (is_each := is_plain & (kind == each.value)).any():
                     codes[is_each.argmax()] = 0
             # A column of whole numbers is parsed as integers, which have no -0.
             zeros = np.flatnonzero(values == 0)
-            codes[zeros[self._text[self._starts[zeros * self._width + position]] == _MINUS]] = 0
+            codes[zeros[self._text[self._starts[zeros * self._width + position]] == MINUS]] = 0
             found[position] = Plain(values, codes)
         return found
 
@@ -118,14 +104,16 @@ class Fields:
         """The distinct fields in these rows of a column, as they first occur, and which of them each row has."""
         starts, ends = self._starts[rows * self._width + position], self._ends[rows * self._width + position]
         lengths = ends - starts
-        if (longest := int(lengths.max())) > _LONGEST_PACKED:
+        longest = int(lengths.max())
+        if longest > _LONGEST_PACKED or len(self._text) < _WORD:
             codes, distinct = pd.factorize(np.array(self._slices(starts, ends), dtype=object))
             return distinct.tolist(), codes
         # Short fields are compared eight bytes at a time, as integers.
-        words = np.ndarray(len(self._text) - _WORD, "<u8", self._text, strides=(1,))
         codes = np.zeros(len(rows), np.int64)
         for offset in range(0, longest, _WORD):
-            part, distinct = pd.factorize(words[starts + offset] & _FIRST_BYTES[np.clip(lengths - offset, 0, _WORD)])
+            part, distinct = pd.factorize(
+                self._words(starts + offset) & _FIRST_BYTES[(lengths - offset).clip(0, _WORD)]
+            )
             codes = pd.factorize(codes * len(distinct) + part)[0] if offset else part
         first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
         return self._slices(starts[first], ends[first]), codes
@@ -141,55 +129,12 @@ class Fields:
     def _slices(self, starts: Integers, ends: Integers) -> list[bytes]:
         return [self._block[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
 
-    def _by_column(self, values: NDArray[np.int8]) -> NDArray[np.int8]:
-        return np.ascontiguousarray(values.reshape(-1, self._width).T)
-
-    def _kinds(self, mark: str) -> NDArray[np.int8]:
-        """The kind of plain number that each field is, provided that pandas takes it for a number."""
-        text, ends = self._text, self._ends
-        starts = self._starts + (text[self._starts] == _MINUS)
-        first, lengths = text[starts], ends - starts
-        may_be_plain = (lengths > 0) & (_is_digit(first) | (first == ord(mark))) & _is_digit(text[ends - 1])
-        may_be_plain &= (first != _ZERO) | ~_is_digit(text[1:][starts])
-        may_be_plain[self._holding(b" \t\v\f" + b"." * (mark == ","), may_be_plain)] = False
-        holds = self._marks_and_exponents(mark)
-        kinds: NDArray[np.int8] = (may_be_plain & (holds != _HAS_EXPONENT)).view(np.int8)
-        kinds += may_be_plain & (holds >= _HAS_MARK)
-        # One to three digits that do not start with 0, the mark, and three digits.
-        short = np.flatnonzero((kinds == _MARK) & (lengths >= 5) & (lengths <= 7) & (first > _ZERO))
-        short = short[text[ends[short] - 4] == ord(mark)]
-        kinds[short[_is_digit(text[ends[short] - 3]) & _is_digit(text[ends[short] - 2])]] = _MARK_OR_THOUSANDS
-        return kinds
-
-    def _marks_and_exponents(self, mark: str) -> NDArray[np.uint8]:
-        """For each field, the sum of `_HAS_MARK` and `_HAS_EXPONENT`, as far as it has them."""
-        is_mark = self._text == ord(mark)
-        if mark == self._delimiter:
-            is_mark &= ~outside_quotes(np.flatnonzero(self._text == QUOTE), len(self._text))
-        flags = ((self._text | 0x20) == ord("e")).view(np.uint8)
-        flags |= is_mark.view(np.uint8) * np.uint8(_HAS_MARK)
-        return np.bitwise_or.reduceat(flags, self._starts)
-
-    def _holding(self, characters: bytes, among: Flags) -> Integers:
-        """Those of these fields that hold one of some rare characters, which pandas may pass over in a number."""
-        found = [np.empty(0, np.int64)]
-        for character in characters:
-            if character != ord(self._delimiter) and character in self._block:
-                places = np.flatnonzero(self._text == character)
-                fields = np.searchsorted(self._ends, places, side="right").clip(max=len(self._ends) - 1)
-                found.append(fields[among[fields] & (self._starts[fields] <= places) & (places < self._ends[fields])])
-        return np.concatenate(found)
-
-
-def _trim(text: NDArray[np.uint8], starts: Integers, ends: Integers) -> None:
-    """Move the bounds past outer spaces. A field that has more of them is listed, and tidied then."""
-    for bounds, step, look in ((starts, 1, 0), (ends, -1, -1)):
-        padded = np.flatnonzero(text[bounds + look] == _SPACE)
-        for _ in range(_MOST_PADDING):
-            padded = padded[(text[bounds[padded] + look] == _SPACE) & (starts[padded] < ends[padded])]
-            if len(padded) == 0:
-                break
-            bounds[padded] += step
+    def _words(self, starts: Integers) -> NDArray[np.uint64]:
+        """The eight bytes from each start as an integer, with zeros past the end of the block."""
+        words = np.ndarray(len(self._text) - _WORD + 1, "<u8", self._text, strides=(1,))
+        within = np.minimum(starts, len(words) - 1)
+        found: NDArray[np.uint64] = words[within] >> (8 * (starts - within)).astype(np.uint64)
+        return found
 
 
 def join_pieces(pieces: Sequence[Piece], mark: str, list_all: Callable[[], Cells] | None) -> Cells:

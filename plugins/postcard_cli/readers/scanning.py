@@ -15,8 +15,9 @@ from typing import TypeVar
 import numpy as np
 
 from postcard_cli.readers import files
+from postcard_cli.readers.bounds import NEWLINE, QUOTE, outside_quotes
 from postcard_cli.readers.cells import Row, cell_at
-from postcard_cli.readers.fields import NEWLINE, QUOTE, Fields, Piece, join_pieces, outside_quotes
+from postcard_cli.readers.fields import Fields, Piece, join_pieces
 from postcard_cli.readers.lines import split_row
 from postcard_cli.readers.numbers import marks_in_use
 from postcard_cli.readers.raw import Cells, Flags, Integers
@@ -26,7 +27,7 @@ DELIMITERS = (",", ";", "\t", "|", ":", "~", "^")
 """The delimiters that can be scanned for."""
 MOST_COLUMNS = 10_000
 
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**20
 _BLOCK_CELLS = 1_000_000
 _LEAST_BLOCK_ROWS = 1000
 _ROWS_FOR_MARK = 20
@@ -89,8 +90,8 @@ class ScannedRows:
         mark = self._decimal or self._likely_mark(positions, width)
 
         def read(block: Integers) -> list[Piece]:
-            fields = self._fields(block, width)
-            plain = fields.plain_numbers(mark, self._missing_codes, self._gaps)
+            fields = self._fields(block, width, mark)
+            plain = fields.plain_numbers(self._missing_codes, self._gaps)
             return [fields.piece(position, plain.get(position)) for position in range(width)]
 
         pieces = dict(enumerate(zip(*_map(read, _blocks(positions, width)), strict=True)))
@@ -101,7 +102,7 @@ class ScannedRows:
         return _map(join, range(width), at_once=len(positions) * width > _BLOCK_CELLS)
 
     def _in_full(self, positions: Integers, width: int, position: int) -> Cells:
-        pieces = _map(lambda block: self._fields(block, width).piece(position, None), _blocks(positions, width))
+        pieces = _map(lambda block: self._fields(block, width, ".").piece(position, None), _blocks(positions, width))
         return join_pieces(pieces, ".", None)
 
     def _likely_mark(self, positions: Integers, width: int) -> str:
@@ -148,7 +149,7 @@ class ScannedRows:
         filled: Flags = (first > QUOTE) & (first <= ord("~")) & (first != ord(self._delimiter))
         return filled
 
-    def _fields(self, positions: Integers, width: int) -> Fields:
+    def _fields(self, positions: Integers, width: int, mark: str) -> Fields:
         """The fields of these rows. A row that is not a simple line of this width is written again as one."""
         indices = self.numbers[positions] - 1
         is_ready = self._is_simple[positions] & (self.widths[positions] == width)
@@ -160,7 +161,7 @@ class ScannedRows:
             else:
                 cells = [*map(str, self.row(positions[first]).cells), *[""] * width][:width]
                 pieces.append(self._delimiter.join('"' + cell.replace('"', '""') + '"' for cell in cells).encode())
-        return Fields(b"\n".join([*pieces, b""]), self._delimiter, width)
+        return Fields(b"\n".join([*pieces, b""]), self._delimiter, width, mark)
 
 
 def _map(function: Callable[[_In], _Out], items: Sequence[_In], *, at_once: bool = True) -> list[_Out]:

@@ -77,7 +77,8 @@ def drop_summaries(rows: Rows, names: Sequence[str], options: ReadOptions, notes
 
 
 def _summary_labels(cells: Sequence[Cell]) -> set[Cell]:
-    return {cell for cell in cells if isinstance(cell, str) and _SUMMARY.fullmatch(cell)}
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    return {match.string for match in map(_SUMMARY.fullmatch, texts) if match}
 
 
 def _refuse_labelled(rows: Rows, names: Sequence[str], options: ReadOptions) -> None:

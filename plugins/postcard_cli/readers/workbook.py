@@ -47,8 +47,8 @@ def read_workbook(path: Path, request: Request, notes: list[str]) -> Grid:
             if len(book.worksheets) > 1:
                 others = listing(repr(other.title) for other in book.worksheets if other is not sheet)
                 notes.append(f"The sheet {sheet.title!r} was read, and not {others}.")
-            with sheet._get_source() as source:
-                _check_filled_cells(source)
+                with sheet._get_source() as source:
+                    _check_filled_cells(source)
             marks = _SheetMarks(sheet, openpyxl.utils.cell, functools.partial(_is_percentage, openpyxl, sheet))
             rows = list(_rows(sheet, marks.uncalculated(awaits_calculation)))
     return Grid(
