@@ -98,6 +98,12 @@ def test_a_row_of_labels_is_skipped_or_named(tmp_path):
         read_table(path, ["y"], categories=["y"])
 
 
+@pytest.mark.parametrize("first", [",,-,-", "--,---,----,-"])
+def test_a_row_of_dashes_under_the_names_is_skipped(tmp_path, first):
+    (tmp_path / "t.csv").write_text(f"id,arm,base,y\n{first}\n{DATA}")
+    assert values(read_table(tmp_path / "t.csv")) == [3.5, 4.5, 5.5]
+
+
 @pytest.mark.parametrize("first", ["S0,A,ND,lost", "S0,C,ND,ND", "0,C,ND,lost"])
 def test_a_first_participant_with_words_is_not_skipped(tmp_path, first):
     (tmp_path / "t.csv").write_text(f"id,arm,base,y\n{first}\n{DATA}")

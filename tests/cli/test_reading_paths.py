@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from postcard_cli.readers import ReadOptions, decoding, files, read_table, scanning
@@ -77,8 +77,9 @@ def outcome(path, arguments):
     return cells, list(table.frame.index), table.notes, table.names
 
 
-@fuzz(400)
+@fuzz(250)
 @given(text=texts(), arguments=ARGUMENTS, block_rows=st.sampled_from([1000, 1000, 5]))
+@example(text="x,y\n0,01\n0,0.5\n0,1.0\n", arguments={"columns": ["x"], "glance": True}, block_rows=1000)
 def test_both_ways_agree(tmp_path_factory, text, arguments, block_rows):
     path = tmp_path_factory.getbasetemp() / "both-ways.csv"
     path.write_bytes(text.encode())

@@ -18,7 +18,6 @@ from postcard_cli.readers.bounds import MINUS, Kind, find_bounds
 from postcard_cli.readers.cells import LARGEST_EXACT_INTEGER, tidy_lines
 from postcard_cli.readers.raw import PLAIN, PLAIN_OR_THOUSANDS, Cells, Floats, Integers
 
-_SLICE_BYTES = 2**19
 _WORD = 8
 _LONGEST_PACKED = 4 * _WORD
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(_WORD + 1)], dtype=np.uint64)
@@ -51,14 +50,7 @@ class Fields:
         self._delimiter = delimiter
         self._width = width
         self._mark = mark
-        # Slices that fit the processor's cache are surveyed several times as fast as the whole block.
-        slices, start = [], 0
-        while start < len(block):
-            stop = block.find(b"\n", start + _SLICE_BYTES) + 1 or len(block)
-            starts, ends, kinds = find_bounds(block[start:stop], delimiter, mark)
-            slices.append((starts + start, ends + start, kinds))
-            start = stop
-        self._starts, self._ends, self._kinds = map(np.concatenate, zip(*slices, strict=True))
+        self._starts, self._ends, self._kinds = find_bounds(block, delimiter, mark)
         self.rows = len(self._ends) // width
 
     def plain_numbers(self, missing_codes: Collection[float], gaps: list[str]) -> dict[int, Plain]:

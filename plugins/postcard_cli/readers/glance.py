@@ -30,7 +30,7 @@ def glance_at(
             certain = [cell for cell in _filled(column, cells, options) if cell not in missing.MAYBE_MISSING]
         if mark and (values := _exact_numbers(certain, mark)) is not None:
             return cells.as_floats(values)
-    if cells.plain is not None:
+    if column.cells.plain is not None:
         cells = cells.in_full()
         filled = _filled(column, cells, options)
     return cells.as_series({cell: cell_text(cell) for cell in filled} | _iso_dates(filled, options.date_format))

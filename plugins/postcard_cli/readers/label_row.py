@@ -16,12 +16,16 @@ def drop_label_row(rows: Rows, names: Sequence[str], options: ReadOptions, notes
     """Skip a first row that is surely labels. If it only may be, keep it and return its number.
 
     It may be labels if it holds no number, has words above numbers, and shares no word with the rows below.
-    It surely is if every column has a label, and three or more above numbers all differ.
+    It surely is if every column has a label, and three or more above numbers all differ. A row of
+    nothing but dashes is a rule under the names, or says that there are no units.
     """
     first = rows[0]
     if len(rows) < 3 or any(as_number(cell) is not None for cell in first.cells):
         return rows, None
     named = [position for position, name in enumerate(names) if name]
+    if len(named) > 1 and not any(cell_text(cell).strip("-") for cell in first.cells):
+        notes.append(f"Row {first.number}, under the column names, holds only dashes and was skipped.")
+        return rows.without([0]), None
     words = [at for at in named if _is_word(cell_at(first, at), options.missing_in(names[at]))]
     below = rows.top(_ROWS_TO_COMPARE)[1:]
     above_numbers = [first.cells[at] for at in words if _holds_numbers(below, at)]
