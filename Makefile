@@ -23,7 +23,7 @@ fuzz: .venv/dev
 
 # The comparisons with earth need Rscript and R's earth package.
 benchmarks: .venv/dev
-	for name in analysis planning simulation mars library; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in analysis planning simulation reading mars library; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run

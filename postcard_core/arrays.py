@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+#: Long arrays are worked on this many numbers at a time, which keeps them in the processor's cache.
+BLOCK = 40_000
 _A = TypeVar("_A", bound=Array)
 
 
@@ -23,6 +25,13 @@ def sliced_fields(whole: Any, members: Any) -> dict[str, Any]:
     """Each array field of an attrs object, cut to `members` along its leading axis."""
     fields = attrs.asdict(whole, recurse=False)
     return {name: value[members] for name, value in fields.items() if isinstance(value, np.ndarray)}
+
+
+def column_blocks(matrix: Array) -> list[slice]:
+    """Slices of the last axis of `(..., p, n)` that each hold about a `BLOCK` of one trial."""
+    p, n = matrix.shape[-2:]
+    step = max(BLOCK // p, 1000)
+    return [slice(start, start + step) for start in range(0, n, step)]
 
 
 def row_mean(values: Array, weights: Array | None) -> Array:

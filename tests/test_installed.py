@@ -97,6 +97,7 @@ def test_every_kind_works_by_name_in_a_new_process_and_in_workers(scratch):
     assert alone == with_workers == in_a_worker
     sources, defaults, sizes, *_ = alone
     assert sources == {
+        "glm": "postcard-core",
         "tweedie": "postcard-tweedie",
         "vaccine_efficacy": "acme-stats",
         "jackknife": "postcard-jackknife",

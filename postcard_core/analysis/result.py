@@ -55,6 +55,7 @@ class Analysis(Inference):
     _trials: Trials
     _flow: Flow
     _estimates: Estimates
+    _against_reference: Effects
     _working_model: WorkingModel | None
     _details: Mapping[str, pd.DataFrame]
 
@@ -87,11 +88,14 @@ class Analysis(Inference):
             trials=trials,
             flow=flow,
             estimates=estimates.without_working(),
+            against_reference=findings.effects.of_trial(0),
             working_model=WorkingModel.of(estimates.fit) if isinstance(estimates, GlmEstimates) else None,
             details=dict(estimator.details(estimates, trials, settings)),
         )
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
+        if list(pairs) == against_reference(len(self._arms)):
+            return self._against_reference
         return checked_effects(contrast(self._estimates, self.estimand, pairs).of_trial(0))
 
     def _arm_effects(self) -> Effects | None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
@@ -26,7 +27,10 @@ class Arms:
 
     @classmethod
     def read(cls, column: str, values: Column, reference: object) -> Arms:
-        return cls.from_names(column, as_labels(values).used, reference, numeric=not isinstance(values, Labels))
+        if isinstance(values, Labels):
+            return cls.from_names(column, values.used, reference)
+        names = dict.fromkeys(label(value) for value in pd.unique(values) if not np.isnan(value))
+        return cls.from_names(column, list(names), reference, numeric=True)
 
     @classmethod
     def from_names(cls, column: str, found: Sequence[str], reference: object, *, numeric: bool = False) -> Arms:

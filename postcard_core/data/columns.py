@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from postcard_core.arrays import Array
+from postcard_core.arrays import BLOCK, Array
 from postcard_core.errors import PostcardError, excerpt, listing, suggest
 
 #: What `pandas.read_sas` makes of a zero in a transport file.
@@ -187,7 +187,10 @@ class Table:
                 digest.update(column.recoded(levels).astype("<i8").data)
             else:
                 digest.update(repr(name).encode())
-                digest.update(np.where(np.isnan(column), np.nan, column + 0.0).astype("<f8", copy=False).data)
+                for start in range(0, len(column), BLOCK):
+                    values = column[start : start + BLOCK] + 0.0  # one form of zero, and below one of NaN
+                    values[np.isnan(values)] = np.nan
+                    digest.update(values.astype("<f8", copy=False).data)
         return digest.hexdigest()
 
 

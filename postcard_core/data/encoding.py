@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -169,12 +169,13 @@ class Encoding:
                 parts.append(range(self.widths[factor.source]) if factor.source in self.widths else [None])
         return parts
 
-    def _cells(self) -> Iterator[list[tuple[Factor, int | None]]]:
-        for term in self.formula.terms:
-            for picks in itertools.product(*self._parts(term)):
-                yield list(zip(term, picks, strict=True))
+    @functools.cached_property
+    def _cells(self) -> list[list[tuple[Factor, int | None]]]:
+        """For each column after the intercept, its factors with the level or column of each."""
+        terms = self.formula.terms
+        return [list(zip(t, picks, strict=True)) for t in terms for picks in itertools.product(*self._parts(t))]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The number of columns, with the intercept."""
         return 1 + sum(math.prod(map(len, self._parts(term))) for term in self.formula.terms)
@@ -193,15 +194,15 @@ class Encoding:
                 return factor.label
             return f"{factor.label}[{self.levels[factor.source][pick] if factor.source in self.levels else pick + 1}]"
 
-        return ["Intercept", *(":".join(name(*part) for part in cell) for cell in self._cells())]
+        return ["Intercept", *(":".join(name(*part) for part in cell) for cell in self._cells)]
 
     @property
     def terms(self) -> list[str]:
         """The term that each column belongs to, as it is written."""
-        return ["1", *(":".join(factor.in_formula for factor, _ in cell) for cell in self._cells())]
+        return ["1", *(":".join(factor.in_formula for factor, _ in cell) for cell in self._cells)]
 
     def columns_using(self, column: str) -> list[int]:
-        cells = enumerate(self._cells(), start=1)
+        cells = enumerate(self._cells, start=1)
         return [index for index, cell in cells if any(column in factor.columns for factor, _ in cell)]
 
     def matrix(self, values: Values, n: int, only: Sequence[int] | None = None) -> Array:
@@ -210,7 +211,7 @@ class Encoding:
             factor: as_labels(column).recoded(self.levels[factor.source]) if factor.source in self.levels else column
             for factor, column in values.items()
         }
-        cells = [[], *self._cells()]
+        cells = [[], *self._cells]
         wanted = cells if only is None else [cells[index] for index in only]
         out = np.empty((len(wanted), n))
         for row, cell in zip(out, wanted, strict=True):

@@ -18,7 +18,7 @@ from postcard_core.errors import PostcardError, excerpt, suggest
 FUNCTIONS = (*ROW_FUNCTIONS, *LEARNED, *CATEGORICAL, "offset")
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class Factor:
     """One variable of a formula, such as `age` or `log(base)`."""
 
@@ -69,7 +69,7 @@ class Factor:
     def uses_labels(self, table: Table) -> bool:
         return any(isinstance(table[name], Labels) for name in self.columns)
 
-    @property
+    @functools.cached_property
     def forces_categories(self) -> bool:
         """Under `factor()`, and for a comparison, which R also codes as a factor."""
         node = self.node
@@ -82,7 +82,7 @@ class Factor:
         node = self.node.arguments[0] if self.forces_categories else self.node
         return node.value if node.kind == "name" else None
 
-    @property
+    @functools.cached_property
     def source(self) -> str:
         """Text that parses to this factor again."""
         return quote(self.label) if self.node.kind == "name" else self.label

@@ -29,7 +29,8 @@ def find_gaps(table: Table, factors: Iterable[Factor], required: Collection[str]
         undefined = np.isnan(np.atleast_2d(compute(factor, table))).any(axis=0)
         for name in factor.columns:
             needed[name] |= undefined
-    gaps = {name: is_missing(column) & needed.get(name, True) for name, column in table.columns.items()}
+    gaps = {name: is_missing(column) for name, column in table.columns.items()}
+    gaps |= {name: gaps[name] & rows for name, rows in needed.items() if name in gaps}
     return {name: mask for name, mask in gaps.items() if mask.any()}
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array, row_mean
+from postcard_core.arrays import Array, column_blocks, row_mean
 
 #: A column is redundant if the earlier ones leave no more than this share of the numbers that cancelled.
 _REDUNDANT = 1e-12
@@ -36,8 +36,10 @@ def orthonormalise(x: Array, weights: Array | None) -> Basis:
     row_weights = None if weights is None else weights[:, None]
     centre = row_mean(x, row_weights)
     centre[:, 0] = 0
-    centred = np.subtract(x, centre[..., None], order="C")
-    gram = (centred if row_weights is None else centred * row_weights) @ centred.mT
+    gram = np.zeros((size, p, p))
+    for rows in column_blocks(x):
+        centred = x[..., rows] - centre[..., None]
+        gram += (centred if row_weights is None else centred * row_weights[..., rows]) @ centred.mT
     gram /= n if weights is None else weights.sum(axis=-1)[:, None, None]
     spread = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
     magnitude = np.hypot(spread, centre)
@@ -48,13 +50,15 @@ def orthonormalise(x: Array, weights: Array | None) -> Basis:
     doubtful = np.flatnonzero(np.diagonal(factor, axis1=1, axis2=2).min(axis=-1) < _WELL_POSED)
     factor[doubtful] = np.eye(p)
     transform = np.linalg.inv(factor) / spread[:, None]
-    z = transform @ centred
+    z = np.empty(x.shape)
+    for rows in column_blocks(x):
+        np.matmul(transform, x[..., rows] - centre[..., None], out=z[..., rows])
     transform[..., 0] -= np.vecdot(transform, centre[:, None])
     aliased, relations = np.zeros((size, p), dtype=bool), np.zeros((size, p, p))
     if len(doubtful):
         members = slice(None) if len(doubtful) == size else doubtful
         careful = _gram_schmidt(
-            centred[members],
+            np.subtract(x[members], centre[members, :, None], order="C"),
             centre[members],
             magnitude[members],
             None if weights is None else weights[members],

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array, row_mean, sliced_fields
+from postcard_core.arrays import Array, column_blocks, row_mean, sliced_fields
 from postcard_core.glm.basis import Basis, orthonormalise
 from postcard_core.glm.failures import Failure, first_failure
 from postcard_core.interfaces.family import Family
@@ -21,8 +21,8 @@ _HALVINGS = 50
 _SCORING_STEPS = 6
 #: A boundary fit starts afresh each turn, so it never shows that it has stopped moving. It gets this many more turns.
 _BOUNDARY_TURNS = 5
-#: A long design is weighted a block at a time, which keeps it in the processor's cache.
-_BLOCK_ROWS = 2048
+#: From this many participants, forming the information costs more than all else in a step.
+_LONG_DESIGN = 100_000
 
 
 @attrs.frozen
@@ -68,6 +68,24 @@ class _Work:
 
     def take(self, rows: Any) -> _Work:
         return attrs.evolve(self, **sliced_fields(self, rows))
+
+
+@attrs.define(eq=False)
+class _LastInformation:
+    """Spares a long design the information where it is known, or has hardly changed since the last step."""
+
+    curvature: Array | None = None
+    matrix: Array | None = None
+
+    def information(self, work: _Work, curvature: Array) -> Array:
+        size, p, n = work.z.shape
+        if n < _LONG_DESIGN or size > 1 or work.weights is not None:
+            return _information(work.z, curvature)
+        if self.matrix is None and np.ptp(curvature) == 0:  # as at the start, and the basis is orthonormal
+            return np.asarray(n * curvature[0, 0] * np.eye(p) * ~work.aliased[:, None])
+        if self.matrix is None or not (np.abs(curvature - self.curvature) <= 0.1 * curvature).all():
+            self.curvature, self.matrix = curvature, _information(work.z, curvature)
+        return self.matrix
 
 
 def solve(
@@ -160,6 +178,7 @@ def _iterate(
     dispersion = row_mean((work.y - centre) ** 2, work.weights) / np.ravel(fitted.variance(centre))
     dispersion = np.where(dispersion > 0, dispersion, 1)
     previous, halved = np.zeros(len(mu)), np.zeros(len(mu), dtype=bool)
+    memory = _LastInformation()
     for count in range(1, controls.max_iter + 1):
         slope = fitted.link.derivative(work.eta, mu)
         ratio, residual = slope / fitted.variance(mu), work.y - mu
@@ -174,7 +193,8 @@ def _iterate(
         if work.weights is not None:
             curvature, score = curvature * work.weights, score * work.weights
         gradient = work.z @ score[..., None]
-        step = solve_information(work.z, curvature, work.aliased, gradient).mT
+        information = memory.information(work, curvature)
+        step = _solve(information, work.aliased, gradient).mT
         decrement = (step @ gradient)[:, 0, 0] / dispersion
         change = (step @ work.z)[:, 0]
         if work.weights is not None:
@@ -210,10 +230,20 @@ def _iterate(
     return steps
 
 
-def solve_information(z: Array, curvature: Array, aliased: Array, right: Array | None = None) -> Array:
-    """The inverse of `z' W z`, times `right`. A tiny ridge does not move the solution, only the steps towards it."""
-    blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, z.shape[-1], _BLOCK_ROWS))
-    matrix: Array = functools.reduce(np.add, ((z[..., r] * curvature[:, None, r]) @ z[..., r].mT for r in blocks))
+def _information(z: Array, curvature: Array) -> Array:
+    """`z' W z`."""
+    blocks = ((z[..., rows] * curvature[:, None, rows]) @ z[..., rows].mT for rows in column_blocks(z))
+    return np.asarray(functools.reduce(np.add, blocks))
+
+
+def solve_information(z: Array, curvature: Array, aliased: Array) -> Array:
+    """The inverse of `z' W z`."""
+    return _solve(_information(z, curvature), aliased)
+
+
+def _solve(information: Array, aliased: Array, right: Array | None = None) -> Array:
+    """Its inverse, times `right`. A tiny ridge does not move the solution, only the steps towards it."""
+    matrix = information.copy()
     matrix[~np.isfinite(matrix)] = 0
     diagonal = np.einsum("bii->bi", matrix)
     diagonal += np.maximum(diagonal.max(axis=-1, keepdims=True), 1e-200) * (aliased + 2e-15)

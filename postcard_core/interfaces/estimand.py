@@ -197,6 +197,8 @@ class Estimand(Component):
         funs = self.functions
         # Some wrong formulas are right where the means are equal, so a second point is tried.
         at1, at0 = np.array([psi1, psi1 * 0.93]), np.array([psi0, psi0 * 0.79])
+        if "numerical" not in funs.how.values() and self._plainly_right(at1, at0):
+            return
         for name, wrt in (("d0", "psi0"), ("d1", "psi1")):
             if funs.how[name] == "numerical":
                 self._verify_smooth(funs[name](psi1, psi0), {"psi1": psi1, "psi0": psi0}, wrt)
@@ -210,6 +212,15 @@ class Estimand(Component):
                     f"psi1={at1[index]:.6g}, psi0={at0[index]:.6g}, {funs[name]} gives {claimed[index]:.6g} but the "
                     f"slope is {found[index]:.6g}. Correct it, or leave it out to have it derived."
                 )
+
+    def _plainly_right(self, psi1: Array, psi0: Array) -> bool:
+        """Whether one central difference already agrees with both derivatives, which spares the careful search."""
+        funs, step1, step0 = self.functions, 1e-5 * psi1, 1e-5 * psi0
+        f = funs.f([psi1 + step1, psi1 - step1, psi1, psi1], [psi0, psi0, psi0 + step0, psi0 - step0])
+        with np.errstate(all="ignore"):
+            found = np.array([(f[0] - f[1]) / (2 * step1), (f[2] - f[3]) / (2 * step0)])
+            claimed = np.array([funs.d1(psi1, psi0), funs.d0(psi1, psi0)])
+            return bool((np.abs(claimed - found) < 1e-7 * np.abs(found)).all())
 
     def _verify_smooth(self, claimed: float, point: Mapping[str, float], wrt: str) -> None:
         """A function that rounds or jumps has a slope at tiny steps that says nothing about larger ones."""

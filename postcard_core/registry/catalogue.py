@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import attrs
@@ -92,7 +93,13 @@ def _qualified(component: Component) -> str:
     return f"{_source(component)}:{component.name}"
 
 
-def _claims(plugins: list[Plugin]) -> dict[tuple[str, str], list[Component]]:
+def _claims(plugins: list[Plugin]) -> Mapping[tuple[str, str], list[Component]]:
+    """The components that claim each kind and name."""
+    return _claims_of(tuple(plugins))
+
+
+@functools.lru_cache(maxsize=1)
+def _claims_of(plugins: tuple[Plugin, ...]) -> Mapping[tuple[str, str], list[Component]]:
     claims: dict[tuple[str, str], list[Component]] = {}
     for plugin in plugins:
         for component in plugin.components:

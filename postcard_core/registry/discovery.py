@@ -23,7 +23,7 @@ from postcard_core.registry import hookspecs
 OWN_DISTRIBUTION = "postcard-core"
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class Plugin:
     """One distribution. `status` is `"loaded"`, `"failed"` or `"not allowed"`."""
 

@@ -88,7 +88,7 @@ def test_every_option_of_the_library_is_a_key():
         *inspect.signature(pc.rctglm).parameters,
         *inspect.signature(pc.rctglm_with_prognosticscore).parameters,
     }
-    assert parameters - set(KEYS) == {"data", "options", "unsupported"}
+    assert parameters - set(KEYS) == {"data", "options"}
 
 
 def test_a_pinned_model_cannot_be_swapped():
