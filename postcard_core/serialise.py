@@ -15,6 +15,11 @@ def plain_dict(mapping: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(key): plain(item) for key, item in mapping.items()}
 
 
+def json_rows(table: Any) -> list[dict[str, Any]]:
+    """The rows of a data frame, with `None` for what is missing."""
+    return list(table.astype(object).where(table.notna(), None).to_dict("records"))
+
+
 def plain(value: Any) -> Any:
     """`value` as strict JSON data. What JSON has no form for becomes text."""
     if isinstance(value, np.ndarray | np.generic):

@@ -15,6 +15,7 @@ from postcard_core.toolkit import GlmEstimator, OutcomeColumns, Outcomes, Settin
 class Glm(GlmEstimator):
     takes: ClassVar[Collection[str]] = ("family", "event", "augment", "max_iter", "tol")
     supports: ClassVar[Collection[str]] = (*GlmEstimator.supports, "rates")
+    averages_outcome: ClassVar[bool] = True
 
     def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
         family, name = settings.family, columns.names[0]

@@ -166,7 +166,10 @@ class Run:
         needs = Needs.of(formulas[:1], plan.values.get("subset"), columns, [] if arm_needed else [arm])
         needs = attrs.evolve(needs, uses=column_uses(formulas, plan.values.get("subset")))
         frame = self.inputs.read("Data", data, needs, self._second_file("join"))
-        return [*leading, frame], plan.pick(_ANALYSIS) | score
+        options, inference = plan.pick(_ANALYSIS), plan.values.get("inference")
+        if (inference.get("name") if isinstance(inference, dict) else inference) != "rerandomization":
+            options.pop("block_size", None)  # it is then for `postcard plan` alone
+        return [*leading, frame], options | score
 
     def analyse(self, data: Path) -> pc.Analysis:
         leading, options = self._arguments(data, arm_needed=True)

@@ -71,6 +71,7 @@ def _analyze(
     # 1. Choose the rows, and make participants of them.
     rows = spec.choose_rows(as_frame(data), notes)
     trial = read_trial(spec, rows, score_column(options["prog_model"]), notes)
+    spec = spec.for_outcomes(trial.cohort.outcomes, notes)
 
     # 2. Learn a prognostic score from historical controls, unless there is a ready one, and score everyone.
     if options["data_hist"] is not None:

@@ -19,9 +19,11 @@ from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm.failures import Failure
 from postcard_core.inference.contrast import Effects, Pair, Slopes, against_reference
 from postcard_core.inference.findings import UNDEFINED_ESTIMAND
+from postcard_core.inference.rerandomization import check_rerandomization
 from postcard_core.inference.result import Inference
 from postcard_core.options import takes
 from postcard_core.prognostic.scores import ScoreSource
+from postcard_core.registry.inference import RERANDOMIZATION
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.resolve import EstimatorSpec
 
@@ -60,10 +62,13 @@ def dry_run(
 
     score = ready_score(prog_model, spec)
     trial = read_trial(spec, rows, score_column(prog_model), notes).with_scores(score, notes)
+    spec = spec.for_outcomes(trial.cohort.outcomes, notes)
     with rows.explaining_errors():
         trials = assemble(spec, trial.cohort, trial.arms, score, notes, lost_rows=bool(trial.flow.excluded))
     _check_pooled_outcome(spec, trial)
     _check_test(spec, trial, test or {})
+    if spec.method.inference.name == RERANDOMIZATION:
+        check_rerandomization(trials, spec.method, (test or {}).get("margin"))
     if not blinded:
         spec.method.estimator.check_design(trials, spec.method.settings, notes)
 
@@ -72,6 +77,7 @@ def dry_run(
         "Formula": formula,
         "Coefficients": str(trials.x.shape[1]),
         **{role.title(): component.label for role, component in spec.method.components.items()},
+        "Inference": str(spec.method.inference.name),
     }
     if score:
         facts |= score.record().facts()
@@ -105,12 +111,12 @@ def _check_pooled_outcome(spec: Specification, trial: TrialData) -> None:
 class _Placeholder(Inference):
     """A result with no data behind it, on which the options of a test can be tried."""
 
-    has_arm_means: bool
+    has_covariances: bool
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
         zeros, unit = np.zeros(len(pairs)), np.eye(len(pairs))
         scale = self._outcome_range.likely_scale(self.estimand)
-        return Effects(scale, zeros, unit, zeros, zeros, unit, zeros + np.inf, self.has_arm_means)
+        return Effects(scale, zeros, unit, zeros, zeros, unit, zeros + np.inf, self.has_covariances)
 
     def _arm_effects(self) -> None:
         return None
@@ -125,6 +131,6 @@ def _check_test(spec: Specification, trial: TrialData, test: Mapping[str, Any]) 
         pairs=tuple(against_reference(len(trial.arms))),
         provenance=spec.provenance(None, None),
         outcome_range=trial.outcome_range,
-        has_arm_means=spec.method.estimator.effect is None,
+        has_covariances=spec.method.estimator.effect is None and spec.method.inference.name != RERANDOMIZATION,
     )
     placeholder.to_frame(**test)

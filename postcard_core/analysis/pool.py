@@ -15,6 +15,7 @@ from postcard_core.display.base import Block, Bullets, Facts, Heading, Summary, 
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.contrast import Effects, Pair
 from postcard_core.inference.result import Inference
+from postcard_core.registry.inference import WALD
 
 
 def _combine(estimates: Sequence[Array], covariances: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -48,7 +49,7 @@ class PooledAnalysis(Inference):
     fits: tuple[Analysis, ...]
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
-        return _pooled([fit._effects(pairs) for fit in self.fits])
+        return _pooled([fit._wald_effects(pairs) for fit in self.fits])
 
     def _arm_effects(self) -> Effects | None:
         each = [means for fit in self.fits if (means := fit._arm_effects()) is not None]
@@ -57,7 +58,7 @@ class PooledAnalysis(Inference):
     @property
     def missing_share(self) -> tuple[float, ...]:
         """For each contrast, the share of its variance that is due to the missing data."""
-        each = [fit._effects(self._pairs) for fit in self.fits]
+        each = [fit._wald_effects(self._pairs) for fit in self.fits]
         return tuple(_combine([one.value for one in each], [one.cov for one in each])[2].tolist())
 
     def summary(self, level: float = 0.95, **test: Any) -> Summary:
@@ -109,8 +110,16 @@ def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
                 )
     notes, digests = Notes(), [fit.provenance["data_sha256"] for fit in fits]
     notes.extend(note for fit in fits for note in fit.notes)
-    if all(fit.to_frame().estimate.equals(first.to_frame().estimate) for fit in fits):
+    inference = first.provenance["settings"]["inference"]
+    if inference != WALD:
+        notes.add(
+            f"Rubin's rules pool estimates and errors, so tests and intervals are Wald's, and not by {inference}."
+        )
+    values = [fit._wald_effects(fit._pairs).value for fit in fits]
+    if all(np.array_equal(value, values[0]) for value in values):
         notes.warn("All the analyses have the same result, so the imputations add no variance. Check that they differ.")
+    settings = {name: value for name, value in first._provenance.settings.items() if name != "draws"}
+    settings["inference"] = WALD
     return PooledAnalysis(
         estimand=first.estimand,
         n=first.n,
@@ -118,6 +127,8 @@ def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
         arms=first._arms,
         pairs=first._pairs,
         outcome_range=first._outcome_range,
-        provenance=attrs.evolve(first._provenance, data_sha256=digests, more={"imputations": len(fits)}),
+        provenance=attrs.evolve(
+            first._provenance, settings=settings, data_sha256=digests, more={"imputations": len(fits)}
+        ),
         fits=fits,
     )

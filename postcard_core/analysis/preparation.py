@@ -19,7 +19,8 @@ from postcard_core.data.formula import Formula, unused_name
 from postcard_core.data.missing import Imputation, find_gaps
 from postcard_core.data.screening import note_dot, note_doubts, refuse_unknown_labels
 from postcard_core.data.selection import Rows
-from postcard_core.data.trial import Trials, build_trials
+from postcard_core.data.strata import stratified_trials
+from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.prognostic.scores import PrognosticScore
@@ -53,10 +54,12 @@ class TrialData:
     frame: pd.DataFrame
     flow: Flow
     outcome_range: OutcomeRange
+    people: People
 
     def with_scores(self, score: PrognosticScore | None, notes: Notes) -> TrialData:
         if score is None:
             return self
+        score.refuse_varying(self.people, notes)
         return attrs.evolve(self, cohort=attrs.evolve(self.cohort, scores=score.on_response_scale(self.frame, notes)))
 
 
@@ -79,7 +82,7 @@ def read_trial(
     method.note_logged_ratio(roles.formula, notes)
     frame = people.frame.iloc[completeness.kept] if completeness.dropped else people.frame
     outcome_range = method.estimator.outcome_range(checked.outcomes, method.settings)
-    return TrialData(checked, arms, frame, _flow(rows, completeness, cohort, arms), outcome_range)
+    return TrialData(checked, arms, frame, _flow(rows, completeness, cohort, arms), outcome_range, people)
 
 
 def _flow(rows: Rows, completeness: Completeness, cohort: Cohort, arms: Arms) -> Flow:
@@ -124,7 +127,9 @@ def assemble(
     if lost_rows and probabilities is not None:
         notes.add("Since rows were dropped, the variance uses the arms' observed shares in place of exposure_prob.")
         probabilities = None
-    trials = build_trials(formula, table, cohort.outcomes, arms, probabilities, spec.strata, spec.randomization)
+    trials = stratified_trials(formula, table, cohort.outcomes, arms, probabilities, spec.strata, spec.randomization)
+    if trials.layout.strata_rule:
+        notes.add(trials.layout.strata_rule)
     return attrs.evolve(trials, layout=attrs.evolve(trials.layout, imputation=imputation, score_name=score_name))
 
 

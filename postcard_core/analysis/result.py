@@ -17,18 +17,19 @@ from postcard_core.analysis import report
 from postcard_core.analysis.preparation import Flow
 from postcard_core.analysis.review import review
 from postcard_core.analysis.specification import Specification, model_facts
-from postcard_core.data.columns import Data, Labels, Table, as_frame
+from postcard_core.data.columns import Column, Data, Labels, Table, as_frame
 from postcard_core.data.formula import parse_formula
 from postcard_core.data.missing import find_gaps
 from postcard_core.data.outcome import read_follow_up
-from postcard_core.data.trial import Trials, build_trials
+from postcard_core.data.strata import stratified_trials
+from postcard_core.data.trial import Trials
 from postcard_core.display.base import Block, Bullets, Facts, Grid, Heading, Summary, number, table_blocks
 from postcard_core.display.report import Report
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm.estimator import GlmEstimates
 from postcard_core.glm.working_model import WorkingModel
 from postcard_core.inference.contrast import Effects, Pair, against_reference, contrast, single_means
-from postcard_core.inference.findings import find_effects
+from postcard_core.inference.findings import compare, find_effects
 from postcard_core.inference.result import Inference, checked_effects, plot_forest
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.estimator import Estimator
@@ -36,7 +37,7 @@ from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.prognostic.scores import PrognosticScore, add_score_section
 from postcard_core.registry.provenance import Provenance
-from postcard_core.serialise import plain_dict
+from postcard_core.serialise import json_rows, plain_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +59,7 @@ class Analysis(Inference):
     _against_reference: Effects
     _working_model: WorkingModel | None
     _details: Mapping[str, pd.DataFrame]
+    _other_effects: dict[tuple[Pair, ...], Effects] = attrs.field(factory=dict)
 
     @classmethod
     def of(
@@ -72,7 +74,7 @@ class Analysis(Inference):
     ) -> Analysis:
         """Run the estimator on one trial's arrays. Users call `analyze`."""
         estimator, settings = spec.method.estimator, spec.method.settings
-        findings = find_effects(trials, estimator, settings)
+        findings = find_effects(trials, spec.method)
         review(findings, trials, spec, flow, outcome_range, notes)
         estimates = findings.estimates
         return cls(
@@ -96,7 +98,13 @@ class Analysis(Inference):
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
         if list(pairs) == against_reference(len(self._arms)):
             return self._against_reference
-        return checked_effects(contrast(self._estimates, self.estimand, pairs).of_trial(0))
+        if tuple(pairs) not in self._other_effects:
+            effects = compare(self._estimates, self._trials, self._spec.method, pairs)
+            self._other_effects[tuple(pairs)] = checked_effects(effects).of_trial(0)
+        return self._other_effects[tuple(pairs)]
+
+    def _wald_effects(self, pairs: Sequence[Pair]) -> Effects:
+        return checked_effects(contrast(self._estimates, self.estimand, pairs)).of_trial(0)
 
     def _arm_effects(self) -> Effects | None:
         return single_means(self._estimates).of_trial(0) if isinstance(self._estimates, ArmEstimates) else None
@@ -192,11 +200,13 @@ class Analysis(Inference):
 
     def unadjusted(self) -> Analysis:
         """The same analysis of the same participants, with no covariate and no score."""
-        spec, trials, arms = self._spec.unadjusted(), self._trials, self._arms
-        table = Table({arms.column: Labels(trials.arm[0], arms.names)}, self._flow.index)
-        bare = build_trials(parse_formula(spec.formula), table, trials.outcomes.of_trials(0), arms, None)
-        layout = attrs.evolve(bare.layout, strata=trials.layout.strata)
-        trials = attrs.evolve(trials, x=bare.x, arm_columns=bare.arm_columns, arm_shift=bare.arm_shift, layout=layout)
+        spec, adjusted, arms = self._spec.unadjusted(), self._trials, self._arms
+        columns: dict[str, Column] = {arms.column: Labels(adjusted.arm[0], arms.names)}
+        if adjusted.factors is not None:
+            columns |= zip(spec.strata, adjusted.factors[0].astype(np.float64), strict=True)
+        table, outcomes = Table(columns, self._flow.index), adjusted.outcomes.of_trials(0)
+        design = adjusted.probabilities[0], spec.strata, spec.randomization
+        trials = stratified_trials(parse_formula(spec.formula), table, outcomes, arms, *design)
         record = attrs.evolve(spec.provenance(None, None), data_sha256=self._provenance.data_sha256)
         result = Analysis.of(trials, spec, self._flow, self._outcome_range, None, record, Notes())
         return attrs.evolve(result, pairs=self._pairs)
@@ -209,13 +219,14 @@ class Analysis(Inference):
         if self._working_model is not None:
             own["coef"] = self.coef.to_dict()
         own |= {"excluded": self.excluded, "left_out": self.left_out}
-        own["details"] = {title: table.to_dict("records") for title, table in self._details.items()}
+        own["details"] = {title: json_rows(table) for title, table in self._details.items()}
         return super().to_dict(level, **test) | plain_dict(own)
 
     def plot(self, level: float = 0.95, *, ax: Any = None, **test: Any) -> Figure:
         """The estimator's own figure if it has one, and otherwise a forest plot. `test` is as for `to_frame`."""
         if not self.estimator.supplies("draw"):
             return super().plot(level, ax=ax, **test)
+        checks.refuse_unused("the estimator's own figure", level=None if level == 0.95 else level, **test)
         from postcard_core.display.figures import canvas
 
         figure, (axes,) = canvas(7, 4.5, ax)

@@ -13,9 +13,11 @@ from postcard_core.data.cohort import Roles
 from postcard_core.data.columns import Table
 from postcard_core.data.formula import Formula, parse_formula, quote
 from postcard_core.data.missing import POLICIES
+from postcard_core.data.outcome import Outcomes
 from postcard_core.data.selection import Rows, Selection
 from postcard_core.data.trial import RANDOMIZATIONS, require_arm_term
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.inference.findings import for_outcomes
 from postcard_core.options import with_defaults
 from postcard_core.registry.method import AnalysisOptions, Label, Method
 from postcard_core.registry.provenance import Provenance, ScoreRecord
@@ -65,6 +67,10 @@ class Specification:
         }
         return self.method.admit([feature for feature, present in features.items() if present])
 
+    def for_outcomes(self, outcomes: Outcomes, notes: Notes) -> Specification:
+        """With the defaults that depend on the kind of outcome settled."""
+        return attrs.evolve(self, method=for_outcomes(self.method, outcomes, notes))
+
     def unadjusted(self) -> Specification:
         """The same analysis with the arm as the formula's only term."""
         return attrs.evolve(self, formula=parse_formula(self.formula).text_with([quote(self.arm)]))
@@ -81,6 +87,7 @@ class Specification:
             "missing": self.missing,
             "strata": self.strata,
             "randomization": self.randomization,
+            **self.method.inference.record(self.randomization),
             **self.selection.record(),
             **{
                 name: getattr(chosen, name)
@@ -143,6 +150,8 @@ def model_facts(record: Provenance) -> dict[str, str]:
     facts |= {role.title(): component.label for role, component in components.items() if role != "estimator"}
     if (function := components["estimand"].record()["function"]) != facts["Estimand"]:
         facts["Estimand"] += f" = {function}"
+    if settings["inference"] != "wald":
+        facts["Inference"] = settings["inference"] + (f" ({settings['draws']:,} draws)" if "draws" in settings else "")
     if "subset" in settings:
         facts["Subset"] = settings["subset"]
     if settings["event"] is not None:

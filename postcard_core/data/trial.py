@@ -22,13 +22,20 @@ RANDOMIZATIONS = ("simple", "permuted_block", "minimization")
 
 @attrs.frozen(eq=False)
 class Layout:
-    """The names behind the arrays of `Trials`, and how other participants would be coded."""
+    """The names behind the arrays of `Trials`, and how other participants would be coded.
+
+    Attributes:
+        scheme: How the trials were randomised.
+        strata_rule: If some stratum lacks an arm, a sentence on what was done about it.
+    """
 
     arms: Arms
     encoding: Encoding
     strata: tuple[str, ...]
     imputation: Imputation = attrs.field(factory=Imputation)
     score_name: str | None = None
+    scheme: str = "simple"
+    strata_rule: str = ""
 
     @property
     def formula(self) -> Formula:
@@ -62,7 +69,9 @@ class Trials:
         probabilities: The arms' probabilities, `(B, k)`.
         strata: The joint strata of the randomisation as 0, 1, ..., `(B, n)`, or `None`.
         n_strata: Their number.
-        randomization: `"simple"`, `"permuted_block"` or `"minimization"`.
+        randomization: `"simple"`, `"permuted_block"` or `"minimization"`, as the variance must allow for it. In the
+            last two, every stratum holds every arm, unless one that is large lacks one.
+        factors: The codes of the `f` columns by which randomisation was stratified, `(B, f, n)`, or `None`.
     """
 
     outcomes: Outcomes
@@ -75,6 +84,7 @@ class Trials:
     strata: Array | None = None
     n_strata: int = 1
     randomization: str = "simple"
+    factors: Array | None = None
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -182,8 +192,9 @@ def build_trials(
         arm_columns=tuple(arm_columns),
         arm_shift=in_trials(shift, batch),
         probabilities=np.broadcast_to(shares, (batch, k)),
-        layout=Layout(arms, encoding, () if joint is None else joint.levels),
+        layout=Layout(arms, encoding, () if joint is None else joint.levels, scheme=randomization),
         strata=None if joint is None else in_trials(joint.codes, batch),
         n_strata=1 if joint is None else len(joint.levels),
         randomization=randomization,
+        factors=in_trials(np.array([as_labels(table[name]).codes for name in strata]), batch) if strata else None,
     )

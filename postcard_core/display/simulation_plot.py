@@ -18,7 +18,7 @@ def draw_simulation(replicates: pd.DataFrame, contrasts: pd.DataFrame, level: fl
     levels = np.linspace(0, min(1, 4 * level), 101)
     for position, row in enumerate(contrasts.to_dict("records")):
         part, colour = replicates[replicates.arm == row["arm"]], COLOURS[position % len(COLOURS)]
-        estimates = part.estimate.dropna()
+        estimates = part.estimate[np.isfinite(part.estimate)]
         left.hist(
             estimates, 50, range=tuple(estimates.quantile([0.001, 0.999])), color=colour, histtype="step", linewidth=1.5
         )
@@ -35,7 +35,7 @@ def draw_simulation(replicates: pd.DataFrame, contrasts: pd.DataFrame, level: fl
     )
     left.set(xlabel=literal(f"Estimate of {estimand}", 60), ylabel="Trials")
     left.set_title(
-        f"{len(part):,} trials, {part.estimate.isna().sum():,} failed; a line marks a known truth", fontsize="medium"
+        f"{len(part):,} trials, {part.conf_low.isna().sum():,} failed; a line marks a known truth", fontsize="medium"
     )
     right.set(xlabel="Level of the test", ylabel="Rejection rate")
     for axis in (right.xaxis, right.yaxis):

@@ -11,13 +11,13 @@ import numpy as np
 from postcard_core.arrays import Array
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
-from postcard_core.errors import Notes
+from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm import review
 from postcard_core.glm.basis import orthonormalise
 from postcard_core.glm.covariance import covariance_of_means
 from postcard_core.glm.failures import Failure
 from postcard_core.glm.means import ArmMeans, PlugIn, design_failures, estimate_means
-from postcard_core.glm.solver import Controls
+from postcard_core.glm.solver import Controls, solve
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.estimator import Estimator, Settings, Target
 from postcard_core.interfaces.margins import OutcomeRange
@@ -80,11 +80,27 @@ class GlmEstimator(Estimator):
         together = controls.in_trials(1)
         n = next(iter(controls.arrays.values())).shape[-1]
         y = self.derive(together, np.zeros((1, n), dtype=np.intp))
+        if lacking := np.count_nonzero(~np.isfinite(y)):
+            raise PostcardError(
+                f"The estimator {self.name!r} derives no number for {lacking:,} of the {n:,} participants, as when "
+                "every outcome is missing. Correct their outcomes, or leave them out with subset."
+            )
         return Target(np.asarray(y[0], dtype=np.float64), controls.get("follow_up"))
 
     def planning_target(self, controls: Outcomes, settings: Settings) -> Target:
         """The derived number, with everyone in one arm."""
         return GlmEstimator.prognostic_target(self, controls, settings)
+
+    def blind_residuals(self, trials: Trials, settings: Settings) -> Array:
+        """Those of the GLM without the arm's columns, or from the mean where that cannot be fitted."""
+        y = self.derive(trials.outcomes, np.zeros_like(trials.arm))
+        time = np.ones_like(y) if trials.follow_up is None else trials.follow_up
+        x, offset = np.delete(trials.x, trials.arm_columns, axis=1), None if trials.follow_up is None else np.log(time)
+        fit = solve(x, y, settings.family, plug_in(settings).controls, offset)
+        overall = y.sum(axis=-1, keepdims=True) / time.sum(axis=-1, keepdims=True)
+        return np.asarray(
+            y - time * np.where(fit.failure[:, None] == 0, settings.family.link.inverse(fit.eta), overall)
+        )
 
     def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:
         pooled = GlmEstimator.prognostic_target(self, outcomes, settings)

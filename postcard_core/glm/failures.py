@@ -28,7 +28,10 @@ class Failure(enum.IntEnum):
 _MESSAGES = {
     Failure.NONE: "",
     Failure.EMPTY_ARM: "An arm has fewer than two participants, so its variance cannot be estimated.",
-    Failure.EMPTY_STRATUM: "A stratum lacks an arm. Merge small strata, or stratify by fewer columns.",
+    Failure.EMPTY_STRATUM: (
+        "A stratum lacks an arm, and is too large for randomisation to explain that. Check that strata names the "
+        "columns that randomisation used, merge strata, or leave that one out with subset."
+    ),
     Failure.CONSTANT_OUTCOME: "The outcome is the same for everyone, so no effect can be estimated.",
     Failure.NO_START: "The outcome's mean is outside the range of the link. Choose another link.",
     Failure.NOT_ESTIMABLE: (

@@ -20,6 +20,7 @@ def refuse_design(code: int, trials: Trials, aliased: Array) -> None:
         detail = f"See arm {listing(arms[a] for a in np.flatnonzero(counts.sum(axis=0) < 2))}; merge or remove it."
     elif code == Failure.EMPTY_STRATUM:
         empty = np.argwhere(counts == 0)
+        empty = empty[np.argsort(-counts.sum(axis=1)[empty[:, 0]], kind="stable")]  # the largest first
         gaps = [f"({trials.layout.strata[stratum]}) has nobody in arm {arms[arm]!r}" for stratum, arm in empty[:5]]
         detail = f"Stratum {'; '.join(gaps)}{'; ...' if len(empty) > 5 else ''}."
     elif code == Failure.NOT_ESTIMABLE:

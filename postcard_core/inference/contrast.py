@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Self
 
 import attrs
 import numpy as np
@@ -57,7 +58,7 @@ class Effects:
     df: Array
     has_covariances: bool = True
 
-    def of_trial(self, trial: int) -> Effects:
+    def of_trial(self, trial: int) -> Self:
         return attrs.evolve(self, **sliced_fields(self, trial))
 
     @property
@@ -70,25 +71,63 @@ class Effects:
 
     @property
     def std_error(self) -> Array:
-        return np.asarray(self.scaled_error * self.scale.stretch(self.estimate))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.scaled_error * self.scale.stretch(self.estimate))
 
     def interval(self, level: float, critical: Array | float | None = None) -> tuple[Array, Array]:
+        """With a `critical` value of the statistic in place of the one that the `level` implies, if it is given."""
+        return self.scale.interval(*self.limits(level, critical))
+
+    def limits(self, level: float, critical: Array | float | None = None) -> tuple[Array, Array]:
+        """The interval on the test scale."""
         level = checks.number("level", level, 0, 1)
-        reach = (critical_value((1 - level) / 2, self.df) if critical is None else critical) * self.scaled_error
-        return self.scale.interval(self.value - reach, self.value + reach)
+        return self._limits_at(critical_value((1 - level) / 2, self.df) if critical is None else critical)
 
     def statistic(self, margin: float | None) -> Array:
-        if margin is None:
-            return np.asarray(self.gap / np.sqrt(_diagonal(self.gap_cov)))
-        margin = checks.number("margin", margin)
-        self.scale.require("margin", margin)
-        return np.asarray((self.value - self.scale.forward(margin)) / self.scaled_error)
+        return self._statistic_at(self._checked(margin))
 
     def p_value(self, margin: float | None = None, alternative: str = "two-sided") -> Array:
-        statistic = self.statistic(margin)
-        if checks.choice("alternative", alternative, ALTERNATIVES) == "two-sided":
-            return 2 * tail(np.abs(statistic), self.df)
-        return tail(statistic if alternative == "greater" else -statistic, self.df)
+        checks.choice("alternative", alternative, ALTERNATIVES)
+        greater, less = self._p_values_at(self._checked(margin))
+        return np.asarray(
+            {"greater": greater, "less": less}.get(alternative, 2 * np.minimum(greater, less).clip(0, 0.5))
+        )
+
+    def _checked(self, margin: float | None) -> float | None:
+        if margin is not None:
+            margin = checks.number("margin", margin)
+            self.scale.require("margin", margin)
+        return margin
+
+    # The rest is Wald's way, which the other kinds of inference replace.
+
+    def _limits_at(self, critical: Array | float) -> tuple[Array, Array]:
+        return self.value - critical * self.scaled_error, self.value + critical * self.scaled_error
+
+    def _statistic_at(self, margin: float | None) -> Array:
+        if margin is None:
+            return np.asarray(self.gap / np.sqrt(_diagonal(self.gap_cov)))
+        return np.asarray((self.value - self.scale.forward(margin)) / self.scaled_error)
+
+    def _p_values_at(self, margin: float | None) -> tuple[Array, Array]:
+        """For the alternatives `"greater"` and `"less"`."""
+        statistic = self._statistic_at(margin)
+        greater, less = tail(np.stack([statistic, -statistic]), self.df)
+        return greater, less
+
+    def joint_cov(self, *, at_no_effect: bool) -> Array:
+        """A matrix with the correlation of one trial's statistics."""
+        return self.gap_cov if at_no_effect else self.cov
+
+    def lacks_estimate(self) -> Array:
+        """For each trial, whether a contrast is undefined."""
+        return np.asarray(~np.isfinite(self.value).all(axis=-1))
+
+    def lacks_variance(self) -> Array:
+        """For each trial, whether a contrast cannot be tested."""
+        return np.asarray(
+            ~np.isfinite(self.cov + self.gap_cov).all(axis=(-1, -2)) | ~np.isfinite(self.gap).all(axis=-1)
+        )
 
 
 def against_reference(n_arms: int) -> list[Pair]:

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
 from postcard_core.arrays import Array, group_sums
+from postcard_core.data.outcome import Outcomes
 from postcard_core.data.trial import Trials
-from postcard_core.errors import PostcardError
-from postcard_core.inference.contrast import Effects, against_reference, contrast
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.inference.contrast import Effects, Pair, against_reference, contrast
+from postcard_core.inference.measure import Measure
+from postcard_core.inference.rerandomization import rerandomized_effects
+from postcard_core.inference.score import score_effects
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
-from postcard_core.interfaces.estimator import Estimator, Settings
+from postcard_core.interfaces.estimator import Estimator
+from postcard_core.registry.inference import RERANDOMIZATION, SCORE, WALD
+from postcard_core.registry.method import Method
 
 EMPTY_ARM = "An arm has fewer than two participants, so its variance cannot be estimated."
 NO_ESTIMATE = "The estimator gave no estimate. Check that the outcome varies, and that each arm has enough of it."
 UNDEFINED_ESTIMAND = (
     "The estimand, its logarithm or its slope is undefined at the arm means. A ratio needs events in both "
-    "arms, and odds and risks need means between 0 and 1. Use a difference, or an estimand that fits the outcome."
+    "arms, and odds and risks need means between 0 and 1. Use a difference, or an estimand that fits the outcome. For "
+    'a binary outcome, analyze and inference="score" test a ratio with no events in an arm too.'
 )
 NO_COVARIANCE = "The variance method gave no covariance. Choose another with variance=..."
 NO_VARIANCE = (
@@ -35,12 +44,47 @@ class Findings:
     failures: dict[int, str]
 
 
-def find_effects(trials: Trials, estimator: Estimator, settings: Settings) -> Findings:
+def find_effects(trials: Trials, method: Method) -> Findings:
     with np.errstate(all="ignore"):
-        estimates = estimator.estimate(trials, settings)
-    _require_shapes(estimates, trials, estimator)
-    effects = contrast(estimates, settings.estimand, against_reference(trials.n_arms))
+        estimates = method.estimator.estimate(trials, method.settings)
+    _require_shapes(estimates, trials, method.estimator)
+    effects = compare(estimates, trials, method, against_reference(trials.n_arms))
     return Findings(estimates, effects, _failures(estimates, effects, trials))
+
+
+def compare(estimates: Estimates, trials: Trials, method: Method, pairs: Sequence[Pair]) -> Effects:
+    """The contrasts of some pairs of arms, with the tests and intervals of the method's `inference`."""
+    if method.inference.name == WALD or not isinstance(estimates, ArmEstimates):
+        return contrast(estimates, method.estimand, pairs)
+    measure = Measure.of(method.estimand, of_risks=True) if method.is_binary else None
+    if measure is None:
+        effects = contrast(estimates, method.estimand, pairs)
+    else:
+        effects = score_effects(estimates, group_sums(None, trials.arm, trials.n_arms), measure, pairs)
+    if method.inference.name == RERANDOMIZATION:
+        return rerandomized_effects(effects, estimates, trials, method, pairs)
+    return effects
+
+
+def for_outcomes(method: Method, outcomes: Outcomes, notes: Notes) -> Method:
+    """The method with its `inference` settled. Where an estimator is named, a binary outcome gets the score test."""
+    name = method.inference.name
+    is_binary = method.estimator.averages_outcome and "follow_up" not in outcomes.arrays
+    is_binary = is_binary and bool(((outcomes["y"] == 0) | (outcomes["y"] == 1)).all())
+    if name == SCORE and not is_binary:
+        raise PostcardError(
+            'inference="score" compares risks, so it needs an outcome of 0 and 1 without follow-up time. Leave it out, '
+            "or name the event with event=..."
+        )
+    name = name or (SCORE if is_binary and method.is_named else WALD)
+    if name == SCORE and Measure.of(method.estimand, of_risks=True) is None:
+        name = WALD
+        notes.add(
+            f"The score test serves differences, ratios and odds ratios of risks, and {method.estimand.text} is a "
+            "function of none of them. Tests and intervals are therefore Wald's, which are lopsided with few events."
+        )
+    inference, settings = attrs.evolve(method.inference, name=name), attrs.evolve(method.settings, inference=name)
+    return attrs.evolve(method, inference=inference, settings=settings, is_binary=is_binary)
 
 
 def _failures(estimates: Estimates, effects: Effects, trials: Trials) -> dict[int, str]:
@@ -50,11 +94,11 @@ def _failures(estimates: Estimates, effects: Effects, trials: Trials) -> dict[in
     if isinstance(estimates, ArmEstimates):
         no_means = _has_gaps(estimates.means)
         reasons += [(reason, mask & no_means) for reason, mask in own]
-        reasons += [(NO_ESTIMATE, no_means), (UNDEFINED_ESTIMAND, _has_gaps(effects.value)), *own]
+        reasons += [(NO_ESTIMATE, no_means), (UNDEFINED_ESTIMAND, effects.lacks_estimate()), *own]
         reasons += [(NO_COVARIANCE, _has_gaps(estimates.covariance))]
     else:
-        reasons += [*own, (NO_ESTIMATE, _has_gaps(effects.value))]
-    reasons += [(NO_VARIANCE, _has_gaps(effects.cov + effects.gap_cov) | _has_gaps(effects.gap))]
+        reasons += [*own, (NO_ESTIMATE, effects.lacks_estimate())]
+    reasons += [(NO_VARIANCE, effects.lacks_variance())]
     failures: dict[int, str] = {}
     for reason, mask in reasons:
         for trial in np.flatnonzero(mask).tolist():

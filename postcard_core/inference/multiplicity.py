@@ -32,16 +32,17 @@ def adjusted(
 
     if not effects.has_covariances:
         raise PostcardError(
-            'Dunnett\'s method needs the covariance between contrasts, which this estimator lacks. Use adjust="holm".'
+            "Dunnett's method needs the covariance between contrasts, which this estimator or this inference lacks. "
+            'Use adjust="holm".'
         )
     from scipy.optimize import brentq
 
     df, statistic = float(effects.df.min()), effects.statistic(margin)
     two_sided = alternative == "two-sided"
-    exceeds = _largest_tail(effects.gap_cov if margin is None else effects.cov, df, two_sided)
+    exceeds = _largest_tail(effects.joint_cov(at_no_effect=margin is None), df, two_sided)
     observed = np.abs(statistic) if two_sided else statistic if alternative == "greater" else -statistic
     joint = np.clip([exceeds(value) for value in observed], p, np.minimum(count * p, 1))
-    both = _largest_tail(effects.cov, df, two_sided=True)
+    both = _largest_tail(effects.joint_cov(at_no_effect=False), df, two_sided=True)
     return joint, *effects.interval(level, brentq(lambda value: both(value) - (1 - level), 1e-9, 1e6))
 
 

@@ -22,7 +22,7 @@ from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.scale import LOG, Scale
 from postcard_core.registry.provenance import Provenance
-from postcard_core.serialise import plain_dict
+from postcard_core.serialise import json_rows, plain_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,10 +30,11 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class Test:
-    """A Wald test. `float(test)` is its p-value.
+    """A test. `float(test)` is its p-value.
 
     Attributes:
-        statistic: The distance from the margin in standard errors, on the log scale for a ratio.
+        statistic: Wald's is the distance from the margin in standard errors, on the log scale for a ratio. The score
+            test's has the same reference, and re-randomisation's is referred to its draws.
         margin: The value under the null hypothesis: a pair for equivalence, and `None` for a no-effect value
             that is no constant.
         alternative: `"two-sided"`, `"greater"`, `"less"` or `"equivalent"`.
@@ -146,7 +147,7 @@ class Inference(Displayed, abc.ABC):
 
     @property
     def std_error(self) -> float:
-        """Its standard error, on the estimand's own scale."""
+        """Its standard error, on the estimand's own scale. A ratio with no events in an arm has none, and gives NaN."""
         return float(self._only().std_error[0])
 
     @property
@@ -155,7 +156,7 @@ class Inference(Displayed, abc.ABC):
         return self.test().p_value
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """The two-sided interval. A ratio's is made on the log scale and transformed back."""
+        """The two-sided interval. Wald's for a ratio is made on the log scale and transformed back."""
         low, high = self._only().interval(level)
         return float(low[0]), float(high[0])
 
@@ -238,14 +239,13 @@ class Inference(Displayed, abc.ABC):
 
     def to_dict(self, level: float = 0.95, **test: Any) -> dict[str, Any]:
         """The result as plain JSON data. The arguments are those of `to_frame`."""
-        contrasts, effects = self.to_frame(level, **test).to_dict("records"), self._effects(self._pairs)
+        contrasts, effects = json_rows(self.to_frame(level, **test)), self._effects(self._pairs)
         null, df = effects.null[0], effects.df.min()
         single = contrasts[0] if len(contrasts) == 1 else {}
         means = {}
         if self._arm_effects() is not None:
-            table = self.arm_means(level).astype(object)
             means["means_counterfactual"] = self.means_counterfactual.to_dict()
-            means["arm_means"] = table.where(table.notna(), None).to_dict("records")
+            means["arm_means"] = json_rows(self.arm_means(level))
         return plain_dict(
             {
                 **{key: value for key, value in single.items() if key not in ("arm", "reference")},
@@ -335,6 +335,6 @@ def plot_forest(fits: Mapping[str, Inference], level: float = 0.95, *, ax: Any =
 
 def checked_effects(effects: Effects) -> Effects:
     """Contrasts with the reference are checked at fitting. Other pairs may still be undefined."""
-    if not (np.isfinite(effects.value).all() and np.isfinite(effects.cov).all()):
+    if effects.lacks_estimate().any() or effects.lacks_variance().any():
         raise PostcardError("The estimand or its variance is undefined for that pair of arms. Use a difference.")
     return effects

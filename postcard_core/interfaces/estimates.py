@@ -21,11 +21,14 @@ class Estimates(Portable):
     Attributes:
         failures: For each reason why trials gave no result, a mask of them, `(B,)`. A reason names its remedy.
         notes: Sentences for the result's notes.
+        cautions: For each reason to doubt the level of the test, a mask of the trials, `(B,)`. An analysis warns of
+            it, and a simulation counts it. A reason names its remedy.
         separated: A mask of the trials whose fit ran to a boundary but gave a result, `(B,)`.
     """
 
     failures: Mapping[str, Array] = attrs.field(factory=dict)
     notes: Sequence[str] = ()
+    cautions: Mapping[str, Array] = attrs.field(factory=dict)
     separated: Array | None = None
 
     def without_working(self) -> Estimates:

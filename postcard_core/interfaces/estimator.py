@@ -35,6 +35,7 @@ class Settings:
     Attributes:
         variance: The variance method. For an estimator with `variances` of its own, its `name` is the chosen one.
         seed: The only source of randomness that an estimator may use.
+        inference: `"wald"`, `"score"` or `"rerandomization"`, for the wording of warnings.
     """
 
     family: Family
@@ -45,6 +46,7 @@ class Settings:
     max_iter: int
     tol: float
     seed: int
+    inference: str = "wald"
 
 
 @attrs.frozen(eq=False)
@@ -95,6 +97,8 @@ class Estimator(ComponentWithFields, abc.ABC):
             all the registered ones, which need the GLM.
         effect: What it estimates, if it has no arm means. It then returns `PairEstimates`, and takes no estimand.
         keeps_missing_outcomes: Whether participants who lack the outcome stay in, with NaN.
+        averages_outcome: Whether an arm's estimate is its mean of `outcomes["y"]`. The score test then serves a
+            binary outcome, and re-randomisation can test margins and give an interval.
     """
 
     kind: ClassVar[str] = "estimator"
@@ -105,6 +109,7 @@ class Estimator(ComponentWithFields, abc.ABC):
     variances: ClassVar[Mapping[str, str] | None] = {"own": "The estimator's own variance"}
     effect: ClassVar[Effect | None] = None
     keeps_missing_outcomes: ClassVar[bool] = False
+    averages_outcome: ClassVar[bool] = False
 
     @property
     def columns(self) -> Sequence[str]:
@@ -147,6 +152,10 @@ class Estimator(ComponentWithFields, abc.ABC):
     ) -> Outcomes:
         """For simulation: change `outcomes`, which were drawn from `controls`, so that the true effect is `effect`."""
         raise self.lacks("add_effect", "simulate from a history", "Pass data_fun in place of data_hist.")
+
+    def blind_residuals(self, trials: Trials, settings: Settings) -> Array:
+        """For re-randomisation: residuals that are made without the arms, `(B, n)`, and rise with an arm's mean."""
+        raise self.lacks("blind_residuals", "be tested by re-randomisation", "Leave out inference.")
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         """For one analysis: add notes and warnings, or raise an error that is more particular than its `failures`."""

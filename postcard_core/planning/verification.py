@@ -30,10 +30,20 @@ from postcard_core.registry.resolve import EstimatorSpec
 from postcard_core.simulation.engine import Engine, PlannedTest
 from postcard_core.simulation.randomisation import Scheme
 from postcard_core.simulation.result import Simulation
-from postcard_core.simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, scheme_of
+from postcard_core.simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, for_resampled, scheme_of, with_block_size
 from postcard_core.simulation.sources import FromHistory
 
-_OPTIONS = ("n_sim", "variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")
+_OPTIONS = (
+    "n_sim",
+    "variance",
+    "inference",
+    "cv_variance",
+    "cv_variance_folds",
+    "augment",
+    "strata",
+    "randomization",
+    "block_size",
+)
 _DEFAULT_TRIALS = 2000
 #: A trial of this size is not too small for any model.
 _AMPLE_SIZE = 2000
@@ -84,6 +94,7 @@ class Rehearsal:
         formula = attrs.evolve(formula, terms=terms)
 
         options = {name: value for name, value in simulate.items() if name not in ("n_sim", "block_size")}
+        options["participant"] = "participant"  # the controls are read already, but an occasion asks for a name
         spec = specify(str(formula), arm, design.exposure_prob, estimator, {**analysis, **options})
         spec.admit(formula, 2)
         strata = Table.read(history.rows, spec.strata, "the history")
@@ -94,6 +105,8 @@ class Rehearsal:
 
         arms, roles = Arms.from_names(arm, ["0", "1"], None), spec.method.roles(formula, [arm, *spec.strata])
         controls = Cohort(roles, table.assign(strata.columns), outcomes=history.outcomes, scores=scores)
+        spec = with_block_size(spec, simulate.get("block_size"))
+        spec = for_resampled(spec, controls, [design.target_effect], notes)
         return cls(
             design, spec, controls, arms, scheme_of(spec, arms, simulate.get("block_size")), simulate["n_sim"], n_jobs
         )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
+from postcard_core.data.cohort import People
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.data.formula import Formula
 from postcard_core.display.base import Block, Displayed, Facts
@@ -78,6 +79,20 @@ class PrognosticScore(Displayed, Portable):
     def column(self) -> str | None:
         """The column of ready-made scores, if that is the source."""
         return self.model if isinstance(self.model, str) else None
+
+    def refuse_varying(self, people: People, notes: Notes) -> None:
+        """With a row for each visit, a score must not depend on which of a participant's rows it is given."""
+        if people.owner is None or self.column is not None:
+            return
+        if isinstance(self.model, PrognosticModel):
+            people.refuse_varying(tuple(self.model.columns))
+            return
+        by_row = self.on_response_scale(people.rows, notes)
+        by_participant = people.on_each_row(self.on_response_scale(people.frame, notes))
+        if not np.allclose(by_row, by_participant, equal_nan=True):
+            raise PostcardError(
+                "The prognostic score differs between a participant's rows. Make it from baseline columns alone."
+            )
 
     def on_response_scale(self, frame: pd.DataFrame, notes: Notes) -> Array:
         if self.column is None:

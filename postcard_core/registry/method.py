@@ -19,6 +19,7 @@ from postcard_core.interfaces.estimator import ESTIMATORS_CHOICE, Estimator, Set
 from postcard_core.interfaces.variance import FEATURES, VarianceMethod
 from postcard_core.options import FLAG, LIST, NUMBER, TABLE, TEXT, WHOLE, Option, declared, is_default, with_defaults
 from postcard_core.registry.catalogue import every
+from postcard_core.registry.inference import RERANDOMIZATION, SCORE, InferenceChoice, InferenceSpec
 from postcard_core.registry.resolve import (
     EstimandSpec,
     EstimatorSpec,
@@ -42,6 +43,8 @@ class AnalysisOptions(TypedDict, total=False):
         estimand_fun_deriv0: Its derivative in `psi0`. By default it is derived; a given one is checked.
         estimand_fun_deriv1: Its derivative in `psi1`.
         variance: A name, a mapping, or a `VarianceMethod`.
+        inference: `"wald"`, `"score"` (for a binary outcome) or `"rerandomization"`, which as a mapping takes `draws`
+            and `steered`. By default `"score"` for a binary outcome if an estimator is named, and otherwise `"wald"`.
         cv_variance: Short for `variance="cv"`.
         cv_variance_folds: The number of folds for that method.
         augment: Add each arm's mean residual to its predictions, which keeps the estimate consistent under
@@ -52,6 +55,7 @@ class AnalysisOptions(TypedDict, total=False):
             `"impute_and_drop"` (impute covariates, and drop rows that lack anything else).
         strata: The columns by which randomisation was stratified.
         randomization: `"simple"`, or with strata `"permuted_block"` or `"minimization"`.
+        block_size: For re-randomisation, the size of the permuted blocks. The rows must be in order of enrolment.
         seed: The seed of folds and resamples.
         verbose: From 1 up, print the estimand's derivatives to standard error.
         max_iter: The solver's limit on iterations.
@@ -65,6 +69,7 @@ class AnalysisOptions(TypedDict, total=False):
     estimand_fun_deriv0: Annotated[Source | None, Option(None, TEXT + NUMBER)]
     estimand_fun_deriv1: Annotated[Source | None, Option(None, TEXT + NUMBER)]
     variance: Annotated[VarianceSpec | None, Option("influence", TEXT + TABLE)]
+    inference: Annotated[InferenceSpec | None, Option(None, TEXT + TABLE)]
     cv_variance: Annotated[bool, Option(False, FLAG)]
     cv_variance_folds: Annotated[int, Option(10, WHOLE)]
     augment: Annotated[bool, Option(True, FLAG)]
@@ -73,6 +78,7 @@ class AnalysisOptions(TypedDict, total=False):
     missing: Annotated[str, Option("raise", TEXT)]
     strata: Annotated[str | Sequence[str] | None, Option(None, LIST + TEXT)]
     randomization: Annotated[str, Option("simple", TEXT)]
+    block_size: Annotated[int | None, Option(None, WHOLE)]
     seed: Annotated[int, Option(0, WHOLE)]
     verbose: Annotated[int, Option(0, WHOLE)]
     max_iter: Annotated[int, Option(100, WHOLE)]
@@ -88,6 +94,8 @@ class Method:
     estimator: Estimator
     settings: Settings
     is_named: bool
+    inference: InferenceChoice
+    is_binary: bool = False
 
     @classmethod
     def choose(cls, estimator: EstimatorSpec | None, given: Mapping[str, Any], unnamed: str = "glm") -> Method:
@@ -111,7 +119,9 @@ class Method:
             seed=checks.whole("seed", options["seed"]),
         )
         chosen.check_settings(settings)
-        return cls(chosen, settings, estimator is not None)
+        inference = InferenceChoice.checked(options["inference"], options["block_size"], options["randomization"])
+        _refuse_inference(chosen, inference.name)
+        return cls(chosen, settings, estimator is not None, inference)
 
     @property
     def estimand(self) -> Estimand:
@@ -187,6 +197,15 @@ def _refuse_untaken(estimator: Estimator, given: Mapping[str, Any]) -> None:
             raise PostcardError(
                 f"The estimator {estimator.name!r} takes no {name}, so it would have no effect. Leave it out."
             )
+
+
+def _refuse_inference(estimator: Estimator, name: str | None) -> None:
+    if name == SCORE and not estimator.averages_outcome:
+        raise PostcardError(
+            f'The estimator {estimator.name!r} compares no plain risks, so leave out inference="score".'
+        )
+    if name == RERANDOMIZATION and (estimator.effect is not None or not estimator.supplies("blind_residuals")):
+        raise estimator.lacks("blind_residuals", "be tested by re-randomisation", "Leave out inference.")
 
 
 def require_outcome_form(formula: Formula, estimator: Estimator | None) -> None:

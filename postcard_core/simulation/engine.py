@@ -6,6 +6,7 @@ workers nor `n_sim` changes any trial. Trials that lost rows are analysed togeth
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import attrs
@@ -18,6 +19,7 @@ from postcard_core.arrays import Array, keep_heap
 from postcard_core.data.arms import Arms
 from postcard_core.data.cohort import Cohort
 from postcard_core.data.encoding import refuse_unfit_text
+from postcard_core.data.strata import sparse_trials
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.findings import Findings, find_effects
 from postcard_core.interfaces.estimates import ArmEstimates
@@ -47,29 +49,41 @@ class PlannedTest:
 
 @attrs.frozen(eq=False)
 class Replicates:
-    """`figures` is `(trials, contrasts, len(FIGURES))`. `failures` has the reason for each failed trial."""
+    """What each simulated trial gave.
+
+    Attributes:
+        figures: `(trials, contrasts, len(FIGURES))`.
+        warned: Whether its analysis would warn that the test may not hold its level.
+        failures: The reason for each failed trial.
+        notes: Those of the first trials. Later ones differ only in their counts.
+        cautions: How many trials drew each such warning.
+        rules: The rules that were applied to strata which lack an arm.
+    """
 
     figures: Array
     separated: Array
-    failures: dict[int, str]
-    notes: dict[str, None]
+    warned: Array
+    failures: dict[int, str] = attrs.field(factory=dict)
+    notes: dict[str, None] = attrs.field(factory=dict)
+    cautions: Counter[str] = attrs.field(factory=Counter)
+    rules: dict[str, None] = attrs.field(factory=dict)
 
     @classmethod
     def empty(cls, trials: int, contrasts: int) -> Replicates:
-        return cls(np.full((trials, contrasts, len(FIGURES)), np.nan), np.zeros(trials, dtype=bool), {}, {})
+        return cls(np.full((trials, contrasts, len(FIGURES)), np.nan), *np.zeros((2, trials), dtype=bool))
 
     @classmethod
     def join(cls, parts: Iterable[Replicates]) -> Replicates:
-        figures, separated, start = [], [], 0
-        failures: dict[int, str] = {}
-        notes: dict[str, None] = {}
+        parts = list(parts)
+        arrays = ([getattr(part, name) for part in parts] for name in ("figures", "separated", "warned"))
+        figures, separated, warned = map(np.concatenate, arrays)
+        whole, start = cls(figures, separated, warned, notes=parts[0].notes), 0
         for part in parts:
-            figures.append(part.figures)
-            separated.append(part.separated)
-            failures |= {start + trial: reason for trial, reason in sorted(part.failures.items())}
-            notes = notes if start else part.notes  # later ones differ only in their counts
+            whole.failures.update({start + trial: reason for trial, reason in sorted(part.failures.items())})
+            whole.cautions.update(part.cautions)
+            whole.rules.update(part.rules)
             start += len(part.separated)
-        return cls(np.concatenate(figures), np.concatenate(separated), failures, notes)
+        return whole
 
 
 @attrs.frozen(eq=False)
@@ -119,11 +133,11 @@ class Engine:
         replicates = Replicates.empty(len(draw.sizes), len(self.arms) - 1)
         # A fault is one trial's own only if trials differ in more than their values. Otherwise it is the design's.
         trials_differ = self.spec.missing != "raise" or draw.cohort.roles.formula.learns_from_data
-        waiting = list(self._batches(draw.sizes))
+        waiting = list(self._batches(draw))
         while waiting:
             members = waiting.pop()
             try:
-                findings = self._find(_cohort_of(draw, members), lost_rows=draw.sizes[members[0]] < self.n)
+                findings, rule = self._find(_cohort_of(draw, members), lost_rows=draw.sizes[members[0]] < self.n)
             except PostcardError as error:
                 if not trials_differ:
                     raise
@@ -135,15 +149,23 @@ class Engine:
             if is_first and not replicates.notes:
                 self._verify_derivatives(findings)
             self._record(findings, members, replicates)
+            if rule:
+                replicates.rules[rule.partition(" Here")[0]] = None
         return replicates
 
-    def _batches(self, sizes: Array) -> Iterator[Array]:
-        """The trials' numbers, in batches of one size."""
-        for size in np.unique(sizes):
-            members = np.flatnonzero(sizes == size)
-            yield from np.array_split(members, -(-len(members) // self.chunk_size))
+    def _batches(self, draw: Draw) -> Iterator[Array]:
+        """The trials' numbers, in batches that have one size and one model."""
+        for size in np.unique(draw.sizes):
+            members = np.flatnonzero(draw.sizes == size)
+            groups = [members]
+            if self.spec.randomization == "minimization" and size:
+                is_sparse = sparse_trials(_cohort_of(draw, members).table, self.arms, self.spec.strata)
+                groups = [group for group in (members[is_sparse], members[~is_sparse]) if len(group)]
+            for group in groups:
+                yield from np.array_split(group, -(-len(group) // self.chunk_size))
 
-    def _find(self, cohort: Cohort, *, lost_rows: bool) -> Findings:
+    def _find(self, cohort: Cohort, *, lost_rows: bool) -> tuple[Findings, str]:
+        """The findings, and any rule that was applied to the strata."""
         method, unheard = self.spec.method, Notes()
         if not len(cohort):
             raise PostcardError("No participant of the trial is complete.")
@@ -151,7 +173,7 @@ class Engine:
             refuse_unfit_text(cohort.roles.formula.without(self.arms.column), cohort.table)
             cohort = method.read_outcome(cohort, unheard)
         trials = assemble(self.spec, cohort, self.arms, self.score, unheard, lost_rows=lost_rows)
-        return find_effects(trials, method.estimator, method.settings)
+        return find_effects(trials, method), trials.layout.strata_rule
 
     def _verify_derivatives(self, findings: Findings) -> None:
         if isinstance(findings.estimates, ArmEstimates):
@@ -164,15 +186,14 @@ class Engine:
         with np.errstate(all="ignore"):
             interval, p_value = effects.interval(1 - test.alpha), effects.p_value(test.margin, test.alternative)
             replicates.figures[members] = np.stack([effects.estimate, effects.std_error, *interval, p_value], axis=-1)
+        has_result = ~np.isin(np.arange(len(members)), list(findings.failures))
+        replicates.figures[members[~has_result]] = np.nan
+        replicates.failures.update({int(members[trial]): reason for trial, reason in findings.failures.items()})
         if estimates.separated is not None:
-            replicates.separated[members] = estimates.separated
-        for trial, reason in findings.failures.items():
-            number = int(members[trial])
-            replicates.figures[number], replicates.separated[number], replicates.failures[number] = (
-                np.nan,
-                False,
-                reason,
-            )
+            replicates.separated[members] = estimates.separated & has_result
+        for caution, applies in estimates.cautions.items():
+            replicates.warned[members] |= applies & has_result
+            replicates.cautions[caution] += int(np.sum(applies & has_result))
         if not replicates.notes:
             replicates.notes.update(dict.fromkeys(estimates.notes))
 

@@ -11,21 +11,11 @@ import numpy as np
 
 from postcard_core import checks
 from postcard_core.arrays import Array
+from postcard_core.data.allocation import STEERED, minimise, randomise_simply, rank_within
 from postcard_core.data.arms import joint_strata
 from postcard_core.data.columns import Table, as_labels
+from postcard_core.data.outcome import in_trials
 from postcard_core.errors import PostcardError
-
-#: How often minimisation takes the arm that balances best. Otherwise it randomises simply.
-_MINIMISE = 0.8
-
-
-def rank_within(groups: Array) -> Array:
-    """For each element of a flat array, how many equal ones come before it."""
-    order = np.argsort(groups, kind="stable")
-    counts = np.bincount(groups)
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(groups)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return rank
 
 
 @attrs.frozen(eq=False)
@@ -36,6 +26,7 @@ class Scheme:
     probabilities: Array
     strata: Sequence[str]
     block: Array | None
+    steered: float = STEERED
 
     @classmethod
     def checked(cls, kind: str, probabilities: Array | None, strata: Sequence[str], block_size: int | None) -> Scheme:
@@ -63,20 +54,7 @@ class Scheme:
             needed = -(-np.bincount(groups) // len(self.block))
             blocks = rng.permuted(np.tile(self.block, (needed.sum(), 1)), axis=1)
             return np.asarray(blocks[(np.cumsum(needed) - needed)[groups] + number, place].reshape(shape))
-        arms = np.searchsorted(np.cumsum(self.probabilities)[:-1], rng.random(shape), side="right")
-        return self._minimise(table, arms, rng) if self.kind == "minimization" else arms
-
-    def _minimise(self, table: Table, arms: Array, rng: np.random.Generator) -> Array:
-        """Pocock and Simon (1975): favour the arm that is furthest behind over the newcomer's margins."""
-        (batch, n), k = arms.shape, len(self.probabilities)
-        columns = [as_labels(table[name]) for name in self.strata]
-        starts = np.cumsum([0, *(len(column.levels) for column in columns)])
-        margins = np.array([c.codes.reshape(batch, n) + start for c, start in zip(columns, starts, strict=False)])
-        margins = (margins + starts[-1] * np.arange(batch)[:, None]).transpose(2, 0, 1)
-        counts = np.full((batch * starts[-1], k), 0.5)
-        steered, ties = rng.random((n, batch)) < _MINIMISE, rng.random((n, batch, k)) * 1e-6
-        for i in range(n):
-            behind = (counts[margins[i]].sum(axis=0) / self.probabilities + ties[i]).argmin(axis=1)
-            arms[:, i] = np.where(steered[i], behind, arms[:, i])
-            counts[margins[i], arms[:, i]] += 1
-        return arms
+        if self.kind == "minimization":
+            factors = np.array([as_labels(table[name]).codes for name in self.strata])
+            return minimise(in_trials(factors, batch), self.probabilities, rng, self.steered)
+        return randomise_simply(self.probabilities, shape, rng)

@@ -44,14 +44,16 @@ def _root_mean(squares: Array) -> tuple[float, float]:
 
 def measure(figures: Array, level: float, truth: float | None) -> dict[str, float | None]:
     """One contrast's measures from `(trials, len(FIGURES))`. A failed trial counts as one that does not reject."""
-    estimate, error, low, high, _ = figures[~np.isnan(figures[:, 0])].T
-    count = len(estimate)
+    estimate, error, low, high, _ = figures[~np.isnan(figures[:, 2])].T
     found: dict[str, tuple[float, float]] = {"rejection_rate": _share(figures[:, -1] < level)}
+    if truth is not None and len(low) > 1:
+        found["coverage"] = _share((low <= truth) & (truth <= high))
+    estimate, error = estimate[~np.isnan(error)], error[~np.isnan(error)]
+    count = len(estimate)
     if count > 1:
         found["empirical_se"] = _root_mean((estimate - estimate.mean()) ** 2 * count / (count - 1))
         found["estimated_se"] = _root_mean(error**2)
         if truth is not None:
-            found["coverage"] = _share((low <= truth) & (truth <= high))
             found["bias"] = float(estimate.mean() - truth), found["empirical_se"][0] / math.sqrt(count)
     return {
         name + suffix: found[name][side] if name in found else None
@@ -134,7 +136,10 @@ class Simulation(Displayed):
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """One row per trial and contrast. A failed trial has NaN figures and its reason in `failure`."""
+        """One row per trial and contrast. A failed trial has NaN figures and its reason in `failure`.
+
+        `warned` says whether its analysis would warn that the test may not hold its level.
+        """
         figures, contrasts = self._replicates.figures, len(self._rows)
         reasons = np.full(self.n_sim, "", dtype=object)
         reasons[list(self._replicates.failures)] = list(self._replicates.failures.values())
@@ -146,6 +151,7 @@ class Simulation(Displayed):
                 "rejected": figures[..., -1].ravel() < self._engine.test.level,
                 "separated": np.repeat(self._replicates.separated, contrasts),
                 "failure": pd.Categorical(np.repeat(reasons, contrasts)),
+                "warned": np.repeat(self._replicates.warned, contrasts),
             }
         )
 

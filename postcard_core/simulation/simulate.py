@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -27,6 +27,7 @@ from postcard_core.prognostic.history import choose_controls, refuse_treated
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
+from postcard_core.registry.inference import RERANDOMIZATION
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.provenance import ScoreRecord
 from postcard_core.registry.resolve import EstimatorSpec
@@ -50,8 +51,9 @@ _PILOT_ROWS = 5000
 
 @attrs.frozen(eq=False)
 class _Population:
-    """Where participants come from, their score, and what the provenance says of both."""
+    """Where participants come from, their score and analysis, and what the provenance says of them."""
 
+    spec: Specification
     source: Source
     outcome_range: OutcomeRange
     score: PrognosticScore | None
@@ -115,6 +117,7 @@ def simulate_trials(
         **options: The other `AnalysisOptions`. `participant` and `subset` are for `data_hist`.
     """
     spec, notes = specify(formula, exposure_indicator, exposure_prob, estimator, {"seed": seed, **options}), Notes()
+    spec = with_block_size(spec, block_size)
     n, n_sim = checks.whole("n", n, 4, MAX_PARTICIPANTS), checks.whole("n_sim", n_sim, 1, MAX_TRIALS)
     test = PlannedTest(
         margin, checks.choice("alternative", alternative, ALTERNATIVES), checks.number("alpha", alpha, 0, 1)
@@ -137,6 +140,7 @@ def simulate_trials(
         search = Search(learners, spec.method, cv_prog_folds, "rmse", n_jobs, verbose) if training else None
         population = _from_history(data_hist, target_effect, spec, prog_model, search, prog_formula, block_size, notes)
         truth = target_effect
+    spec = population.spec
     estimand, outcome_range, scheme = spec.method.estimand, population.outcome_range, population.source.scheme
     outcome_range.check_margin(margin, estimand, outcome_range.likely_scale(estimand))
 
@@ -155,7 +159,17 @@ def simulate_trials(
 
 def _note_trouble(replicates: Replicates, notes: Notes) -> None:
     total, failed, separated = len(replicates.separated), len(replicates.failures), int(replicates.separated.sum())
-    notes.extend(replicates.notes)
+    notes.extend([*replicates.notes, *replicates.rules])
+    for caution, count in replicates.cautions.items():
+        if count >= total / 100:
+            notes.add(f"{count:,} of {total:,} trials would draw this warning: {caution}")
+    if on_an_end := int(
+        (np.isnan(replicates.figures[..., 1]) & ~np.isnan(replicates.figures[..., 2])).any(axis=1).sum()
+    ):
+        notes.add(
+            f"In {on_an_end:,} of {total:,} trials an arm had no events, or nothing else, so a ratio has no standard "
+            "error. They count in the rejection rate and the coverage, and not in the bias or the standard errors."
+        )
     if failed:
         notes.warn(
             f"{failed:,} of {total:,} trials gave no result. They count as not rejecting, and are not part of "
@@ -189,12 +203,32 @@ def _from_function(
     notes.extend(spec.admit(formula, len(trial.arms)))
     notes.merge(seen, only_warnings=True)
     scheme = scheme_of(spec, trial.arms, block_size) if spec.strata else None
+    spec = spec.for_outcomes(trial.cohort.outcomes, notes)
     source = FromFunction(data_fun, spec, score, trial.arms, scheme)
-    return _Population(source, trial.outcome_range, score, score.record() if score else None)
+    return _Population(spec, source, trial.outcome_range, score, score.record() if score else None)
 
 
 def scheme_of(spec: Specification, arms: Arms, block_size: int | None) -> Scheme:
-    return Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
+    scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
+    return attrs.evolve(scheme, steered=spec.method.inference.steered)
+
+
+def with_block_size(spec: Specification, block_size: int | None) -> Specification:
+    """A size of blocks that was given to the simulator is known to a re-randomisation test too."""
+    if spec.method.inference.name != RERANDOMIZATION:
+        return spec
+    inference = attrs.evolve(spec.method.inference, block_size=block_size)
+    return attrs.evolve(spec, method=attrs.evolve(spec.method, inference=inference))
+
+
+def for_resampled(spec: Specification, controls: Cohort, effects: Sequence[float], notes: Notes) -> Specification:
+    """The analysis, settled for the outcomes that the controls have once they are given the effects."""
+    method, outcomes, rng = spec.method, controls.outcomes, np.random.default_rng(0)
+    for effect in effects if method.estimator.effect else ():
+        method.estimand.require_reachable("target_effect", effect, (-np.inf, np.inf), method.estimand.test_scale)
+    treated = [method.estimator.add_effect(outcomes, outcomes, effect, method.settings, rng) for effect in effects]
+    arrays = {name: np.concatenate([arm[name] for arm in (outcomes, *treated)], axis=-1) for name in outcomes.arrays}
+    return spec.for_outcomes(outcomes.replace(**arrays), notes)
 
 
 def _planned_arms(spec: Specification) -> Arms:
@@ -217,7 +251,7 @@ def _from_history(
     notes: Notes,
 ) -> _Population:
     """The controls, scored by `prog_model`, or by `search` from the other folds."""
-    arms, estimator, settings = _planned_arms(spec), spec.method.estimator, spec.method.settings
+    arms, estimator = _planned_arms(spec), spec.method.estimator
     scheme, effects = scheme_of(spec, arms, block_size), by_arm("target_effect", target_effect, arms)
     rows = choose_controls(as_frame(data_hist, "data_hist"), spec.selection, spec.formula, notes)
     refuse_treated(rows.frame, spec.arm, arms.names[0])
@@ -227,6 +261,7 @@ def _from_history(
     record, added = score.record() if score else None, {spec.arm: np.resize(arms.labels, len(people))}
     if score:
         score.refuse_own_history(people.frame, "prog_formula", notes)
+        score.refuse_varying(people, notes)
     if search is not None or (score and not column):
         column = unused_name("prognostic_score", rows.frame.columns)
         if search is not None:
@@ -239,13 +274,12 @@ def _from_history(
     trial = read_trial(spec, attrs.evolve(rows, frame=frame), column, notes, arms).with_scores(score, notes)
     assemble(spec, trial.cohort, arms, score, notes, lost_rows=False)  # a fault of the model should show at once
     controls = trial.cohort
-    for effect in effects.tolist():  # and so should an effect that cannot be added
-        estimator.add_effect(controls.outcomes, controls.outcomes, effect, settings, np.random.default_rng(0))
+    spec = for_resampled(spec, controls, effects.tolist(), notes)  # and so should an effect that cannot be added
     _check_controls(controls, trial.outcome_range, spec, notes)
     used = (*controls.roles.columns, *controls.roles.formula.named)
     shown = trial.frame[[name for name in trial.frame.columns if str(name) in used and name != spec.arm]]
     source = FromHistory(controls, spec, arms, scheme, effects, shown)
-    return _Population(source, trial.outcome_range, score, record, controls.digest())
+    return _Population(spec, source, trial.outcome_range, score, record, controls.digest())
 
 
 def _check_controls(controls: Cohort, outcome_range: OutcomeRange, spec: Specification, notes: Notes) -> None:

@@ -12,13 +12,14 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
+from postcard_core.data.allocation import rank_within
 from postcard_core.data.arms import Arms, find_label, joint_strata
 from postcard_core.data.cohort import Cohort, People, complete_cases
 from postcard_core.data.columns import Data, Labels, Table, as_frame, is_missing
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.serialise import Portable
-from postcard_core.simulation.randomisation import Scheme, rank_within
+from postcard_core.simulation.randomisation import Scheme
 
 DataFunction = Callable[[int, np.random.Generator], Data]
 

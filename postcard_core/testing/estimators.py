@@ -14,7 +14,6 @@ from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.specification import specify
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes
-from postcard_core.inference.findings import find_effects
 from postcard_core.interfaces.estimator import Estimator, Example
 from postcard_core.quiet import recorded_warnings
 from postcard_core.simulation.simulate import simulate_trials
@@ -94,7 +93,8 @@ def inputs_untouched(estimator: Estimator) -> None:
     trials = assemble(spec, trial.cohort, trial.arms, None, notes, lost_rows=False)
     arrays = [trials.arm, trials.x, trials.arm_shift, *trials.outcomes.arrays.values()]
     before = copy.deepcopy(arrays)
-    find_effects(trials, spec.method.estimator, spec.method.settings)
+    with np.errstate(all="ignore"):
+        spec.method.estimator.estimate(trials, spec.method.settings)
     for now, then in zip(arrays, before, strict=True):
         require(np.array_equal(now, then, equal_nan=True), "it changed the trials' arrays. Copy them first")
 

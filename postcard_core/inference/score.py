@@ -1,0 +1,157 @@
+"""The score test for two risks, and its interval by inversion.
+
+It is the test of Miettinen and Nurminen (1985), whose variance is that under the null hypothesis, with a correction
+for skewness (Laud, 2017). Covariates and strata enter through the design effect: the variance of the adjusted contrast
+over that of an unadjusted one at the same risks. That combination is our own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from postcard_core.arrays import Array
+from postcard_core.inference.contrast import Effects, Pair, contrast
+from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect
+from postcard_core.interfaces.estimates import ArmEstimates
+
+#: Logarithms of ratios are searched this far. An arm with events never has a limit beyond it.
+_FAR = 25.0
+_STEPS = 40
+
+
+def null_risks(kind: str, x: Array, p1: Array, p0: Array, n1: Array, n0: Array) -> tuple[Array, Array, Array]:
+    """The likeliest risks `q1` and `q0` that have the coordinate `x`, and the slope of `q1` in `q0` along that null."""
+    total, events = n1 + n0, n1 * p1 + n0 * p0
+    if kind == DIFFERENCE:  # the middle root of a cubic
+        b = ((n1 + 2 * n0) * x - total - events) / total / 3
+        c = ((n0 * x - total - 2 * n0 * p0) * x + events) / total
+        half = b**3 - b * c / 2 + n0 * p0 * x * (1 - x) / total / 2
+        radius = np.sqrt(np.maximum(b**2 - c / 3, 1e-100))
+        angle = (np.pi + np.arccos(np.clip(half / radius**3, -1, 1))) / 3
+        q0 = np.clip(2 * radius * np.cos(angle) - b, np.maximum(0, -x), np.minimum(1, 1 - x))
+        return np.clip(q0 + x, 0, 1), q0, np.ones_like(q0)
+    ratio = np.exp(x)
+    if kind == RATIO:
+        b = ratio * (n1 + n0 * p0) + n0 + n1 * p1
+        q0 = np.minimum(2 * events / (b + np.sqrt(np.maximum(b**2 - 4 * total * ratio * events, 0))), 1)
+        return np.minimum(ratio * q0, 1), q0, ratio + 0 * q0
+    # The odds in the control arm solve a quadratic. Each of its two forms keeps its precision on one side.
+    a, b = ratio * (total - events), ratio * (n1 - events) + n0 - events
+    root = np.sqrt(b**2 + 4 * a * events)
+    odds = np.where(b > 0, 2 * events / (root + b), (root - b) / (2 * a))
+    return ratio * odds / (1 + ratio * odds), odds / (1 + odds), ratio * ((1 + odds) / (1 + ratio * odds)) ** 2
+
+
+def binomial_variance(p1: Array, p0: Array, n1: Array, n0: Array, slope: Array) -> Array:
+    """The variance of `p1 - slope * p0` without covariates."""
+    return np.asarray(p1 * (1 - p1) / n1 + slope**2 * p0 * (1 - p0) / n0)
+
+
+def skewness_term(q1: Array, q0: Array, n1: Array, n0: Array, slope: Array) -> Array:
+    """A sixth of the skewness of the same contrast."""
+    third = q1 * (1 - q1) * (1 - 2 * q1) / n1**2 - slope**3 * q0 * (1 - q0) * (1 - 2 * q0) / n0**2
+    return np.asarray(third / (6 * binomial_variance(q1, q0, n1, n0, slope) ** 1.5))
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class ScoreEffects(Effects):
+    """Contrasts of risks. The estimates and standard errors are Wald's, and the tests and intervals are not.
+
+    Attributes:
+        risks: The treated and the control arm's risk in each contrast, `(..., 2, c)`.
+        sizes: Their numbers of participants.
+        risk_cov: The variance of each, and their covariance, `(..., 3, c)`.
+    """
+
+    measure: Measure
+    pairs: tuple[Pair, ...]
+    risks: Array
+    sizes: Array
+    risk_cov: Array
+
+    def _design_effect(self, slope: Array) -> Array:
+        (p1, p0), (n1, n0), (v1, v0, both) = (np.moveaxis(a, -2, 0) for a in (self.risks, self.sizes, self.risk_cov))
+        unadjusted = binomial_variance(p1, p0, n1, n0, slope)
+        return np.where(unadjusted > 0, (v1 - 2 * slope * both + slope**2 * v0) / unadjusted, 1)
+
+    def _score(self, x: Array) -> Array:
+        """The statistic for the null hypothesis that the coordinate is `x`. It falls as `x` rises."""
+        (p1, p0), (n1, n0) = np.moveaxis(self.risks, -2, 0), np.moveaxis(self.sizes, -2, 0)
+        with np.errstate(all="ignore"):
+            q1, q0, slope = null_risks(self.measure.kind, x, p1, p0, n1, n0)
+            variance = self._design_effect(slope) * binomial_variance(q1, q0, n1, n0, slope)
+            z = (p1 - q1 - slope * (p0 - q0)) / np.sqrt(variance)
+            g = skewness_term(q1, q0, n1, n0, slope)
+            corrected = 2 * (z + g) / (1 + np.sqrt(np.maximum(1 + 4 * g * (z + g), 0)))
+        # Two arms without events, or with nothing else, say nothing against a null that they fit exactly.
+        return np.where(
+            np.abs(p1 - q1) + np.abs(p0 - q0) + q1 * (1 - q1) + q0 * (1 - q0) > 1e-14, np.nan_to_num(corrected), 0
+        )
+
+    def _statistic_at(self, margin: float | None) -> Array:
+        return self.measure.sign * self._score(np.array(self.measure.coordinate_of(margin)))
+
+    def _limits_at(self, critical: Array | float) -> tuple[Array, Array]:
+        reach = min(self.measure.reach, _FAR)
+        observed = self.measure.coordinate(*np.moveaxis(self.risks, -2, 0))
+        sides = np.array([-1.0, 1.0]).reshape(2, *[1] * observed.ndim)
+        start = np.clip(np.nan_to_num(observed), -reach, reach) + 0 * sides
+        ends = bisect(lambda x: -sides * self._score(x) > critical, start, sides * reach + 0 * start, _STEPS)
+        # With no events in an arm, the interval of a ratio is open on that side.
+        is_open = (sides * ends > reach * (1 - 1e-9)) | (sides * observed == np.inf)
+        low, high = np.where(is_open, sides * self.measure.reach, ends)
+        return self.measure.limits(low, high)
+
+    def joint_cov(self, *, at_no_effect: bool) -> Array:
+        """From binomial variances, with half an event added so that an arm without events still has one."""
+        sizes = self.sizes
+        risks = (self.risks * sizes + 0.5) / (sizes + 1)
+        spread = np.sqrt(risks * (1 - risks) / sizes)
+        if self.measure.kind != DIFFERENCE:
+            spread /= risks if self.measure.kind == RATIO else risks * (1 - risks)
+        unit = np.eye(np.max(self.pairs) + 1)
+        treated, control = (list(side) for side in zip(*self.pairs, strict=True))
+        weights = spread[0][:, None] * unit[treated] - spread[1][:, None] * unit[control]
+        return np.asarray(weights @ weights.T)
+
+    def lacks_estimate(self) -> Array:
+        return np.asarray(~np.isfinite(self.risks).all(axis=(-1, -2)))
+
+    def lacks_variance(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(~(self._design_effect(np.ones(1)) > 1e-10).all(axis=-1))
+
+
+def score_effects(estimates: ArmEstimates, arm_sizes: Array, measure: Measure, pairs: Sequence[Pair]) -> ScoreEffects:
+    """`arm_sizes` is `(B, k)`. A ratio with no events in an arm is 0 or infinite, and has no standard error."""
+    treated, control = (list(side) for side in zip(*pairs, strict=True))
+    estimand, unit, v = measure.estimand, np.eye(arm_sizes.shape[-1]), estimates.covariance
+    inside = np.clip(estimates.means, 0, 1)  # a linear model's risks can be just outside
+    risks = np.stack([inside[:, treated], inside[:, control]], axis=1)
+
+    each = [contrast(estimates, estimand, [pair]) for pair in pairs]
+    is_wald = (np.abs(estimates.means - 0.5) <= 0.5)[:, [treated, control]].all(axis=1) | (measure.kind == DIFFERENCE)
+    value = np.where(is_wald, np.concatenate([one.value for one in each], axis=-1), np.nan)
+    variance = np.where(np.isnan(value), np.nan, np.concatenate([one.cov[:, 0] for one in each], axis=-1))
+    value = np.where(np.isnan(value), measure.value(measure.coordinate(risks[:, 0], risks[:, 1])), value)
+    cov = np.where(np.eye(len(pairs), dtype=bool), variance[..., None], 0)
+
+    null = estimand.no_effect(np.full(value.shape, 0.37))
+    differences = np.broadcast_to(unit[treated] - unit[control], (*value.shape, len(unit)))
+    return ScoreEffects(
+        scale=estimand.test_scale,
+        value=value,
+        cov=cov,
+        null=np.where(np.isfinite(estimand.test_scale.forward(null)), null, np.nan),
+        gap=value,
+        gap_cov=cov,
+        df=estimates.degrees_of_freedom(differences),
+        measure=measure,
+        pairs=tuple(pairs),
+        risks=risks,
+        sizes=np.stack([arm_sizes[:, treated], arm_sizes[:, control]], axis=1).astype(np.float64),
+        risk_cov=np.stack([v[:, treated, treated], v[:, control, control], v[:, treated, control]], axis=1),
+    )
