@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.conftest import make_trial
 from tests.pages import ROOT, blocks, write_files
 
 pytestmark = pytest.mark.xdist_group("installed")
@@ -95,7 +96,7 @@ def test_the_examples_pass_their_own_tests(scratch):
 def test_every_kind_works_by_name_in_a_new_process_and_in_workers(scratch):
     alone, with_workers, in_a_worker = json.loads(scratch.run("-c", (ROOT / "tests" / "use_by_name.py").read_text()))
     assert alone == with_workers == in_a_worker
-    sources, defaults, sizes, *_ = alone
+    sources, defaults, sizes, (net_benefit, by_hand), *_ = alone
     assert sources == {
         "glm": "postcard-core",
         "tweedie": "postcard-tweedie",
@@ -104,6 +105,30 @@ def test_every_kind_works_by_name_in_a_new_process_and_in_workers(scratch):
     }
     assert defaults == ["glm", "elastic_net", "mars", "lightgbm"]
     assert sizes == pytest.approx([sizes[-1]] * 3)  # all three are the same test
+    assert net_benefit == pytest.approx(by_hand)
+    plain_error, with_score, with_strata = net_benefit[3:6]
+    assert with_score < plain_error and with_strata < plain_error
+
+
+def test_the_example_estimator_goes_from_a_plan_file_to_a_report(scratch):
+    trial = make_trial().rename(columns={"y": "qaly"})
+    trial.to_csv(scratch.folder / "trial.csv", index=False)
+    (scratch.folder / "plan.toml").write_text(
+        'formula = "Benefit(qaly, cost) ~ arm"\nexposure_indicator = "arm"\nexposure_prob = 0.5\n'
+        'estimator = { name = "net_benefit", threshold = 3 }\n'
+    )
+    command = ["analyze", "plan.toml", "--data", "trial.csv", "--json", "--report", "report.html"]
+    result = json.loads(run(scratch.python.with_name("postcard"), *command, cwd=scratch.folder))
+    means = (3 * trial.qaly - trial.cost).groupby(trial.arm).mean()
+    assert result["estimate"] == pytest.approx(means[1] - means[0])
+    assert result["provenance"]["components"]["estimator"] == {
+        "name": "net_benefit",
+        "options": {"threshold": 3},
+        "distribution": "postcard-netbenefit",
+        "version": "1.0.0",
+    }
+    report = (scratch.folder / "report.html").read_text(encoding="utf-8")
+    assert "For Benefit(qaly, cost), the" in report and "net_benefit (threshold=3" in report
 
 
 def test_the_tutorial(tmp_path):
