@@ -10,6 +10,7 @@ import postcard_core as pc
 from postcard_builtin.families import Poisson
 from postcard_builtin.variance.asymptotic import influence
 from postcard_core.testing import ConformanceError, check_component, checks_for, conformance_tests
+from postcard_core.toolkit import ArmEstimates, Outcomes
 
 test_every_built_in = conformance_tests("postcard-core")
 CALLS = itertools.count()
@@ -39,6 +40,30 @@ def variance(change, **fields):
 
 def right(trial):
     return np.cov(trial.indicators * trial.residuals / trial.probabilities[:, None] + trial.predictions) / trial.n
+
+
+class Means(pc.Estimator):
+    def read_outcome(self, columns, settings):
+        return Outcomes({"y": columns.numbers()})
+
+    def estimate(self, trials, settings):
+        inside = trials.arm[:, None] == np.arange(2)[:, None]
+        weights, y = inside / inside.mean(axis=-1, keepdims=True), trials.y[:, None]
+        means = (weights * y).mean(axis=-1)
+        return ArmEstimates.from_influence(trials, means, weights * (y - means[..., None]))
+
+    def add_effect(self, outcomes, controls, effect, settings, rng):
+        return outcomes.replace(y=outcomes["y"] + effect)
+
+
+def estimator(methods=None, **changes):
+    """Each change is a function of the trials and of the right value of one field of the estimates."""
+
+    def estimate(self, trials, settings):
+        sound = Means.estimate(self, trials, settings)
+        return attrs.evolve(sound, **{name: change(trials, getattr(sound, name)) for name, change in changes.items()})
+
+    return type("Wrong", (Means,), {"estimate": estimate, **(methods or {})})(name="wrong")
 
 
 predict = LinearRegression.predict
@@ -78,6 +103,18 @@ WRONG = [
     ("inputs_untouched", variance(lambda trial: trial.y.sort() or right(trial))),
     ("repeatable", variance(lambda trial: right(trial) + next(CALLS))),
     ("pickles", variance(lambda trial, lock=LOCK: right(trial))),
+    ("unbiased", estimator(means=lambda trials, means: means + np.array([0, 0.3]))),
+    ("unbiased", estimator(means=lambda trials, means: np.where(trials.y[:, :1] > 6, np.nan, means))),
+    ("error_matches_spread", estimator(covariance=lambda trials, covariance: 2 * covariance)),
+    ("error_matches_spread", estimator(covariance=lambda trials, covariance: covariance / 2)),
+    ("batch_matches_single", estimator(covariance=lambda trials, covariance: covariance / len(trials))),
+    ("order_is_irrelevant", estimator(means=lambda trials, means: means * trials.y[:, :10].sum(axis=1)[:, None])),
+    ("arms_are_symmetric", estimator(means=lambda trials, means: means * np.array([1, 1.01]))),
+    ("inputs_untouched", estimator(means=lambda trials, means: trials.y.sort() or means)),
+    ("added_effect_is_found", estimator({"add_effect": lambda self, outcomes, *_: outcomes})),
+    ("result_can_be_shown", estimator({"draw": lambda self, details, axes: axes.plot(details["Curve"])})),
+    ("repeatable", estimator(means=lambda trials, means: means * (2 + next(CALLS)))),
+    ("pickles", estimator({"lock": LOCK})),
 ]
 
 
@@ -87,7 +124,7 @@ def test_a_wrong_component_fails(check, component):
         check_component(component, check)
 
 
-@pytest.mark.parametrize("sound", [estimand(), family(), learner(), variance(right)], ids=lambda c: c.kind)
+@pytest.mark.parametrize("sound", [estimand(), family(), learner(), variance(right), estimator()], ids=lambda c: c.kind)
 def test_the_sound_version_passes_and_every_check_has_a_wrong_one(sound):
     check_component(sound)
     assert set(checks_for(sound)) == {name for name, component in WRONG if component.kind == sound.kind}
