@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Table, locate
+from postcard_core.data.columns import Table, is_missing, locate
 from postcard_core.data.formula import Formula
 from postcard_core.data.missing import find_gaps, flag_advice, rows_to_drop
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
@@ -70,6 +70,8 @@ class People:
         if occasion is None:
             return cls(rows, rows, None)
         owner = people_of(rows, participant)
+        if occasion not in rows.columns and occasion in rows.index.names:
+            rows = rows.assign(**{occasion: rows.index.get_level_values(occasion)})
         firsts = np.unique(owner, return_index=True)[1]
         blanked = rows.mask(rows.isin([""]))
         return cls(blanked.groupby(owner, sort=True).first().set_axis(rows.index[firsts]), rows, owner)
@@ -206,6 +208,11 @@ def complete_cases(
         table = Table.read(people.frame, roles.columns, argument)
     else:
         long = Table.read(people.rows, [*roles.columns, str(roles.occasion)], argument)
+        if (unplaced := is_missing(long[str(roles.occasion)])).any():
+            raise PostcardError(
+                f"Column {roles.occasion!r} is missing in {long.rows(unplaced)} of {argument}, but must tell each "
+                "participant's rows apart. Fill it in, or leave those rows out with subset."
+            )
         people.refuse_varying(roles.baseline)
         table = Table.read(people.frame, roles.baseline, argument)
         at_baseline = table.take(people.owner).columns
