@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import postcard_core as pc
+from tests.conftest import make_trial
+from tests.pages import ROOT
 
 GOOD = """
 import postcard_core as pc
@@ -139,3 +141,78 @@ def test_register_lasts_for_its_block():
                 pass
     with pytest.raises(pc.PostcardError, match="no estimand 'lift'"):
         estimate("lift")
+
+
+ESTIMATOR = """
+import attrs
+import postcard_core as pc
+from postcard_core.toolkit import GlmEstimator
+
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class Scaled(GlmEstimator):
+    factor: float = 1
+    {more}
+    def derive(self, outcomes, arm):
+        return self.factor * outcomes["y"]
+
+@pc.hookimpl
+def postcard_estimators():
+    return [Scaled(name={name!r}, description="A multiple of the outcome")]
+"""
+
+
+def analyze(estimator):
+    return pc.analyze("y ~ arm", "arm", 0.5, {"arm": np.arange(200) % 2, "y": [1, 3, 3, 9] * 50}, estimator=estimator)
+
+
+def test_an_estimator_is_found_listed_and_recorded(install):
+    install("acme", ESTIMATOR.format(name="scaled", more=""))
+    fit = analyze({"name": "acme:scaled", "factor": 3})
+    assert (fit.estimate, analyze("scaled").estimate) == pytest.approx((12, 4))
+    record = {"name": "scaled", "options": {"factor": 3}, "distribution": "acme", "version": "1.2"}
+    assert fit.provenance["components"]["estimator"] == record and "family" not in fit.provenance["components"]
+    assert pc.list_plugins().query("distribution == 'acme'").to_numpy().tolist() == [
+        ["estimator", "scaled", "acme", "1.2", "loaded", "A multiple of the outcome"]
+    ]
+
+
+@pytest.mark.parametrize(
+    ("more", "problem"),
+    [
+        ("supports = ['clusters']", "A feature of the estimator 'faulty'"),
+        ("takes = ['seed']", "An option that the estimator 'faulty' takes"),
+        ("defaults = {'missing': 'drop'}", "The defaults of 'faulty'"),
+        ("outcome_form = 'time, event'", "must read like"),
+        ("variances = {}", "at least one variance"),
+        ("estimate = pc.Estimator.estimate", "abstract"),
+    ],
+)
+def test_a_broken_estimator_harms_no_other(install, more, problem):
+    install("aaa-broken", ESTIMATOR.format(name="faulty", more=more))
+    install("zzz-good", ESTIMATOR.format(name="scaled", more=""))
+    with pytest.warns(pc.PostcardWarning, match=problem):
+        assert [analyze(name).estimate for name in ("scaled", "glm")] == pytest.approx([4, 4])
+    with pytest.raises(pc.PostcardError, match="no estimator 'faulty'.*aaa-broken did not load"):
+        analyze("faulty")
+
+
+def test_no_plugin_stands_in_for_the_glm(install):
+    install("acme", ESTIMATOR.format(name="glm", more="").replace("= 1", "= 2"))
+    with pytest.warns(pc.PostcardWarning, match="reserved"):
+        found = estimate("ate").estimate, analyze("glm").estimate, analyze("acme:glm").estimate
+    assert found == pytest.approx((4, 4, 8))
+
+
+def test_a_plugin_written_for_the_first_release_loads(install):
+    install("first", (ROOT / "tests" / "formats" / "plugin-0.1.0.py").read_text(encoding="utf-8"))
+    listed = pc.list_plugins().query("distribution == 'first'")
+    assert set(listed.status) == {"loaded"} and set(listed.kind) == {"estimand", "family", "learner", "variance method"}
+    trial, history = make_trial(), make_trial(seed=1).drop(columns="arm")
+
+    def fit(**options):
+        return pc.rctglm_with_prognosticscore("y ~ arm + x", "arm", 0.5, trial, data_hist=history, **options)
+
+    score = {"prog_formula": "y ~ x + age"}
+    own = fit(family="laplace", estimand_fun="doubled", variance="inflated", learners=["least_squares"], **score)
+    built_in = fit(learners=["glm"], **score)
+    assert (own.estimate, own.std_error) == pytest.approx((2 * built_in.estimate, 2 * 3 * built_in.std_error))

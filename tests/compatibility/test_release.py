@@ -1,0 +1,84 @@
+"""All that release 0.1.0 offered is still there. `surface.py` wrote its record, which is never rewritten."""
+
+import importlib
+import json
+
+import pytest
+
+from tests.compatibility.surface import surface
+from tests.pages import ROOT
+
+RELEASED = json.loads((ROOT / "tests" / "formats" / "release-0.1.0.json").read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module")
+def today():
+    return surface()
+
+
+def breaks(old, new):
+    """The reasons why a call that suited the `old` parameters may not suit the `new` ones."""
+    before, now = ([(*text.split(" ", 2), None)[:3] for text in texts] for texts in (old, new))
+    defaults = {name: default for name, kind, default in now if not kind.startswith("var_")}
+    kinds, faults = {kind for _, kind, _ in now}, []
+    for position, (name, kind, default) in enumerate(before):
+        if kind.startswith("var_"):
+            faults += [] if kind in kinds else [f"*{name} is gone"]
+        elif name not in defaults:
+            faults.append(f"{name} is gone")
+        elif kind != "keyword_only" and [one[:2] for one in now[position : position + 1]] != [(name, kind)]:
+            faults.append(f"{name} has moved")
+        elif default is not None and defaults[name] != default:
+            faults.append(f"{name} has another default")
+    known = {name for name, _, _ in before}
+    return faults + [f"{name} is required" for name in defaults if name not in known and defaults[name] is None]
+
+
+@pytest.mark.parametrize(
+    ("new", "faults"),
+    [
+        (["a positional_or_keyword", "c keyword_only 2", "b keyword_only 1"], []),
+        (["a positional_or_keyword"], ["b is gone"]),
+        (["a keyword_only", "b keyword_only 2"], ["a has moved", "b has another default"]),
+        (["a positional_or_keyword", "b keyword_only 1", "c keyword_only"], ["c is required"]),
+    ],
+)
+def test_a_changed_signature_is_seen(new, faults):
+    assert breaks(["a positional_or_keyword", "b keyword_only 1"], new) == faults
+
+
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_a_name_keeps_its_signature_and_members(name, today):
+    old, new = RELEASED["names"][name], today["names"][name]
+    if old["call"] is not None:
+        assert breaks(old["call"], new["call"] or []) == []
+    assert [member for member in old["members"] if member not in new["members"]] == []
+    for member, parameters in old["members"].items():
+        assert (parameters is None) == (new["members"][member] is None), member
+        assert breaks(parameters or [], new["members"][member] or []) == [], member
+
+
+def test_every_former_path_leads_to_todays_objects():
+    public = {}
+    for name in RELEASED["names"]:
+        module, _, bare = name.rpartition(".")
+        value = getattr(importlib.import_module(module), bare)
+        public[id(value)] = value
+    for path, names in RELEASED["paths"].items():
+        module = importlib.import_module(path)
+        assert [name for name in names if id(getattr(module, name, None)) not in public] == [], path
+
+
+def test_hooks_and_components(today):
+    assert RELEASED["hooks"].items() <= today["hooks"].items()
+    assert set(RELEASED["components"]) <= set(today["components"])
+
+
+def test_commands_and_plan_keys(today):
+    for command, flags in RELEASED["commands"].items():
+        now = today["commands"][command]
+        assert flags.items() <= now.items(), command
+        assert [flag for flag, (required, _) in now.items() if required and flag not in flags] == []
+    for key, kinds in RELEASED["plan_keys"].items():
+        assert set(kinds) <= set(today["plan_keys"][key]), key
+    assert set(RELEASED["read_keys"]) <= set(today["read_keys"])
