@@ -12,7 +12,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Labels, Table, as_labels, is_missing
+from postcard_core.data.columns import Labels, Table, as_labels, is_missing, locate
 from postcard_core.data.encoding import compute
 from postcard_core.data.expression import conjuncts, parse
 from postcard_core.data.formula import Factor
@@ -21,6 +21,7 @@ from postcard_core.data.missing import with_missing_level
 from postcard_core.data.participants import (
     ONE_ROW_EACH,
     Repeats,
+    codes_of,
     people_of,
     refuse_repeats,
     suspect_repeats,
@@ -145,6 +146,9 @@ class Selection:
     ) -> pd.DataFrame | None:
         """Choosing a visit also leaves out those who missed it, which a count of rows does not show."""
         if self.participant:
+            named = locate(with_named_index(frame), self.participant, argument).values()
+            is_known = np.logical_and.reduce([codes_of(column) >= 0 for column in named])
+            frame, keep = frame[is_known], keep[is_known]
             people = people_of(frame, self.participant, argument)
         elif repeats := suspect_repeats(with_named_index(frame), outcomes):
             people = repeats.people

@@ -101,6 +101,8 @@ def test_a_history_shares_the_subset_or_has_its_own():
     assert controls("", "tidy.csv") == controls("", "long.csv") == expected
     older = 'subset_hist = "week == 12 & arm == 0 & age > 30"\njoin_hist = "adsl.xpt"'
     assert controls(older, "data.csv") == len(PEOPLE.query("arm == 0 and age > 30"))
+    ADEFF.query("arm == 0 and week == 12").assign(week=0).to_csv("other_week.csv", index=False)
+    assert controls('subset_hist = "week == 0"', "other_week.csv") == expected  # no row meets the trial's subset
 
 
 def labelled(**labels):
