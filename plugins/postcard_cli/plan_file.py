@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import attrs
 
 import postcard_core as pc
 from postcard_cli.readers import ReadOptions, read_text
+from postcard_cli.readers.cells import tidy
 from postcard_core.toolkit import (
     PlanningOptions,
     ScoredOptions,
@@ -61,6 +63,9 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "block_size": _WHOLE,
 }
 
+#: A file's name must stay as it is, and the readers tidy their own options.
+_KEPT_AS_TYPED = ("data_hist", "join", "join_hist", "prog_model", "read")
+
 
 @attrs.frozen
 class Plan:
@@ -70,16 +75,7 @@ class Plan:
 
     @classmethod
     def load(cls, path: Path) -> Plan:
-        try:
-            values = tomllib.loads(_bounded(path, read_text(path, MAX_BYTES)))
-        except pc.PostcardError:
-            raise
-        except (ValueError, RecursionError) as error:
-            raise pc.PostcardError(
-                f"{path.name} is not valid TOML: {error}. Save it as UTF-8 with no non-breaking spaces, put text in "
-                "straight quotes, write decimals with a point, "
-                'put a fraction in quotes ("2/3"), and use / in paths.'
-            ) from None
+        values = _read(path)
         version = values.get("version", VERSION)
         if type(version) is not int or not 1 <= version <= VERSION:
             raise pc.PostcardError(
@@ -151,6 +147,35 @@ class Plan:
         """The arguments of `to_frame`."""
         level = {"level": 1 - check_number("alpha", self.values["alpha"], 0, 1)} if "alpha" in self else {}
         return level | self.pick(("margin", "alternative", "pairs", "adjust"))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    doubts: list[str] = []
+    text = _bounded(path, read_text(path, MAX_BYTES, doubts))
+    for doubt in doubts:
+        warnings.warn(doubt, pc.PostcardWarning, stacklevel=1)
+    try:
+        return {key: value if key in _KEPT_AS_TYPED else _tidied(value) for key, value in tomllib.loads(text).items()}
+    except (ValueError, RecursionError) as error:
+        if fence := re.search("^```", text, re.MULTILINE):
+            line = text.count("\n", 0, fence.start()) + 1
+            raise pc.PostcardError(f"{path.name}: Line {line} is a code fence. Remove the lines with ```.") from None
+        raise pc.PostcardError(
+            f"{path.name} is not valid TOML: {error}. Save it as UTF-8 with no non-breaking spaces, put text in "
+            'straight quotes, write decimals with a point, put a fraction in quotes ("2/3"), and use / in paths.'
+        ) from None
+
+
+def _tidied(value: Any) -> Any:
+    """Text gets the accents and spaces that the readers give a data file's, so that what looks the same matches."""
+    if isinstance(value, dict):
+        tidied = {_tidied(key): _tidied(item) for key, item in value.items()}
+        if len(tidied) < len(value):
+            raise ValueError("two keys of a table differ only in invisible characters")
+        return tidied
+    if isinstance(value, list):
+        return [_tidied(item) for item in value]
+    return tidy(value) if isinstance(value, str) and not value.isascii() else value
 
 
 def _bounded(path: Path, text: str) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from postcard_cli.readers.cells import quote
+from postcard_cli.readers.cells import listing, quote
 from postcard_cli.readers.files import check_file, naming
 from postcard_cli.readers.options import setting
 from postcard_core import PostcardError
@@ -26,14 +26,22 @@ _FOREIGN_WORD = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
 _BLOCK_BYTES = 2**18
 _AFTER_RETURN, _END_OF_FILE = 0x0E, 0x1A
 _RESAVE = "Save the file as UTF-8"
+_GUESSED = "The text is not UTF-8 and was read as Windows-1252."
 
 
-def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
-    """Decode a small text file, such as a plan, as data files are decoded. Lines end in a line feed."""
-    file = Path(path)
+def read_text(path: str | os.PathLike[str], max_bytes: int, doubts: list[str] | None = None) -> str:
+    """Decode a small text file, such as a plan, as data files are decoded. Lines end in a line feed.
+
+    `doubts` gets a sentence if the code page had to be guessed.
+    """
+    file, notes = Path(path), list[str]()
     with naming(file):
         check_file(file, max_bytes)
-        return decode(file.read_bytes(), None, [], remedy=_RESAVE)
+        text = decode(file.read_bytes(), None, notes, remedy=_RESAVE)
+    if doubts is not None and any(note.startswith(_GUESSED) for note in notes):
+        words = listing(map(quote, dict.fromkeys(_FOREIGN_WORD.findall(text))), 30)
+        doubts.append(f"{file.name}: {_GUESSED} Check the spelling of {words}. {_RESAVE}.")
+    return text
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str], remedy: str | None = None) -> str:
@@ -135,7 +143,6 @@ def _utf8_or_windows(data: bytes, notes: list[str], remedy: str) -> str:
     text = _decode_as(data, "Windows-1252", remedy)
     word = _FOREIGN_WORD.search(text, max(position - 20, 0))
     notes.append(
-        f"The text is not UTF-8 and was read as Windows-1252. If {quote(word.group() if word else '')} "
-        f"is misspelt, name the encoding, as in {_example()}."
+        f"{_GUESSED} If {quote(word.group() if word else '')} is misspelt, name the encoding, as in {_example()}."
     )
     return text
