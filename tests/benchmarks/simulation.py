@@ -16,6 +16,31 @@ def simulate(n, n_sim, n_jobs=1):
     )
 
 
+def with_gaps(n, rng):
+    """A tenth of the participants lack one covariate."""
+    trial = logistic_trial(n, rng)
+    return trial.assign(x0=trial.x0.mask(rng.random(n) < 0.1))
+
+
+def untidy_rows():
+    """Trials with gaps or a spline, beside complete ones."""
+
+    def microseconds(text=None, data_fun=logistic_trial, **options):
+        design = {"n": 200, "n_sim": 10_000, "data_fun": data_fun, "family": "binomial", "verbose": 0, **options}
+        return 100 * seconds(lambda: pc.simulate_trials(text or formula(), "arm", 0.5, **design), 3)
+
+    complete = microseconds()
+    times = {
+        'Gaps, with missing="drop"': microseconds(data_fun=with_gaps, missing="drop"),
+        'Gaps, with missing="impute"': microseconds(data_fun=with_gaps, missing="impute"),
+        "A spline, ns(x0, 3)": microseconds(formula().replace("x0", "ns(x0, 3)")),
+    }
+    return [
+        [name, f"{each:.0f} µs, against {complete:.0f} µs", f"{each / complete:.1f} times a complete trial"]
+        for name, each in times.items()
+    ]
+
+
 if __name__ == "__main__":
     start = time.perf_counter()
     simulate(200, 1_000_000)
@@ -35,6 +60,7 @@ if __name__ == "__main__":
         ["Two workers, 100,000 trials", f"{two:.1f} s, against {many:.1f} s", f"{many / two:.2f} times as fast"],
         ["Ten times the trials", f"{many:.1f} s, against {base:.2f} s", f"{many / base:.1f} times the time"],
         ["Ten times the participants", f"{large:.1f} s, against {base:.2f} s", f"{large / base:.1f} times the time"],
+        *untidy_rows(),
         ["A million trials, one core", f"{million:.0f} s", f"{peak:.0f} MB peak, whole process"],
     ]
     print_table(["Measure", "Time", "Result"], rows)
