@@ -1,6 +1,7 @@
 """An estimator with a row for each visit equals the GLM on each participant's mean, which pandas works out."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -171,3 +172,31 @@ def test_the_digest_covers_every_visit_and_a_dot_leaves_the_visit_out():
 @pytest.mark.parametrize("check", ["order_is_irrelevant", "inputs_untouched", "added_effect_is_found"])
 def test_the_conformance_checks_serve_long_data(check):
     assert check_component(OverVisits(name="over_visits"), check) is None
+
+
+def test_a_plan_is_simulated_on_participants():
+    plan = pc.plan_trial("y ~ 1", HISTORY, 1, 0.5, simulate=100, **OPTIONS)
+    expected = pc.plan_trial("y ~ 1", wide(HISTORY), 1, 0.5, simulate=100, estimator="glm")
+    pd.testing.assert_frame_equal(*(pd.DataFrame(one.to_dict()["analyses"]) for one in (plan, expected)))
+
+
+def test_a_scores_covariate_must_be_known_at_baseline_too():
+    model = pc.fit_best_learner("y ~ x", wide(HISTORY), learners=["glm"])
+    drifting = LONG.assign(x=LONG.x + LONG.week / 100)
+    with pytest.raises(pc.PostcardError, match="'x' differs between one participant's"):
+        analyze(drifting, "y ~ arm", prog_model=model)
+
+
+def test_a_participant_from_whom_no_number_is_derived_is_the_named_cause():
+    unseen = LONG.assign(y=LONG.y.mask(LONG.id == 3))
+    for call in (lambda: analyze(unseen), lambda: pc.fit_best_learner("y ~ x", unseen, learners=["glm"], **OPTIONS)):
+        with (
+            warnings.catch_warnings(action="ignore", category=RuntimeWarning),  # NumPy's, for a mean of nothing
+            pytest.raises(pc.PostcardError, match="'over_visits' derives no number for 1 of the 150 participants"),
+        ):
+            call()
+
+
+def test_an_estimators_own_figure_ignores_no_option():
+    with pytest.raises(pc.PostcardError, match="margin"):
+        analyze().plot(margin=1)

@@ -117,3 +117,10 @@ def transposed(self, trials, settings):
 def test_a_faulty_estimator_is_named(members, message):
     with pytest.raises(pc.PostcardError, match=f"'faulty' {message}"):
         pc.analyze("cost ~ arm", "arm", 0.5, TRIAL, estimator=type("Faulty", (Plain,), members)(name="faulty"))
+
+
+def test_an_effect_beyond_its_range_is_not_simulated():
+    with pytest.raises(pc.PostcardError, match="target_effect is -1, but geometric_ratio lies between 0 and inf"):
+        pc.simulate_trials(
+            "cost ~ arm", "arm", 0.5, n=50, n_sim=2, data_hist=HISTORY, target_effect=-1, estimator="geometric"
+        )
