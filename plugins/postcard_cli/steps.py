@@ -24,7 +24,7 @@ from postcard_core.toolkit import (
 )
 
 _ANALYSIS = ("estimator", *declared_options(AnalysisOptions))
-_SIZING = (*declared_options(PlanningOptions), "power", "dropout", "cv_prog_folds")
+_SIZING = (*declared_options(PlanningOptions), "power", "dropout", "cv_prog_folds", "inference")
 _TRAINING = ("prog_formula", "learners", "cv_prog_folds", "metric", "groups")
 _ON_HISTORY = ("estimator", "family", "reference", "event", "seed", "exposure_indicator", "groups", "n_jobs", "verbose")
 _SIMULATED = ("variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")

@@ -19,6 +19,8 @@ from scipy import special
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.inference.measure import Measure
+from postcard_core.inference.score import binomial_variance, null_risks
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.interfaces.family import Family
@@ -87,14 +89,24 @@ class Moments:
         )
 
 
+@attrs.frozen(eq=False)
+class Signal:
+    """With `n` participants a test rejects if a normal variable of mean `strength * sqrt(n)` passes the `hurdle`."""
+
+    strength: Any
+    hurdle: Any
+
+
 @attrs.frozen(slots=False, eq=False)
 class Design(Portable):
     """A planned trial, apart from its size and its controls' moments.
 
     Attributes:
+        scale: As in `PlanningOptions`, or `"own"` for the scale of the analysis.
         bounds: The range that the treated mean must lie in.
         kappa_follows: Whether `var1` also sets the default of `kappa1_squared`, in proportion.
         own_scale: The scale on which the estimand is tested at the planned means.
+        score_test: The measure of risks, if the trial will be analysed by the score test.
     """
 
     estimand: Estimand
@@ -113,6 +125,7 @@ class Design(Portable):
     bounds: tuple[float, float] = (-math.inf, math.inf)
     kappa_follows: bool = False
     own_scale: Scale = NATURAL
+    score_test: Measure | None = None
 
     @property
     def _log_scale(self) -> Scale:
@@ -186,7 +199,10 @@ class Design(Portable):
             side = 1 if self.alternative == "greater" else -1
             scale, natural = self._log_scale, side * (target - margin)
             logged = side * scale.stretch(target) * (scale.forward(target) - scale.forward(margin))
-            distance = {"natural": natural, "log": logged, None: np.minimum(natural, logged)}[self.scale]
+            distance = {"natural": natural, "log": logged, "own": logged, None: np.minimum(natural, logged)}[self.scale]
+            hurdle = np.full(psi0.shape, normal_critical(self.alpha))
+            if self.score_test is not None:
+                distance, hurdle = self._for_score_test(self.score_test, psi1, psi0, r1, side)
             signal = np.where((variance > 1e-14 * apart) & (var0 > 0), distance / np.sqrt(variance), np.nan)
         return {
             "margin": margin,
@@ -198,17 +214,30 @@ class Design(Portable):
             "kappa1_squared": kappa1,
             "variance": variance,
             "signal": signal,
+            "hurdle": hurdle,
             "logged": np.asarray(distance != natural),
         }
 
-    def signal(self, moments: Moments) -> Array:
-        return self.quantities(moments)["signal"]
+    def _for_score_test(self, measure: Measure, psi1: Array, psi0: Array, r1: Array, side: int) -> tuple[Array, Array]:
+        """The score test divides by its error under the null, which moves the hurdle as well as the distance."""
+        shares = np.array(self.exposure_prob), np.array(1 - self.exposure_prob)
+        q1, q0, slope = null_risks(measure.kind, np.array(measure.coordinate_of(self.margin)), psi1, psi0, *shares)
+        under_null, actual = (binomial_variance(*risks, *shares, slope) for risks in ((q1, q0), (psi1, psi0)))
+        # Both in the estimand's units, so that the planned variance brings the design effect.
+        r0 = self.estimand.functions.d0(psi1, psi0)
+        stretch = np.abs(r1) * np.sqrt(binomial_variance(psi1, psi0, *shares, r0 / r1) / actual)
+        distance = side * measure.sign * (psi1 - q1 - slope * (psi0 - q0)) * stretch
+        return distance, normal_critical(self.alpha) * np.sqrt(under_null / actual)
 
-    def describe(self, moments: Moments) -> tuple[float, dict[str, Any]]:
+    def signal(self, moments: Moments) -> Signal:
+        found = self.quantities(moments)
+        return Signal(found["signal"], found["hurdle"])
+
+    def describe(self, moments: Moments) -> tuple[Signal, dict[str, Any]]:
         """The signal at one set of moments, and the assumptions to report with it."""
         found = {name: value.item() for name, value in self.quantities(moments).items()}
-        signal, logged = found.pop("signal"), found.pop("logged")
-        if not math.isfinite(signal):
+        signal, logged = Signal(found.pop("signal"), found.pop("hurdle")), found.pop("logged")
+        if not math.isfinite(signal.strength):
             raise PostcardError(
                 f"The variance of the estimate comes out as {found['variance']:.3g}, so the power is undefined. "
                 "Check that the predictions are not the response itself, and that the estimand changes with the means."
@@ -219,7 +248,7 @@ class Design(Portable):
             "alternative": self.alternative,
             "margin": found.pop("margin"),
             "alpha": self.alpha,
-            "scale": self._log_scale.name if logged else "natural",
+            "scale": "score" if self.score_test else self._log_scale.name if logged else "natural",
             "exposure_prob": self.exposure_prob,
             "family": self.family and self.family.name,
             "tau": self.tau,
@@ -227,14 +256,27 @@ class Design(Portable):
             **found,
         }
 
-    def power(self, signal: Any, n: Any) -> Array:
-        return np.asarray(special.ndtr(signal * np.sqrt(n) - normal_critical(self.alpha)))
+    def power(self, signal: Signal, n: Any) -> Array:
+        return np.asarray(special.ndtr(signal.strength * np.sqrt(n) - signal.hurdle))
 
-    def size(self, signal: Any, power: float) -> Array:
+    def size(self, signal: Signal, power: float) -> Array:
         """The unrounded number of participants, and infinity where none is enough."""
         with np.errstate(all="ignore"):
-            needed = ((normal_critical(self.alpha) + required_power(power, self.alpha)) / np.asarray(signal)) ** 2
-        return np.where(np.asarray(signal) > 0, needed, np.inf)
+            needed = ((signal.hurdle + required_power(power, self.alpha)) / np.asarray(signal.strength)) ** 2
+        return np.where(np.asarray(signal.strength) > 0, needed, np.inf)
+
+    def note_other_scale(self, moments: Moments, notes: Notes) -> None:
+        """R's default takes the scale with less power, but the analysis tests a ratio on the log scale."""
+        if self.scale is not None or not self.own_scale.log:
+            return
+        on_log = attrs.evolve(self, scale="log").signal(moments).strength.item()
+        planned = self.signal(moments).strength.item()
+        if planned > 0 and (excess := (on_log / planned) ** 2) > 1.2:
+            notes.add(
+                f"This is planned on the estimand's natural scale, as in R, which takes {excess:.1f} times as many "
+                'participants as the log scale on which the analysis tests. Pass scale="log", or name an estimator in '
+                "plan_trial."
+            )
 
     def provenance(self) -> Provenance:
         components: dict[str, Component] = {"estimand": self.estimand}

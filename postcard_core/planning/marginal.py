@@ -13,7 +13,8 @@ from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.options import takes
-from postcard_core.planning.design import Design, Moments, PlanningOptions, make_design, refuse_other_scale
+from postcard_core.planning.design import Design, Moments, PlanningOptions, Signal, make_design, refuse_other_scale
+from postcard_core.planning.heavy_tails import note_heavy_tails
 from postcard_core.planning.hypothesis import require_signal
 from postcard_core.planning.power_and_size import Power, SampleSize, checked_dropout
 
@@ -38,7 +39,7 @@ def vector(name: str, values: Any) -> Array:
     return array.astype(np.float64, copy=False)
 
 
-def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tuple[Design, float, dict[str, Any]]:
+def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tuple[Design, Signal, dict[str, Any]]:
     y, predicted = vector("response", response), vector("predictions", predictions)
     if len(y) != len(predicted):
         raise PostcardError(f"response has {len(y):,} values and predictions {len(predicted):,}. They must pair up.")
@@ -56,6 +57,8 @@ def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tu
             "(tau=1, eta=1), fewer participants are needed."
         )
     signal, assumptions = design.describe(moments)
+    design.note_other_scale(moments, notes)
+    note_heavy_tails(y, notes)
     return design, signal, assumptions | {"controls": len(y)}
 
 
@@ -113,7 +116,7 @@ def samplesize_marginaleffect(
     design, signal, assumptions = _assess(
         response, predictions, make_design(target_effect, exposure_prob, options), notes
     )
-    require_signal(signal, target_effect, assumptions["margin"], assumptions["alternative"])
+    require_signal(signal.strength, target_effect, assumptions["margin"], assumptions["alternative"])
     size = float(design.size(signal, power))
     if size < 100:
         notes.add("The formula is for large samples. Check a trial this small with simulate_trials.")

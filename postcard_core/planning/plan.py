@@ -17,9 +17,12 @@ from postcard_core.data.formula import Formula, parse_formula
 from postcard_core.data.missing import find_gaps
 from postcard_core.data.selection import Rows, Selection
 from postcard_core.errors import Notes, PostcardError, suggest
+from postcard_core.inference.findings import for_outcomes
+from postcard_core.inference.measure import Measure
 from postcard_core.options import not_default
 from postcard_core.planning.design import Design, make_design, refuse_other_scale
 from postcard_core.planning.findings import PlanFindings, Row
+from postcard_core.planning.heavy_tails import note_heavy_tails
 from postcard_core.planning.power_and_size import checked_dropout
 from postcard_core.planning.scenarios import ADJUSTED, PROGNOSTIC, Evidence, glm_out_of_fold, moments_for
 from postcard_core.planning.sizing import Sizer
@@ -30,6 +33,7 @@ from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
+from postcard_core.registry.inference import SCORE, InferenceSpec
 from postcard_core.registry.method import AnalysisOptions, Label, Method
 from postcard_core.registry.provenance import Provenance, ScoreRecord
 from postcard_core.registry.resolve import EstimatorSpec, FamilySpec
@@ -72,6 +76,7 @@ def plan_trial(
     participant: str | Sequence[str] | None = None,
     subset: str | None = None,
     estimator: EstimatorSpec | None = None,
+    inference: InferenceSpec | None = None,
     **options: Any,
 ) -> TrialPlan:
     """How many participants a two-arm trial needs, and how many a prognostic score saves.
@@ -104,18 +109,23 @@ def plan_trial(
         verbose: 1 shows progress bars and 0 hides them. By default they show in a terminal or notebook.
         participant: The column, or columns, that identify a participant. A repeat is then an error.
         subset: A condition that chooses the rows, as for `rctglm`.
-        estimator: As for `analyze`. A simulation then has its defaults, and otherwise those of `rctglm`.
+        estimator: As for `analyze`. The sizes are then for the test that `analyze` runs, and a simulation runs it on
+            the tested side. Without it they are R's, and a simulation runs `rctglm`.
+        inference: As for `analyze`. Re-randomisation is sized like Wald's test.
         **options: `estimand_fun`, `margin`, `alpha`, `alternative` and the other options of
             `power_marginaleffect`, except `n`, `tau` and `eta`.
     """
     if family is None:
         raise PostcardError('plan_trial needs a family, such as "gaussian".')
     checks.refuse_unused("plan_trial, which shows both ends", tau=options.get("tau"), eta=options.get("eta"))
-    analysis = not_default(AnalysisOptions, family=family, event=event, seed=seed)
+    analysis = not_default(AnalysisOptions, family=family, event=event, seed=seed, inference=inference)
     analysis |= {name: options[name] for name in _ESTIMAND if name in options}
     method, notes = Method.choose(estimator, analysis), Notes()
     design = _design(method, target_effect, exposure_prob, options)
     sizer, rehearse = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout)), simulation_options(simulate)
+
+    if rehearse is not None and not method.estimator.supplies("add_effect"):
+        raise method.estimator.lacks("add_effect", "check a plan by simulation", "Leave out simulate.")
 
     # 1. Read the historical controls.
     selection = Selection.of(participant, subset, method.estimator.occasion)
@@ -136,14 +146,17 @@ def plan_trial(
     _note_history(history, adjusted, method, notes)
     evidence = Evidence(history.y, history.time, {})
     design = design.settle(evidence.on_the_outcomes_scale(), notes)
+    design = _for_the_test(design, method, history, notes)
     sizer.require(design, evidence.moments())
+    design.note_other_scale(moments_for(evidence.moments(), 0), notes)
+    note_heavy_tails(evidence.response(), notes)
 
     # 2. Predict them out of sample, from the covariates and by the score.
     if adjusted.terms:
         folds = history.folds(cv_prog_folds, method.settings.seed, notes)
         evidence = evidence.adding(ADJUSTED, glm_out_of_fold(history, adjusted, method.settings.family, folds))
     for_the_score = attrs.evolve(history, formulas={name: history.formulas[name] for name in candidates})
-    score = None
+    score, can_learn = None, method.estimator.supplies("prognostic_target")
     if prog_model is not None:
         checks.refuse_unused(
             "prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None
@@ -152,10 +165,10 @@ def plan_trial(
             PrognosticScore.from_source(prog_model, adjusted, exposure_indicator), history, method, notes
         )
         refuse_other_scale(evidence.response(), score.predictions, design.bounds)
-    elif any(candidate.terms for candidate in for_the_score.formulas.values()):
+    elif can_learn and any(candidate.terms for candidate in for_the_score.formulas.values()):
         score = _trained_score(Search(learners, method, cv_prog_folds, metric, n_jobs, verbose), for_the_score, notes)
     else:
-        checks.refuse_unused("a formula that has no covariates", learners=learners)
+        checks.refuse_unused("a plan that has no score to learn", learners=learners)
     if score:
         evidence = evidence.adding(PROGNOSTIC, score.predictions)
 
@@ -211,6 +224,16 @@ def _design(method: Method, target_effect: float, exposure_prob: float, options:
     return make_design(
         target_effect, exposure_prob, {**rest, "estimand_fun": settings.estimand, "family": settings.family}
     )
+
+
+def _for_the_test(design: Design, method: Method, history: History, notes: Notes) -> Design:
+    """With an estimator named, size the test that its analysis will run, unless another `scale` was asked for."""
+    inference = for_outcomes(method, history.outcomes, notes).inference.name
+    if design.scale is not None or not (method.is_named or inference == SCORE):
+        return design
+    if inference == SCORE:
+        design = attrs.evolve(design, score_test=Measure.of(design.estimand, of_risks=True))
+    return attrs.evolve(design, scale="own")
 
 
 def _adjusted_formula(

@@ -78,12 +78,13 @@ def _methods(plan: PlanFindings) -> str:
         if estimator.name == "glm"
         else f"the estimate by {estimator.label}"
     )
+    test = "by the score test" if given["scale"] == "score" else f"on the {given['scale']} scale"
     dropout = f", allowing for {level_text(given['dropout'])} dropout" if given["dropout"] else ""
     return (
         f"The sample size is for {estimate} of {given['estimand']}, where psi1 and psi0 "
         f"are the mean outcomes under treatment and control, with {percent(given['exposure_prob'], 1)} of participants "
         f"treated. The trial is to show that it is {given['alternative']} than {given['margin']:g}, at one-sided level "
-        f"{given['alpha'] / 2:g} on the {given['scale']} scale, when its true value is {given['target_effect']:g}. In "
+        f"{given['alpha'] / 2:g} {test}, when its true value is {given['target_effect']:g}. In "
         f"{given['controls']:,} historical controls the outcome has mean {number(given['psi0'])} and variance "
         f"{number(given['var0'])}. Under treatment its variance is taken to be {number(given['var1'])}."
         f"{error * (last['analysis'] != 'Unadjusted')} The variance bound of Højbjerre-Frandsen and colleagues "

@@ -34,7 +34,7 @@ class Sizer:
     def require(self, design: Design, moments: Array) -> None:
         """Refuse a hopeless design before any model is trained."""
         signal, found = design_for(design, UNADJUSTED, constant=False).describe(moments_for(moments, 0))
-        require_signal(signal, design.target_effect, found["margin"], found["alternative"])
+        require_signal(signal.strength, design.target_effect, found["margin"], found["alternative"])
         design.size(signal, self.power)
 
     def _size(self, design: Design, analysis: str, basis: str, moments: Moments) -> int:

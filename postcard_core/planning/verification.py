@@ -140,7 +140,7 @@ class Rehearsal:
     def check(self, analysis: str, sizes: Mapping[str, int], power: float, null: float, notes: Notes) -> list[Row]:
         """Power and type I error at each of `sizes`, and at the smallest size that reaches `power`."""
         side = str(self.design.alternative)
-        null_side = "two-sided" if self.design.margin is None else side
+        null_side = "two-sided" if self.design.margin is None and not self.spec.method.is_named else side
         if (largest := max(sizes.values())) > MAX_PARTICIPANTS:
             raise PostcardError(
                 f"{analysis}: the plan needs {largest:,} analysed participants, and a simulated trial has at most "
@@ -202,7 +202,7 @@ def _note_row(row: Mapping[str, Any], power: float, notes: Notes) -> None:
     if row["type_1_error"] - 2 * row["type_1_error_mcse"] > 1.1 * row["nominal_level"]:
         notes.add(
             f"{where} has a simulated type I error of {row['type_1_error']:.1%}, against a nominal "
-            f"{row['nominal_level']:.1%}. Simulate a variance method that is made for small trials."
+            f"{row['nominal_level']:.1%}. Simulate another variance or inference, such as those of analyze."
         )
 
 

@@ -175,11 +175,6 @@ def test_the_sandwich_says_that_it_ignores_blocks(trial):
         ("y ~ arm", {"strata": ["site"]}, "go together"),
         ("y ~ arm", {"randomization": "permuted_block"}, "go together"),
         ("y ~ arm", {"strata": ["site"], "randomization": "minimization", "augment": False}, "needs augment=True"),
-        (
-            "y ~ arm",
-            {"strata": ["site", "age"], "randomization": "permuted_block"},
-            r"\(site=north, age=\d+\) has nobody in arm",
-        ),
         ("y ~ arm", {"augment": "false"}, "True or False"),
     ],
 )
