@@ -91,10 +91,11 @@ class Moments:
 
 @attrs.frozen(eq=False)
 class Signal:
-    """With `n` participants a test rejects if a normal variable of mean `strength * sqrt(n)` passes the `hurdle`."""
+    """A test rejects if a normal variable of mean `strength * sqrt(n - spent)` passes the `hurdle`."""
 
     strength: Any
     hurdle: Any
+    spent: float = 0
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -107,6 +108,7 @@ class Design(Portable):
         kappa_follows: Whether `var1` also sets the default of `kappa1_squared`, in proportion.
         own_scale: The scale on which the estimand is tested at the planned means.
         score_test: The measure of risks, if the trial will be analysed by the score test.
+        covariates: The number of the model's columns beside the arm, if the plan is to allow for estimating them.
     """
 
     estimand: Estimand
@@ -126,11 +128,20 @@ class Design(Portable):
     kappa_follows: bool = False
     own_scale: Scale = NATURAL
     score_test: Measure | None = None
+    covariates: int | None = None
 
     @property
     def _log_scale(self) -> Scale:
         """The estimand's own scale of testing, unless the log is forced on one that has none."""
         return LOG if self.scale == "log" and not self.own_scale.log else self.own_scale
+
+    @property
+    def _spent(self) -> float:
+        """What the t quantile (Guenther, 1981) and the coefficients cost in participants. Unequal arms pay more."""
+        if self.covariates is None:
+            return 0
+        balance = 4 * self.exposure_prob * (1 - self.exposure_prob)
+        return (normal_critical(self.alpha) ** 2 / 2 + self.covariates) / max(balance, 0.5) ** 2
 
     def settle(self, response: Array, notes: Notes) -> Design:
         """Check the design against the controls, and fix the tested side and the range of the mean."""
@@ -231,12 +242,12 @@ class Design(Portable):
 
     def signal(self, moments: Moments) -> Signal:
         found = self.quantities(moments)
-        return Signal(found["signal"], found["hurdle"])
+        return Signal(found["signal"], found["hurdle"], self._spent)
 
     def describe(self, moments: Moments) -> tuple[Signal, dict[str, Any]]:
         """The signal at one set of moments, and the assumptions to report with it."""
         found = {name: value.item() for name, value in self.quantities(moments).items()}
-        signal, logged = Signal(found.pop("signal"), found.pop("hurdle")), found.pop("logged")
+        signal, logged = Signal(found.pop("signal"), found.pop("hurdle"), self._spent), found.pop("logged")
         if not math.isfinite(signal.strength):
             raise PostcardError(
                 f"The variance of the estimate comes out as {found['variance']:.3g}, so the power is undefined. "
@@ -257,13 +268,13 @@ class Design(Portable):
         }
 
     def power(self, signal: Signal, n: Any) -> Array:
-        return np.asarray(special.ndtr(signal.strength * np.sqrt(n) - signal.hurdle))
+        return np.asarray(special.ndtr(signal.strength * np.sqrt(np.maximum(n - signal.spent, 0)) - signal.hurdle))
 
     def size(self, signal: Signal, power: float) -> Array:
         """The unrounded number of participants, and infinity where none is enough."""
         with np.errstate(all="ignore"):
             needed = ((signal.hurdle + required_power(power, self.alpha)) / np.asarray(signal.strength)) ** 2
-        return np.where(np.asarray(signal.strength) > 0, needed, np.inf)
+        return np.where(np.asarray(signal.strength) > 0, needed + signal.spent, np.inf)
 
     def note_other_scale(self, moments: Moments, notes: Notes) -> None:
         """R's default takes the scale with less power, but the analysis tests a ratio on the log scale."""

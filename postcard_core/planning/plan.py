@@ -28,6 +28,7 @@ from postcard_core.planning.scenarios import ADJUSTED, PROGNOSTIC, Evidence, glm
 from postcard_core.planning.sizing import Sizer
 from postcard_core.planning.trial_plan import TrialPlan
 from postcard_core.planning.verification import Rehearsal, simulation_options
+from postcard_core.prognostic.features import Features
 from postcard_core.prognostic.history import History, choose_controls, formula_texts, refuse_treated
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.model import PrognosticModel
@@ -146,7 +147,7 @@ def plan_trial(
     _note_history(history, adjusted, method, notes)
     evidence = Evidence(history.y, history.time, {})
     design = design.settle(evidence.on_the_outcomes_scale(), notes)
-    design = _for_the_test(design, method, history, notes)
+    design = _for_the_test(design, method, history, adjusted, notes)
     sizer.require(design, evidence.moments())
     design.note_other_scale(moments_for(evidence.moments(), 0), notes)
     note_heavy_tails(evidence.response(), notes)
@@ -226,10 +227,14 @@ def _design(method: Method, target_effect: float, exposure_prob: float, options:
     )
 
 
-def _for_the_test(design: Design, method: Method, history: History, notes: Notes) -> Design:
+def _for_the_test(design: Design, method: Method, history: History, adjusted: Formula, notes: Notes) -> Design:
     """With an estimator named, size the test that its analysis will run, unless another `scale` was asked for."""
     inference = for_outcomes(method, history.outcomes, notes).inference.name
-    if design.scale is not None or not (method.is_named or inference == SCORE):
+    if not (method.is_named or inference == SCORE):
+        return design
+    _, columns = Features.learn(adjusted, history.covariates(adjusted), "scaled")
+    design = attrs.evolve(design, covariates=int(np.linalg.matrix_rank(columns)) if columns.size else 0)
+    if design.scale is not None:
         return design
     if inference == SCORE:
         design = attrs.evolve(design, score_test=Measure.of(design.estimand, of_risks=True))

@@ -87,6 +87,9 @@ class Evidence:
 def design_for(design: Design, analysis: str, *, constant: bool) -> Design:
     """With no covariate the prediction error is the variance itself, under treatment too."""
     kappa = None if analysis == UNADJUSTED else design.kappa1_squared
+    if design.covariates is not None:
+        added = {UNADJUSTED: 0, ADJUSTED: design.covariates, PROGNOSTIC: design.covariates + 1}
+        design = attrs.evolve(design, covariates=added[analysis])
     return attrs.evolve(design, tau=float(constant), eta=1.0, kappa1_squared=kappa, kappa_follows=True)
 
 
