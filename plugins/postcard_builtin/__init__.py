@@ -2,9 +2,10 @@
 
 import postcard_core as pc
 from postcard_builtin.estimands import ESTIMANDS
-from postcard_builtin.estimators import ESTIMATORS
+from postcard_builtin.estimators import GLM
 from postcard_builtin.families import FAMILIES
 from postcard_builtin.learners import LEARNERS
+from postcard_builtin.rates import STANDARDIZED_RATE
 from postcard_builtin.variance import VARIANCE_METHODS
 
 POSTCARD_API_VERSION = 1
@@ -12,7 +13,7 @@ POSTCARD_API_VERSION = 1
 
 @pc.hookimpl
 def postcard_estimators() -> list[pc.Estimator]:
-    return ESTIMATORS
+    return [GLM, STANDARDIZED_RATE]
 
 
 @pc.hookimpl

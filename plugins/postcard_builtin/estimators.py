@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 import postcard_core as pc
-from postcard_core.toolkit import GlmEstimator, OutcomeColumns, Outcomes, Settings
+from postcard_core.toolkit import Estimates, GlmEstimator, Notes, OutcomeColumns, Outcomes, Settings, Trials
 
 
 class Glm(GlmEstimator):
@@ -21,7 +21,7 @@ class Glm(GlmEstimator):
         family, name = settings.family, columns.names[0]
         follow_up = columns.follow_up()
         if follow_up is not None:
-            _require_rate_model(settings)
+            require_rate_model(settings)
         y, labels = columns.events_or_numbers()
         if (outside := family.outside(y)).any():
             raise pc.PostcardError(
@@ -36,6 +36,18 @@ class Glm(GlmEstimator):
             )
         arrays = {"y": y} if follow_up is None else {"y": y, "follow_up": follow_up}
         return Outcomes(arrays, {"y": labels} if labels else {})
+
+    def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
+        super().review(estimates, trials, settings, notes)
+        if difference := _follow_up_difference(trials):
+            self.note_follow_up(difference, notes)
+
+    def note_follow_up(self, difference: str, notes: Notes) -> None:
+        notes.add(
+            f"{difference} A rate weighs participants by their follow-up, so it is biased if those at higher risk "
+            'leave one arm sooner, even with their risk in the model. estimator="standardized_rate" allows for that. '
+            "Neither allows for a rate that changes over time."
+        )
 
     def add_effect(
         self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator
@@ -52,7 +64,19 @@ class Glm(GlmEstimator):
         return outcomes.replace(y=y)
 
 
-def _require_rate_model(settings: Settings) -> None:
+def _follow_up_difference(trials: Trials) -> str:
+    """A sentence, if an arm's mean follow-up is over two standard errors from the reference's."""
+    if trials.follow_up is None:
+        return ""
+    times = [trials.follow_up[0, trials.arm[0] == arm] for arm in range(trials.n_arms)]
+    means, errors = np.array([(time.mean(), time.var(ddof=1) / len(time)) for time in times]).T
+    if ((means[1:] - means[0]) ** 2 <= 4 * (errors[1:] + errors[0]) + 1e-12 * means[0] ** 2).all():
+        return ""
+    by_arm = ", ".join(f"{mean:.3g} in arm {arm!r}" for arm, mean in zip(trials.arm_labels, means, strict=True))
+    return f"Mean follow-up differs between the arms: {by_arm}."
+
+
+def require_rate_model(settings: Settings) -> None:
     family = settings.family
     if family.link.name != "log" or family.bounds != (0, math.inf):
         raise pc.PostcardError(
@@ -73,4 +97,4 @@ def _range_text(family: pc.Family) -> str:
     return f"{opening}{low:g}, {high:g}{closing}"
 
 
-ESTIMATORS: list[pc.Estimator] = [Glm(name="glm", description="The GLM plug-in method, for an outcome of any family")]
+GLM = Glm(name="glm", description="The GLM plug-in method, for an outcome of any family")

@@ -72,7 +72,7 @@ class PooledAnalysis(Inference):
             Facts(model_facts(self._provenance) | {"Variance from missing data": share}),
             self._arm_grid(level, self.fits[0].arm_sizes.tolist()),
             self._contrast_grid(level, **test),
-            self._hypothesis(**test),
+            self._hypothesis(level, **test),
             Bullets("Notes", self.notes),
         ]
 

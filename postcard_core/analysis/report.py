@@ -12,7 +12,9 @@ from postcard_core.data.trial import Trials
 from postcard_core.display.base import Block, Grid, beside, level_text, number, p_value, percent
 from postcard_core.display.report import in_a_sentence
 from postcard_core.errors import listing
+from postcard_core.inference.rerandomization import RerandomizedEffects
 from postcard_core.inference.result import Inference
+from postcard_core.inference.score import ScoreEffects
 
 _IMPUTED = "Missing baseline covariates are replaced by their mean, with an indicator, blind to arm and outcome."
 _MISSING = {
@@ -52,13 +54,12 @@ def lead(fit: Inference, spec: Specification, trials: Trials, level: float, test
 
 
 def gain(unadjusted: Inference, fit: Inference, pairs: Any) -> list[Block]:
-    rows = []
-    before, after = (result.to_frame(pairs=pairs).to_dict("records") for result in (unadjusted, fit))
-    for old, new in zip(before, after, strict=True):
-        errors = [float(row["std_error"] / fit._scale.stretch(row["estimate"])) for row in (old, new)]
-        ratio = (errors[1] / errors[0]) ** 2
-        name = f"{new['arm']} vs {new['reference']}"
-        rows.append([name, *map(number, errors), percent(1 - ratio), f"{fit.n / ratio:,.0f}"])
+    rows, chosen = [], fit._chosen(pairs)
+    before, after = (result._effects(chosen).scaled_error for result in (unadjusted, fit))
+    for (arm, reference), old, new in zip(chosen, before, after, strict=True):
+        ratio = (new / old) ** 2
+        gained = ["none", "none"] if math.isnan(ratio) else [percent(1 - ratio), f"{fit.n / ratio:,.0f}"]
+        rows.append([f"{fit.arms[arm]} vs {fit.arms[reference]}", number(old), number(new), *gained])
     error = "SE" if fit._scale.name == "natural" else f"SE of {fit._scale.name}"
     header = ["Contrast", f"{error}, unadjusted", f"{error}, adjusted", "Variance removed", "Equivalent n"]
     return [
@@ -120,13 +121,25 @@ def methods(
         scheme = "permuted blocks within" if spec.randomization == "permuted_block" else "minimisation over"
         counted = "takes no account of" if spec.randomization in variance.ignores else "allows for"
         sentences.append(f"The variance {counted} randomisation by {scheme} {', '.join(spec.strata)}.")
+        sentences += filter(None, [trials.layout.strata_rule])
 
     described = f", {in_a_sentence(variance.description)}" if variance.description else ""
     route = " by the delta method" if estimator.effect is None else ""
     df = float(fit._effects(fit._pairs).df.min())
     quantiles = "the normal distribution" if math.isinf(df) else f"a t distribution on {df:.4g} degrees of freedom"
     sentences.append(f"The standard error follows{route} from the variance method {variance.label}{described}.")
-    sentences += [f"Tests and {level_text(level)} intervals use {quantiles}.", fit._hypothesis(**test)]
+    effects = fit._effects(fit._pairs)
+    if isinstance(effects, RerandomizedEffects):
+        sentences.append("The test re-randomises Welch's t on the residuals of the model without the arm.")
+        sentences += effects.test.describe()
+    else:
+        if isinstance(effects, ScoreEffects):
+            sentences.append(
+                "The test is the score test of Miettinen and Nurminen (1985), corrected for skewness and scaled by the "
+                "design effect of this analysis. The interval holds the effects that it does not reject."
+            )
+        sentences.append(f"Tests and {level_text(level)} intervals use {quantiles}.")
+    sentences.append(fit._hypothesis(level, **test))
     if test.get("adjust"):
         sentences.append(f"Multiplicity is controlled by {test['adjust'].title()}'s method.")
     if not (estimator.keeps_missing_outcomes or estimator.occasion):

@@ -246,7 +246,7 @@ class Analysis(Inference):
         blocks: list[Block] = [Heading(f"Marginal effect in {self.n:,} participants"), Facts(facts)]
         blocks += [self._arms_table(level), self._contrast_grid(level, **test or {})]
         if test is not None:
-            blocks.append(self._hypothesis(**test))
+            blocks.append(self._hypothesis(level, **test))
             if isinstance(self._estimates, ArmEstimates):
                 funs = self.estimand_funs
                 blocks.append(Facts({f"Derivative in psi{d[1]}": f"{funs[d]} ({how})" for d, how in funs.how.items()}))
@@ -278,7 +278,11 @@ class Analysis(Inference):
         page = Report(title, report.lead(self, self._spec, self._trials, level, test))
         plain, gain = self._gain(test.get("pairs"))
         forest = plot_forest({"Unadjusted": plain, "This analysis": self} if plain else {"": self}, level, **test)
-        result: list[Block] = [self._contrast_grid(level, **test), self._hypothesis(**test), self._arms_table(level)]
+        result: list[Block] = [
+            self._contrast_grid(level, **test),
+            self._hypothesis(level, **test),
+            self._arms_table(level),
+        ]
         if isinstance(self._estimates, ArmEstimates):
             result.append("A counterfactual mean is the outcome to expect had all participants been in that arm.")
         page.section("Result", *result, figure=(forest, "Forest plot of the estimates and intervals in the tables"))

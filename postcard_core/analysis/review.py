@@ -10,12 +10,19 @@ from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError, listing
-from postcard_core.inference.contrast import Effects, critical_value
+from postcard_core.inference.contrast import Effects
 from postcard_core.inference.findings import UNDEFINED_ESTIMAND, Findings
+from postcard_core.inference.measure import Measure
+from postcard_core.inference.rerandomization import RerandomizedEffects
 from postcard_core.interfaces.estimand import Estimand
-from postcard_core.interfaces.estimates import ArmEstimates
+from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.scale import RECIPROCAL
+from postcard_core.registry.inference import WALD
+from postcard_core.registry.method import Method
+
+#: Below this many expected events in the smallest arm, Wald's tails are visibly unequal.
+_FEW_EVENTS = 20
 
 
 def review(
@@ -39,6 +46,8 @@ def review(
         by_arm = ", ".join(f"{count:,} {place}" for place, count in flow.without_rows.items())
         notes.add(f"Of the participants whom the subset left with no row, there are {by_arm}.")
     notes.extend(estimates.notes)
+    _note_cautions(estimates, spec.method, notes)
+    _note_inference(findings.effects, trials, spec.method, notes)
 
 
 def _refuse_failure(findings: Findings, trials: Trials, estimand: Estimand) -> None:
@@ -51,6 +60,28 @@ def _refuse_failure(findings: Findings, trials: Trials, estimand: Estimand) -> N
             reason += f" Here {estimand.name} is {estimand.text}, and the means are {by_arm}."
     if reason:
         raise PostcardError(reason)
+
+
+def _note_cautions(estimates: Estimates, method: Method, notes: Notes) -> None:
+    """With R's defaults only separation is a warning, as it is in R."""
+    is_urgent = method.is_named or (estimates.separated is not None and estimates.separated[0])
+    for caution, applies in estimates.cautions.items():
+        if applies[0]:
+            (notes.warn if is_urgent else notes.add)(caution)
+
+
+def _note_inference(effects: Effects, trials: Trials, method: Method, notes: Notes) -> None:
+    if method.is_binary and method.inference.name == WALD:
+        rarer = min(trials.y.mean(), 1 - trials.y.mean()) * np.bincount(trials.arm[0]).min()
+        if rarer < _FEW_EVENTS and Measure.of(method.estimand, of_risks=True):
+            notes.add(
+                "With so few events, or so few without, one tail of Wald's test rejects too often if the arms are "
+                "unequal or there is a margin. The score test holds both, and is the default of analyze."
+            )
+    if isinstance(effects, RerandomizedEffects):
+        notes.extend(effects.test.describe())
+    if contradiction := effects.of_trial(0).contradiction(0.95, None):
+        notes.warn(contradiction)
 
 
 def note_allocation(trials: Trials, spec: Specification, flow: Flow, notes: Notes, unlikely: float = 1e-3) -> None:
@@ -118,12 +149,12 @@ def _note_imbalance(trials: Trials, notes: Notes) -> None:
 def _note_unbounded_interval(effects: Effects, trials: Trials, notes: Notes) -> None:
     if effects.scale != RECIPROCAL:
         return
-    reach = critical_value(0.025, effects.df[0]) * effects.scaled_error[0]
-    for arm, value, half in zip(trials.arm_labels[1:], effects.value[0], reach, strict=True):
-        if abs(value) < half:
+    lows, highs = effects.limits(0.95)
+    for arm, low, high in zip(trials.arm_labels[1:], lows[0], highs[0], strict=True):
+        if low < 0 < high:
             notes.warn(
                 f"For arm {arm!r}, the 95% interval holds no effect, where the estimand is infinite. It is in two "
-                f"parts, up to {-1 / (value + half):.4g} and from {-1 / (value - half):.4g} up, and is shown as "
+                f"parts, up to {-1 / high:.4g} and from {-1 / low:.4g} up, and is shown as "
                 "unbounded. Report the difference too."
             )
 

@@ -49,6 +49,8 @@ Block: TypeAlias = Heading | Facts | Grid | Bullets | str
 
 def number(value: float, digits: int = 4) -> str:
     """`value` to `digits` significant digits, without an exponent where that stays short."""
+    if math.isnan(value):
+        return "none"
     if value == 0 or not 1e-4 <= abs(value) < 1e12:
         return f"{value:.{digits}g}"
     return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"

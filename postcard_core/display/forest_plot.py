@@ -30,14 +30,19 @@ def draw_forest(
     """`null` is marked unless it is NaN."""
     figure, (panel,) = canvas(8, 1.1 + 0.5 * len(rows), ax)
     labels, values = [literal(row.label) for row in rows], []
+
+    def is_shown(value: float) -> bool:
+        return math.isfinite(value) and (value > 0 or not log_axis)
+
     for position, row in enumerate(rows):
         colour, shown = COLOURS[row.group % len(COLOURS)], beside(row.std_error)
-        if math.isinf(row.low) or math.isinf(row.high):
-            panel.axhline(position, color=colour, linewidth=2, linestyle=":")
-        else:
-            panel.plot([row.low, row.high], [position] * 2, color=colour, linewidth=2)
-        panel.plot(row.estimate, position, "s", color=colour, markersize=7)
+        ends = [end for end in (row.low, row.high) if is_shown(end)]
+        panel.plot(ends, [position] * len(ends), color=colour, linewidth=2)
+        if is_shown(row.estimate):
+            panel.plot(row.estimate, position, "s", color=colour, markersize=7)
         values.append(f"{shown(row.estimate)} ({shown(row.low)} to {shown(row.high)})")
+    if not all(is_shown(row.low) and is_shown(row.high) for row in rows):
+        panel.margins(x=0.5)
     if not math.isnan(null):
         panel.axvline(null, color=GREY, linewidth=1)
     if margin is not None:
@@ -51,12 +56,21 @@ def draw_forest(
         panel.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if decades < 0.9 else steps)
         panel.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
         panel.xaxis.set_minor_locator(ticker.NullLocator())
+    left, right = panel.get_xlim()
+    for position, row in enumerate(rows):  # an interval without an end runs to the edge, with an arrow
+        colour = COLOURS[row.group % len(COLOURS)]
+        low, high = row.low if is_shown(row.low) else left, row.high if is_shown(row.high) else right
+        for end, edge, arrow in ((row.low, left, "<"), (row.high, right, ">")):
+            if not is_shown(end):
+                panel.plot([low, high], [position] * 2, color=colour, linewidth=2)
+                panel.plot(edge, position, arrow, color=colour, markersize=7, clip_on=False)
+    panel.set_xlim(left, right)
     panel.set_ylim(len(rows) - 0.5, -0.5)
     panel.set_yticks(range(len(rows)), labels)
     figures = panel.secondary_yaxis("right")
     figures.set_yticks(range(len(rows)), values)
     for axis, side in ((panel, "left"), (figures, "right")):
-        axis.tick_params(axis="y", length=0)
+        axis.tick_params(axis="y", length=0, pad=8)
         axis.spines[side].set_visible(False)
     panel.set_xlabel(literal(axis_label, 50))
     return figure

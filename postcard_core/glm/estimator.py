@@ -14,6 +14,7 @@ from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm import review
 from postcard_core.glm.basis import orthonormalise
+from postcard_core.glm.cautions import cautions
 from postcard_core.glm.covariance import covariance_of_means
 from postcard_core.glm.failures import Failure
 from postcard_core.glm.means import ArmMeans, PlugIn, design_failures, estimate_means
@@ -71,6 +72,7 @@ class GlmEstimator(Estimator):
             rounding_scale=usual_variance,
             failures=failures,
             notes=covariance.notes,
+            cautions=cautions(fit, settings),
             separated=fit.glm.separated,
             fit=fit,
         )
@@ -114,7 +116,7 @@ class GlmEstimator(Estimator):
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         assert isinstance(estimates, GlmEstimates)
         review.refuse_failure(estimates.fit)
-        review.note_fit(estimates.fit, notes)
+        review.note_fit(estimates.fit, settings.inference, notes)
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         family = settings.family

@@ -9,7 +9,6 @@ from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.glm.failures import Failure
 from postcard_core.glm.means import ArmMeans, distance_outside
-from postcard_core.interfaces.family import Family
 
 
 def refuse_design(code: int, trials: Trials, aliased: Array) -> None:
@@ -52,16 +51,21 @@ def note_redundancy(trials: Trials, aliased: Array, notes: Notes) -> None:
         )
 
 
-def note_fit(fit: ArmMeans, notes: Notes) -> None:
+def note_fit(fit: ArmMeans, inference: str, notes: Notes) -> None:
     trials, family = fit.trials, fit.plug_in.family
     note_redundancy(trials, fit.glm.basis.aliased[0], notes)
+    is_binary = trials.follow_up is None and bool(((trials.y == 0) | (trials.y == 1)).all())
     for arm in np.flatnonzero(fit.at_bound[0]):
-        notes.warn(
-            f"Every outcome in arm {trials.arm_labels[arm]!r} is {fit.psi[0, arm]:g} (separation). That arm adds "
-            "nothing to the standard error, so the interval and test may be too optimistic."
-        )
+        everyone = f"Every outcome in arm {trials.arm_labels[arm]!r} is {fit.psi[0, arm]:g}"
+        if is_binary and inference != "wald":
+            notes.add(f"{everyone}. The test and the interval allow for that, but a standard error does not.")
+        else:
+            notes.warn(
+                f"{everyone} (separation). That arm adds nothing to the standard error, so the interval and test may "
+                f"be too optimistic.{' The score test of analyze allows for it.' * is_binary}"
+            )
     if fit.glm.separated[0] and not fit.at_bound.any():
-        notes.warn(_boundary_warning(fit.plain[0], family))
+        _note_boundary(fit, notes)
     lowest, highest = fit.plain.min(), fit.plain.max()
     if (distance_outside(np.array([[lowest, highest]]), trials) > 20).any():
         notes.warn(
@@ -74,18 +78,19 @@ def note_fit(fit: ArmMeans, notes: Notes) -> None:
         notes.extend(family.with_parameter(float(fit.glm.parameter[0, 0])).notes())
 
 
-def _boundary_warning(predictions: Array, family: Family) -> str:
+def _note_boundary(fit: ArmMeans, notes: Notes) -> None:
     """A fit ends on a boundary through separation, or because its link lets a mean leave the outcome's range."""
+    family = fit.plug_in.family
     for bound, link_bound in zip(family.bounds, family.link.bounds, strict=True):
-        if bound != link_bound and np.abs(predictions - bound).min() < 1e-5:
+        if bound != link_bound and np.abs(fit.plain - bound).min() < 1e-5:
             mean, link = ("risk", "logit") if family.bounds == (0, 1) else ("mean", "log")
-            return (
+            notes.warn(
                 f"A fitted {mean} reached {bound:g}, which the {family.link} link does not prevent, so the fit lies on "
                 f"a boundary and its standard error may be too small. Use the {link} link: the estimand, and not the "
                 "link, decides what is estimated."
             )
-    return (
-        "Separation: the covariates predict some outcomes perfectly, so some coefficients are infinite or on a "
-        "boundary. The marginal estimate exists, but its standard error may be too small. Merge rare levels, "
-        "or use fewer covariates."
+            return
+    notes.add(
+        "Separation: some outcomes are fitted exactly, as in a rare level with no events, so some coefficients are "
+        "infinite. The marginal estimate exists."
     )

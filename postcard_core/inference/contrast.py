@@ -47,6 +47,7 @@ class Effects:
             difference of the means: a no-effect value that depends on `psi0` is itself an estimate, and taking it
             as known would give the test the wrong level.
         has_covariances: Whether the covariance between contrasts is known.
+        interval_inverts_test: Whether intervals and p-values are sure to agree.
     """
 
     scale: Scale
@@ -57,6 +58,7 @@ class Effects:
     gap_cov: Array
     df: Array
     has_covariances: bool = True
+    interval_inverts_test: bool = True
 
     def of_trial(self, trial: int) -> Self:
         return attrs.evolve(self, **sliced_fields(self, trial))
@@ -91,6 +93,20 @@ class Effects:
         greater, less = self._p_values_at(self._checked(margin))
         return np.asarray(
             {"greater": greater, "less": less}.get(alternative, 2 * np.minimum(greater, less).clip(0, 0.5))
+        )
+
+    def contradiction(self, level: float, margin: float | None) -> str:
+        """A sentence, if one trial's interval and its two-sided test at that level disagree on a contrast."""
+        if self.interval_inverts_test:
+            return ""
+        null = self.scale.forward(self.null if margin is None else margin)
+        (low, high), rejects = self.limits(level), self.p_value(margin) < round(1 - level, 12)
+        if not (np.isfinite(null) & (rejects == ((low <= null) & (null <= high)))).any():
+            return ""
+        tested = "no effect" if margin is None else "the margin"
+        return (
+            f"The {100 * level:g}% interval and the p-value disagree on {tested}, since the interval is not an exact "
+            "inversion of the test. Go by the p-value."
         )
 
     def _checked(self, margin: float | None) -> float | None:
@@ -204,7 +220,18 @@ def _given_directly(estimates: PairEstimates, effect: Estimand, pairs: Sequence[
         gap, gap_cov = value - scale.forward(null), cov
     else:
         gap, gap_cov = chosen(estimates.statistics), np.broadcast_to(unit, cov.shape)
-    return Effects(scale, value, cov, null, gap, gap_cov, chosen(estimates.df), has_covariances=False)
+    is_wald = estimates.statistics is None
+    return Effects(
+        scale,
+        value,
+        cov,
+        null,
+        gap,
+        gap_cov,
+        chosen(estimates.df),
+        has_covariances=False,
+        interval_inverts_test=is_wald,
+    )
 
 
 def single_means(estimates: ArmEstimates) -> Effects:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -12,7 +14,7 @@ from postcard_core.inference.contrast import Pair
 from postcard_core.registry.inference import InferenceChoice
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(slots=False, eq=False)
 class Allocations:
     """The real allocation of a pair of arms, followed by the drawn ones.
 
@@ -23,6 +25,16 @@ class Allocations:
 
     treated: Array
     either: Array
+
+    def sums(self, values: Array) -> Array:
+        """The sums of the participants' `values` in each of the two arms, `(2, 1 + draws)`."""
+        values = values.astype(np.float32)
+        treated = (self.treated @ values).astype(np.float64)
+        return np.array([treated, self.either @ values - treated])
+
+    @functools.cached_property
+    def sizes(self) -> Array:
+        return self.sums(np.ones(self.treated.shape[1]))
 
 
 @attrs.frozen(eq=False)

@@ -57,9 +57,7 @@ def _refuse_margin(margin: float, method: Method) -> None:
 def welch(residuals: Array, allocations: Allocations) -> Array:
     """Welch's t under each allocation. An arm of under two gives 0, and arms that do not overlap a very large value."""
     scaled = (residuals - residuals.mean()) / (residuals.std() or 1)
-    powers = np.stack([np.ones_like(scaled), scaled, scaled**2], axis=1).astype(np.float32)
-    treated = (allocations.treated @ powers).astype(np.float64)
-    sizes, sums, squares = np.stack([treated, allocations.either @ powers - treated]).transpose(2, 0, 1)
+    sizes, sums, squares = allocations.sizes, allocations.sums(scaled), allocations.sums(scaled**2)
     with np.errstate(all="ignore"):
         variances = (squares - sums**2 / sizes) / (sizes - 1) / sizes
         statistic = (sums[0] / sizes[0] - sums[1] / sizes[1]) / np.sqrt(np.maximum(variances.sum(axis=0), 1e-8))
@@ -198,6 +196,22 @@ class Rerandomization:
             self._known["limits", level] = found
         return self._known["limits", level]
 
+    def describe(self) -> list[str]:
+        """Sentences on one trial's test."""
+        draws, usual = self.method.inference.draws, "the score test's" if self.has_score_interval else "Wald's"
+        error = 2 * math.sqrt(0.025 * 0.975 / draws)
+        return [
+            f"The p-value is from {draws:,} allocations, drawn {self.redraws.describe()}. A two-sided one near 0.05 "
+            f"has a Monte Carlo error of {error:.2g}, and none is below {2 / (draws + 1):.2g}.",
+            f"The interval holds the {self.measure.kind}s that the test does not reject, taken as the same for all."
+            if self.measure
+            else f"This test is of no effect alone, and cannot be inverted. The interval is {usual}.",
+        ]
+
+    @property
+    def has_score_interval(self) -> bool:
+        return self.method.is_binary and Measure.of(self.method.estimand, of_risks=True) is not None
+
     def _wald(self, members: Array, pair: Pair) -> tuple[Array, Array]:
         """The coordinate's estimate and standard error, as a place to start from."""
         assert self.measure is not None
@@ -262,7 +276,7 @@ def rerandomized_effects(
     with np.errstate(all="ignore"):
         slope = method.estimand.functions.d1(psi1, psi0)
     shared: dict[str, Any] = {name: getattr(usual, name) for name in attrs.fields_dict(Effects)}
-    shared["has_covariances"] = False
+    shared |= {"has_covariances": False, "interval_inverts_test": False}
     test = Rerandomization(trials, method, measure, tuple(pairs), estimates.means, estimates.covariance)
     return RerandomizedEffects(**shared, test=test, usual=usual, direction=np.where(slope < 0, -1, 1))
 

@@ -15,7 +15,7 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.data.arms import Arms, find_label
 from postcard_core.display.base import Displayed, Grid, beside, level_text, number, p_value
-from postcard_core.errors import PostcardError
+from postcard_core.errors import PostcardError, warn
 from postcard_core.inference.contrast import Effects, Pair
 from postcard_core.inference.multiplicity import adjusted
 from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
@@ -26,6 +26,8 @@ from postcard_core.serialise import json_rows, plain_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_WAYS = {"score": ", by the score test", "rerandomization": ", by re-randomisation"}
 
 
 @attrs.frozen
@@ -118,6 +120,10 @@ class Inference(Displayed, abc.ABC):
             )
         return self._effects(self._pairs)
 
+    def _warn_of_contradiction(self, effects: Effects, level: float, margin: float | None) -> None:
+        if (sentence := effects.contradiction(level, margin)) and sentence not in self.notes:
+            warn(sentence)
+
     def _pair(self, arm: Any, reference: Any) -> Pair:
         names = self._arms.names
         treated, control = (names.index(find_label("The arm", value, names)) for value in (arm, reference))
@@ -158,6 +164,7 @@ class Inference(Displayed, abc.ABC):
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """The two-sided interval. Wald's for a ratio is made on the log scale and transformed back."""
         low, high = self._only().interval(level)
+        self._warn_of_contradiction(self._only(), level, None)
         return float(low[0]), float(high[0])
 
     def test(self, margin: float | None = None, alternative: str = "two-sided") -> Test:
@@ -194,6 +201,16 @@ class Inference(Displayed, abc.ABC):
         self._effects([pair])
         return attrs.evolve(self, pairs=(pair,))
 
+    def _chosen(self, pairs: Sequence[Sequence[Any]] | str | None) -> Sequence[Pair]:
+        if pairs is None:
+            return self._pairs
+        if isinstance(pairs, str):
+            checks.choice("pairs, if it is text,", pairs, ["all"])
+            return [(b, a) for a, b in itertools.combinations(range(len(self._arms)), 2)]
+        if not (np.iterable(pairs) and len(pairs) and all(np.shape(pair) == (2,) for pair in pairs)):
+            raise PostcardError(f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.')
+        return list(dict.fromkeys(self._pair(*pair) for pair in pairs))
+
     def to_frame(
         self,
         level: float = 0.95,
@@ -212,17 +229,11 @@ class Inference(Displayed, abc.ABC):
             alternative: `"two-sided"`, `"greater"` or `"less"`.
             adjust: `"holm"` or `"dunnett"` adds `p_adjusted` and simultaneous intervals over the rows.
         """
-        chosen: Sequence[Pair] = self._pairs
-        if isinstance(pairs, str):
-            checks.choice("pairs, if it is text,", pairs, ["all"])
-            chosen = [(b, a) for a, b in itertools.combinations(range(len(self._arms)), 2)]
-        elif pairs is not None:
-            if not (np.iterable(pairs) and len(pairs) and all(np.shape(pair) == (2,) for pair in pairs)):
-                raise PostcardError(f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.')
-            chosen = list(dict.fromkeys(self._pair(*pair) for pair in pairs))
+        chosen = self._chosen(pairs)
         effects = self._effects(chosen)
         self._outcome_range.check_margin(margin, self.estimand, effects.scale)
         low, high = effects.interval(level)
+        self._warn_of_contradiction(effects, level, margin)
         columns = {
             "arm": [self.arms[arm] for arm, _ in chosen],
             "reference": [self.arms[reference] for _, reference in chosen],
@@ -271,11 +282,15 @@ class Inference(Displayed, abc.ABC):
         """A forest plot of the contrasts. `test` holds arguments of `to_frame`."""
         return plot_forest({"": self}, level, ax=ax, **test)
 
-    def _hypothesis(self, margin: float | None = None, alternative: str = "two-sided", **_: Any) -> str:
+    def _hypothesis(
+        self, level: float, margin: float | None = None, alternative: str = "two-sided", pairs: Any = None, **_: Any
+    ) -> str:
         null = "no effect" if margin is None else f"an effect of {margin:g}"
         sides = {"greater": "one-sided, for a higher value", "less": "one-sided, for a lower value"}
-        scale = "" if self._scale.name == "natural" else f", on the {self._scale.name} scale"
-        return f"The p-value is for {null} ({sides.get(alternative, alternative)}{scale})."
+        way = "" if self._scale.name == "natural" else f", on the {self._scale.name} scale"
+        way = _WAYS.get(self._provenance.settings["inference"], way)
+        contradiction = self._effects(self._chosen(pairs)).contradiction(level, margin)
+        return f"The p-value is for {null} ({sides.get(alternative, alternative)}{way}). {contradiction}".strip()
 
     def _contrast_grid(self, level: float = 0.95, **test: Any) -> Grid:
         header, rows = ["Contrast", "Estimate", "SE", f"{level_text(level)} interval", "p-value"], []

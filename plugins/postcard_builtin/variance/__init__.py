@@ -33,7 +33,7 @@ VARIANCE_METHODS = [
     ),
     pc.VarianceMethod(
         name="ye",
-        description="The robust variance of Ye and colleagues (2023)",
+        description="The robust variance of Ye, Bannick, Yi and Shao (2023)",
         covariance=ye,
         batched=True,
         supports=_EVERYTHING,

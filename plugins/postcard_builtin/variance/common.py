@@ -45,5 +45,5 @@ def small_trial_notes(trial: pc.FittedTrial) -> list[str]:
         return []
     return [
         f"With {trial.n:,} participants for {coefficients} coefficients, this standard error tends to be too small "
-        'and the test too liberal. Consider variance="small_sample".'
+        'and the test too liberal. Consider variance="small_sample", which is the default of analyze.'
     ]

@@ -1,0 +1,97 @@
+"""Signs that a GLM's test may not hold its level. The thresholds are our own: see the calibration page."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from postcard_core.arrays import Array, group_sums
+from postcard_core.glm.means import ArmMeans, own_arm
+from postcard_core.glm.solver import solve_information
+from postcard_core.interfaces.estimator import Settings
+
+SEPARATION = (
+    "Separation, or nearly: the covariates predict so many outcomes perfectly that the standard error is too small, "
+    'and the test can reject several times too often. Use fewer covariates, or a linear model (family="gaussian"), '
+    "which estimates the same effect and holds its level here."
+)
+SKEWED = (
+    "The outcome is so skewed that one tail of the test may reject too often at this size and allocation. Use "
+    'inference="rerandomization", which holds its level here.'
+)
+SKEWED_AND_UNEQUAL = (
+    "The outcome is skewed, and spreads more in one arm. Then no test here holds its level: it finds that arm closer "
+    'to the short tail too often. inference="rerandomization" helps a little. A logged or capped outcome, or a larger '
+    "trial, helps more."
+)
+
+#: The leverage of the typical informative participant from which a logistic fit is too close.
+_LEVERAGE = 0.2
+#: A critical value that moves this far changes a tail of 2.5% by about a quarter.
+_SHIFT = 0.1
+#: The squared skewness of an arm's mean from which a ratio's test is liberal in both tails.
+_HEAVY = 0.04
+_Z = 1.96
+
+
+def cautions(fit: ArmMeans, settings: Settings) -> dict[str, Array]:
+    """For each warning, the trials that draw it."""
+    y = fit.trials.y
+    is_binary = ((y == 0) | (y == 1)).all(axis=-1) & (fit.trials.follow_up is None)
+    found = {} if settings.inference == "rerandomization" else {SEPARATION: nearly_separated(fit)}
+    if not is_binary.all():
+        skewed, unequal = _skewness(fit, is_relative=not settings.estimand.ignores_a_shift)
+        found[SKEWED_AND_UNEQUAL] = unequal & ~is_binary
+        if settings.inference != "rerandomization":
+            found[SKEWED] = skewed & ~unequal & ~is_binary
+    return found
+
+
+def nearly_separated(fit: ArmMeans) -> Array:
+    """Whether most outcomes are fitted exactly, or the few that are not each steer their own fitted risk.
+
+    A rare level without events is fitted exactly too, but it has no weight in the fit and does no harm.
+    """
+    family, z = fit.plug_in.family, fit.glm.basis.z
+    is_logistic = family.bounds == family.link.bounds == (0, 1)
+    if not (is_logistic or fit.glm.separated.any()):
+        return fit.glm.separated
+    mu, in_play = own_arm(fit.plain, fit.trials.arm), ~np.take_along_axis(fit.at_bound, fit.trials.arm, axis=-1)
+    is_exact = (np.minimum(mu - family.bounds[0], family.bounds[1] - mu) < 1e-6) & in_play
+    found = (
+        fit.glm.separated & (family.bounds == family.link.bounds) & (is_exact.sum(axis=-1) > in_play.sum(axis=-1) / 2)
+    )
+    if is_logistic:
+        weights = mu * (1 - mu)
+        # Leverages add up to the number of coefficients, which rules most trials out at no cost.
+        rows = np.flatnonzero(z.shape[1] * weights.max(axis=-1) > _LEVERAGE * weights.sum(axis=-1))
+        z, weights = z[rows], weights[rows]
+        leverage = weights * np.einsum("bpn,bpn->bn", z, solve_information(z, weights, fit.glm.basis.aliased[rows]) @ z)
+        found[rows] |= (np.vecdot(leverage, weights) > _LEVERAGE * weights.sum(axis=-1)) & in_play[rows].any(axis=-1)
+    return np.asarray(found)
+
+
+def _skewness(fit: ArmMeans, *, is_relative: bool) -> tuple[Array, Array]:
+    """Whether skewness moves a tail of some contrast with the reference, and whether unequal spread is the cause.
+
+    The skewness is pooled over the arms, since an arm that happens to lack its tail is the one that misleads.
+    """
+    arm, k, n = fit.trials.arm, fit.trials.n_arms, fit.trials.n
+    residuals, sizes = fit.response - own_arm(fit.predictions, arm), group_sums(None, arm, k)
+    squares = residuals * residuals
+    variances = group_sums(squares, arm, k) / sizes
+    skewness = np.nansum(group_sums(squares * residuals, arm, k) / variances**1.5, axis=1, keepdims=True) / n
+    kurtosis = np.nansum(group_sums(squares * squares, arm, k) / variances**2, axis=1, keepdims=True) / n
+    is_clear = skewness**2 > 2.5**2 * 6 / n
+
+    def shift(spread: Array) -> Array:
+        """How far the critical value moves, by the first term of Edgeworth's series. A logarithm undoes some."""
+        shares = spread / sizes
+        moves = skewness * (2 * _Z**2 + 1) / 6 * shares**1.5 / np.sqrt(sizes) - is_relative * _Z**2 / 2 * shares**2
+        return np.asarray(np.abs(moves[:, 1:] - moves[:, :1]) / (shares[:, 1:] + shares[:, :1]) ** 1.5)
+
+    spread = variances / fit.psi**2 if is_relative else variances
+    pooled = np.vecdot(spread, sizes)[:, None] / n
+    chance = np.sqrt((kurtosis - 1) * (1 / sizes[:, 1:] + 1 / sizes[:, :1]))
+    unequal = (np.abs(np.log(spread[:, 1:] / spread[:, :1])) > 2.5 * chance) & (shift(spread) > _SHIFT)
+    skewed = (shift(pooled + 0 * spread) > _SHIFT) | (is_relative & (skewness**2 > _HEAVY * n))
+    return (is_clear & skewed).any(axis=1), (is_clear & unequal).any(axis=1)
