@@ -23,6 +23,8 @@ from postcard_core.registry.method import Method
 
 #: Below this many expected events in the smallest arm, Wald's tails are visibly unequal.
 _FEW_EVENTS = 20
+#: Standard errors between the arms in a score, given the other covariates. Chance reaches it once in 2,000 trials.
+_SCORE_APART = 3.5
 
 
 def review(
@@ -39,6 +41,7 @@ def review(
     _refuse_failure(findings, trials, settings.estimand)
     note_allocation(trials, spec, flow, notes)
     _note_imbalance(trials, notes)
+    _note_score_imbalance(trials, notes)
     _note_unbounded_interval(findings.effects, trials, notes)
     if isinstance(estimates, ArmEstimates):
         _note_estimand(estimates, findings.effects, settings.estimand, outcome_range, notes)
@@ -119,10 +122,7 @@ def _understates_variance(sizes: Array, expected: Array) -> bool:
 
 
 def _note_imbalance(trials: Trials, notes: Notes) -> None:
-    """Randomisation all but rules out a covariate that is six standard errors apart between arms.
-
-    A prognostic score is one smooth column, so four are enough there.
-    """
+    """Randomisation all but rules out a covariate that is six standard errors apart between arms."""
     x, n = trials.x[0], trials.n
     inside = (trials.arm[0] == np.arange(trials.n_arms)[:, None]).astype(np.float64)
     sizes = inside.sum(axis=1)
@@ -132,17 +132,33 @@ def _note_imbalance(trials: Trials, notes: Notes) -> None:
     for column in np.flatnonzero(variances < 1e-6 * means**2):  # too far from zero for that formula
         variances[column] = x[column].var()
     between = ((sums - np.outer(means, sizes)) ** 2 / (sizes * (1 - sizes / n))).max(axis=1)
-    suspect = (between > 16 * variances) & (variances > 1e-20 * means**2)
+    suspect = (between > 36 * variances) & (variances > 1e-20 * means**2)
     suspect[[0, *trials.arm_columns]] = False
-    if not suspect.any():
-        return
-    names = np.array(trials.column_names)
-    apart = suspect & ((between > 36 * variances) | (names == trials.layout.score_name))
-    if apart.any():
+    if suspect.any():
         notes.warn(
-            f"The arms differ far more than randomisation allows in {listing(names[apart])}. "
+            f"The arms differ far more than randomisation allows in {listing(np.array(trials.column_names)[suspect])}. "
             "A covariate that depends on the arm biases the estimate: remove any that was measured after baseline, "
             "from a score too, and write an interaction as arm * x, not as a column."
+        )
+
+
+def _note_score_imbalance(trials: Trials, notes: Notes) -> None:
+    """A score that has seen the trial's outcomes has absorbed some of the effect, and so predicts the arm."""
+    if trials.layout.score_name not in trials.column_names:
+        return
+    x, place = trials.x[0], trials.column_names.index(str(trials.layout.score_name))
+    others = np.delete(x, [place, *trials.arm_columns], axis=0).T
+    targets = np.column_stack([x[place], trials.arm[0][:, None] == np.arange(trials.n_arms)])
+    left = targets - others @ np.linalg.lstsq(others, targets)[0]
+    sizes = np.linalg.norm(left, axis=0)
+    if (sizes < 1e-8 * np.linalg.norm(targets, axis=0)).any():
+        return
+    correlations = left[:, 0] @ left[:, 1:] / (sizes[0] * sizes[1:])
+    if np.abs(correlations).max() * np.sqrt(trials.n - others.shape[1]) > _SCORE_APART:
+        notes.warn(
+            f"The arms differ far more than randomisation allows in {trials.layout.score_name!r}. A score that was "
+            "trained on this trial's outcomes, even blinded, or that uses anything measured after baseline, absorbs "
+            "the effect and biases the estimate. Check how it was made."
         )
 
 

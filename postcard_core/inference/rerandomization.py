@@ -189,11 +189,12 @@ class Rerandomization:
     def limits(self, level: float) -> Array:
         """The coordinates between which neither one-sided test at `level` rejects."""
         if ("limits", level) not in self._known:
-            found = np.full((2, len(self.trials), len(self.pairs)), np.nan)
+            found = np.full((5, len(self.trials), len(self.pairs)), np.nan)
             for members, position, test in self._tests():
                 start, error = self._wald(members, test.pair)
-                found[:, members, position] = [test.limit(side, level, start, 2.5 * error) for side in (-1, 1)]
-            self._known["limits", level] = found
+                found[:2, members, position] = [test.limit(side, level, start, 2.5 * error) for side in (-1, 1)]
+                found[2:, members, position] = test.tails(0.0)  # nearly always wanted, and cheap with these draws
+            self._known["limits", level], self._known["tails", 0.0] = found[:2], found[2:]
         return self._known["limits", level]
 
     def describe(self) -> list[str]:

@@ -22,6 +22,7 @@ from postcard_core.prognostic import storage
 from postcard_core.prognostic.diagnostics import Diagnostics, compare
 from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.prognostic.history import row_keys, set_digest
+from postcard_core.prognostic.leakage import Tally
 from postcard_core.serialise import Portable, plain, plain_dict
 
 
@@ -44,6 +45,7 @@ class PrognosticModel(Displayed, Portable):
     _record: Mapping[str, Any]
     _board: list[dict[str, Any]]
     _summary: Mapping[str, Any]
+    _tally: Tally | None = None
     _row_keys: Array | None = None
     #: Holds the file's content once it is known. skops writes other bytes each time, so it is made only once.
     _stored: list[storage.Stored] = attrs.field(factory=list)
@@ -96,6 +98,7 @@ class PrognosticModel(Displayed, Portable):
     def _freeze(self) -> storage.Stored:
         if not self._stored:
             about = {"training": self._record, "leaderboard": self._board, "summary": self._summary}
+            about |= {"tally": self._tally.to_dict()} if self._tally else {}
             self._stored.append(storage.freeze(self._fitted, about | {"notes": self.notes}))
         return self._stored[0]
 
@@ -132,18 +135,13 @@ class PrognosticModel(Displayed, Portable):
         return self._fitted.features.encoding.formula.outcome_columns + self.columns
 
     def _trained_on(self, frame: pd.DataFrame) -> bool:
-        """Whether `frame` holds the training rows. A loaded model knows only the whole set, not a part of it."""
+        """Whether `frame` holds many of the training rows. A model saved by 0.1.0 knows only the whole set."""
         if not set(self._training_columns) <= set(map(str, frame.columns)):
             return False
         table = Table.read(frame, self._training_columns)
-        keys = row_keys(table, table.columns)
-        if set_digest(keys) == self._record["rows_sha256"]:
+        if set_digest(row_keys(table, table.columns)) == self._record["rows_sha256"]:
             return True
-        if self._row_keys is None:
-            return False
-        # Rows of coarse covariates also match by chance, about as often as they do within the history.
-        chance = (len(self._row_keys) - len(np.unique(self._row_keys)) + 1) / len(self._row_keys)
-        return bool(np.isin(keys, self._row_keys).sum() > 5 + 5 * chance * len(keys))
+        return bool(self._tally and self._tally.overlaps(self._tally.keys(table, list(table.columns)), self._row_keys))
 
     def _blocks(self) -> list[Block]:
         metric, family = self._record["metric"], self._record["components"]["family"]
@@ -186,5 +184,6 @@ def load_prognostic_model(
         notes=tuple(about["notes"]),
         estimator=fitted.predictor,
         learners=about["training"]["learners"],
+        tally=Tally(*(about["tally"][key] for key in attrs.fields_dict(Tally))) if about["tally"] else None,
         stored=[stored],
     )

@@ -77,6 +77,12 @@ _MARGIN = _if_it_has(
     {"missing": _SHARE, "shares": _Each(dict, _SHARE, 1)},
     {"missing": _SHARE, "mean": _NUMBER, "sd": _between(0, 1e154), "low": _NUMBER, "high": _NUMBER},
 )
+_DECIMALS = _Value("a number of decimals", lambda value: type(value) is int and abs(value) <= 120)
+_TALLY = {
+    "decimals": _Each(dict, _Each(list, _DECIMALS, 2, 2)),
+    "chance": _SHARE,
+    "counters": _Each(list, _between(-1e15, 1e15), 1),
+}
 _MODEL = {
     "training": {
         "components": {"family": _COMPONENT, "learner": _COMPONENT},
@@ -158,6 +164,7 @@ def _check_nesting(value: Any, depth: int = 0) -> None:
 def check_model(model: Any) -> None:
     """Check all but the predictor's state, which is its learner's to check."""
     _check(model, _MODEL, "model")
+    _check(model.get("tally"), _optional(_TALLY), "model.tally")
     _check_nesting([part for key, part in model.items() if key != "predictor"])
     training, checks, (low, high) = model["training"], model["checks"], model["limits"]
     _check(training["components"], _Each(dict, _COMPONENT), "model.training.components")

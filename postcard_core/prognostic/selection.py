@@ -22,6 +22,7 @@ from postcard_core.parallel import on_one_thread, progress, run_tasks
 from postcard_core.prognostic.diagnostics import summarise
 from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.prognostic.history import History, choose_controls, refuse_treated, row_keys, set_digest
+from postcard_core.prognostic.leakage import Tally
 from postcard_core.prognostic.library import LearnersSpec, resolve_learners
 from postcard_core.prognostic.limits import learn_limits
 from postcard_core.prognostic.model import PrognosticModel
@@ -91,7 +92,8 @@ class Search:
             notes.warn(f"The learner {label!r} failed, and its failed candidates were passed over: {cause}")
         candidates.sort(key=lambda candidate: bool(candidate.error))
         formula = winner.recipe.formula
-        keys = row_keys(history.table, [name for name in formula.columns if name in history.table.columns])
+        columns = [name for name in formula.columns if name in history.table.columns]
+        keys, tally = row_keys(history.table, columns), Tally.of(history.table, columns)
         components: dict[str, Component] = {"family": self.family, "learner": winner.recipe.learner}
         training = {
             "learners": {label: learner.record() for label, learner in self.learners.items()},
@@ -125,7 +127,8 @@ class Search:
             estimator=estimator,
             learners=self.learners,
             folds=read_only(folds),
-            row_keys=keys,
+            tally=tally,
+            row_keys=tally.keys(history.table, columns),
         )
 
     def _cross_validate(self, history: History, folds: Array) -> list[_Candidate]:

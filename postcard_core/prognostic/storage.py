@@ -160,7 +160,7 @@ def read(
         raise PostcardError(f"Cannot load {name}. {error}") from None
     except Exception as error:  # a plugin's loader may fail in any way
         raise PostcardError(f"{name} is damaged ({type(error).__name__}: {error}). Use the original file.") from error
-    about = {key: model[key] for key in ("training", "leaderboard", "summary", "notes")}
+    about = {key: model[key] for key in ("training", "leaderboard", "summary", "notes")} | {"tally": model.get("tally")}
     if not same:
         raise PostcardError(
             f"The model in {name} no longer gives the predictions that were stored with it. Load it with the "

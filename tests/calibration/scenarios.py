@@ -114,10 +114,17 @@ class Cell:
                 variance={"name": "bootstrap", "replicates": 200} if self.variance == "bootstrap" else self.variance,
                 strata=None if self.randomization == "simple" else ["site", "sex"],
                 randomization=self.randomization,
+                estimator="glm" if self.variance == "small_sample" else None,
                 prog_model=score(self.outcome, self.model.split()[0]) if "score" in self.model else None,
                 seed=seed,
                 verbose=0,
             )
+
+
+def tails(simulation, truth):
+    """The shares of intervals wholly above and wholly below the truth, among the trials that gave a result."""
+    rows = simulation.replicates.query("failure == ''")
+    return {"above": (rows.conf_low > truth).mean(), "below": (rows.conf_high < truth).mean()}
 
 
 def type_1_error(simulation):
