@@ -7,17 +7,19 @@ import numpy as np
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes
 
-#: The share of the sum of squares that one control may hold, and how far beyond a normal sample's largest it may be.
+#: The variance over the squared mean deviation. It is 1.6 for a normal variable, and 1.8 for an exponential one.
+_TAIL_WEIGHT = 3
+#: The share of the sum of squares that one control may hold. In a long history even a heavy tail is well known.
 _LARGEST_SHARE = 0.1
-_TIMES_NORMAL = 2.5
 
 
 def has_heavy_tails(response: Array) -> Array:
     """For histories `(..., n)`. A binary outcome has no tail, and its variance follows from its mean."""
-    squares = (response - response.mean(axis=-1, keepdims=True)) ** 2
-    share, n = squares.max(axis=-1) / squares.sum(axis=-1), response.shape[-1]
-    is_binary = ((response == 0) | (response == 1)).all(axis=-1)
-    return np.asarray((share > max(_LARGEST_SHARE, _TIMES_NORMAL * 2 * np.log(n) / n)) & ~is_binary)
+    deviations = np.abs(response - response.mean(axis=-1, keepdims=True))
+    squares = deviations**2
+    is_heavy = squares.mean(axis=-1) > _TAIL_WEIGHT * deviations.mean(axis=-1) ** 2
+    rests_on_one = squares.max(axis=-1) > _LARGEST_SHARE * squares.sum(axis=-1)
+    return np.asarray(is_heavy & rests_on_one & ~((response == 0) | (response == 1)).all(axis=-1))
 
 
 def note_heavy_tails(response: Array, notes: Notes) -> None:

@@ -74,11 +74,11 @@ def _places(keys: Array, size: int) -> tuple[Array, Array]:
 
 
 def _decimals(column: Array) -> list[int]:
-    """The decimals that hold the values, and the fewer that resolve a hundredth of their spread."""
+    """The decimals that hold the values, and the fewer that resolve a thirtieth of their spread."""
     values = column[np.isfinite(column)]
     with np.errstate(all="ignore"):
         spread = values.std() if len(values) else 0.0
-        compared = int(np.clip(2 - np.floor(np.log10(spread)), -100, 100)) if 0 < spread < np.inf else 0
+        compared = int(np.clip(np.ceil(np.log10(30 / spread)), -100, 100)) if 0 < spread < np.inf else 0
         fits = (d for d in range(_MOST_DECIMALS + 1) if np.allclose(values, np.round(values, d), rtol=1e-7, atol=0))
         own = next(fits, max(compared, 0) + _MOST_DECIMALS)
     return [own, min(own, compared)]
