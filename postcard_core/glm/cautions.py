@@ -10,9 +10,9 @@ from postcard_core.glm.solver import solve_information
 from postcard_core.interfaces.estimator import Settings
 
 SEPARATION = (
-    "Separation, or nearly: the covariates predict so many outcomes perfectly that the standard error is too small, "
-    'and the test can reject several times too often. Use fewer covariates, or a linear model (family="gaussian"), '
-    "which estimates the same effect and holds its level here."
+    "Separation, or nearly: the covariates predict so many outcomes perfectly that the standard error may be too "
+    "small, and the test reject several times too often. Use fewer covariates, or a linear model "
+    '(family="gaussian"), which estimates the same effect and holds its level here.'
 )
 SKEWED = (
     "The outcome is so skewed that one tail of the test may reject too often at this size and allocation. Use "
@@ -26,6 +26,8 @@ SKEWED_AND_UNEQUAL = (
 
 #: The leverage of the typical informative participant from which a logistic fit is too close.
 _LEVERAGE = 0.2
+#: A group in which so many events were to be expected, and none came, is no rare level.
+_EXPECTED = 5
 #: A critical value that moves this far changes a tail of 2.5% by about a quarter.
 _SHIFT = 0.1
 #: The squared skewness of an arm's mean from which a ratio's test is liberal in both tails.
@@ -47,27 +49,30 @@ def cautions(fit: ArmMeans, settings: Settings) -> dict[str, Array]:
 
 
 def nearly_separated(fit: ArmMeans) -> Array:
-    """Whether most outcomes are fitted exactly, or the few that are not each steer their own fitted risk.
+    """Whether a large group is fitted exactly, or the participants who inform a logistic fit each steer their own risk.
 
-    A rare level without events is fitted exactly too, but it has no weight in the fit and does no harm.
+    A rare level without events is fitted exactly too, but chance explains it, and it has no weight in the fit.
     """
-    family, z = fit.plug_in.family, fit.glm.basis.z
+    family, y, found = fit.plug_in.family, fit.trials.y, np.zeros(len(fit.psi), dtype=bool)
     is_logistic = family.bounds == family.link.bounds == (0, 1)
-    if not (is_logistic or fit.glm.separated.any()):
-        return fit.glm.separated
-    mu, in_play = own_arm(fit.plain, fit.trials.arm), ~np.take_along_axis(fit.at_bound, fit.trials.arm, axis=-1)
-    is_exact = (np.minimum(mu - family.bounds[0], family.bounds[1] - mu) < 1e-6) & in_play
-    found = (
-        fit.glm.separated & (family.bounds == family.link.bounds) & (is_exact.sum(axis=-1) > in_play.sum(axis=-1) / 2)
-    )
-    if is_logistic:
-        weights = mu * (1 - mu)
-        # Leverages add up to the number of coefficients, which rules most trials out at no cost.
-        rows = np.flatnonzero(z.shape[1] * weights.max(axis=-1) > _LEVERAGE * weights.sum(axis=-1))
-        z, weights = z[rows], weights[rows]
-        leverage = weights * np.einsum("bpn,bpn->bn", z, solve_information(z, weights, fit.glm.basis.aliased[rows]) @ z)
-        found[rows] |= (np.vecdot(leverage, weights) > _LEVERAGE * weights.sum(axis=-1)) & in_play[rows].any(axis=-1)
-    return np.asarray(found)
+    if family.bounds != family.link.bounds or not (is_logistic or fit.glm.separated.any()):
+        return found
+    mu = own_arm(fit.plain, fit.trials.arm)
+    weights, z = mu * (1 - mu) if is_logistic else mu, fit.glm.basis.z
+    # Leverages add up to the number of coefficients, which rules most trials out at no cost.
+    may_steer = is_logistic & (z.shape[1] * weights.max(axis=-1) > _LEVERAGE * weights.sum(axis=-1))
+    rows = np.flatnonzero(may_steer | fit.glm.separated)
+    z, weights, y, mu = z[rows], weights[rows], y[rows], mu[rows]
+    leverage = weights * np.einsum("bpn,bpn->bn", z, solve_information(z, weights, fit.glm.basis.aliased[rows]) @ z)
+    in_play = ~np.take_along_axis(fit.at_bound, fit.trials.arm, axis=-1)[rows]  # an arm without events has its own note
+
+    # Each infinite coefficient has a leverage of 1 among those whom it fits exactly.
+    is_exact = (weights < 1e-6) & in_play
+    missed = np.sum(np.abs(y.mean(axis=-1, keepdims=True) - mu) * is_exact, axis=-1)
+    is_large = fit.glm.separated[rows] & (missed > _EXPECTED * np.maximum(np.vecdot(leverage, is_exact), 1))
+    steers = is_logistic & (np.vecdot(leverage, weights) > _LEVERAGE * weights.sum(axis=-1)) & in_play.any(axis=-1)
+    found[rows] = is_large | steers
+    return found
 
 
 def _skewness(fit: ArmMeans, *, is_relative: bool) -> tuple[Array, Array]:

@@ -61,10 +61,10 @@ def apart(errors):
     return TRIAL.assign(z=0.5 + correlation * arm + np.sqrt(1 - correlation**2) * within / within.std(ddof=0))
 
 
-def test_a_score_is_suspect_at_four_standard_errors_and_a_covariate_at_six():
-    assert not noted(pc.analyze("y ~ arm", "arm", 0.5, apart(3.9), prog_model="z"), "randomisation allows")
+def test_a_score_is_suspect_at_three_and_a_half_standard_errors_and_a_covariate_at_six():
+    assert not noted(pc.analyze("y ~ arm", "arm", 0.5, apart(3.4), prog_model="z"), "randomisation allows")
     with pytest.warns(pc.PostcardWarning, match="randomisation allows in 'prognostic_score'"):
-        pc.analyze("y ~ arm", "arm", 0.5, apart(4.1), prog_model="z")
+        pc.analyze("y ~ arm", "arm", 0.5, apart(3.6), prog_model="z")
     assert not noted(fit(apart(5.9), "y ~ arm + z"), "randomisation allows")
     with pytest.warns(pc.PostcardWarning, match="randomisation allows in 'z'"):
         fit(apart(6.1), "y ~ arm + z")

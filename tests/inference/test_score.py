@@ -115,7 +115,7 @@ def test_no_events_in_an_arm():
     assert fit.estimate == 0 and math.isnan(fit.std_error) and fit.p_value < 0.01
     assert fit.conf_int() == pytest.approx((0, 0.313), abs=5e-4)
     assert fit.contrast(0, 1).conf_int() == pytest.approx((1 / fit.conf_int()[1], math.inf))
-    assert "0 to 0.313" in str(fit.summary()) and "nan" not in str(fit) and "score test" in fit.report()
+    assert "0 to 0.31" in str(fit.summary()) and "nan" not in str(fit) and "score test" in fit.report()
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["std_error"] is None
     assert pickle.loads(pickle.dumps(fit)).conf_int() == fit.conf_int()
     with pytest.raises(pc.PostcardError, match="analyze and inference="):

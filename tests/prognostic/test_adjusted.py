@@ -107,6 +107,7 @@ EVERY_OPTION = [
     {"family": {"name": "binomial", "link": "probit"}, "augment": False, "event": 0, "max_iter": 50, "tol": 1e-3},
     {"variance": "small_sample", "strata": ["site"], "randomization": "permuted_block", "missing": "impute"},
     {"participant": "time", "subset": "age > 40"},
+    {"inference": "rerandomization", "strata": "site", "randomization": "permuted_block", "block_size": 4},
 ]
 
 
