@@ -35,9 +35,9 @@ def load() -> tuple[pd.DataFrame, pd.DataFrame]:
 def main(folder: Path) -> None:
     trial, history = load()
     fits = {
-        "Unadjusted": pc.rctglm("y ~ arm", "arm", 0.5, trial),
-        "Covariate-adjusted": pc.rctglm("y ~ arm + depth + age", "arm", 0.5, trial),
-        "Prognostic score": pc.rctglm_with_prognosticscore(
+        "Unadjusted": pc.analyze("y ~ arm", "arm", 0.5, trial),
+        "Covariate-adjusted": pc.analyze("y ~ arm + depth + age", "arm", 0.5, trial),
+        "Prognostic score": pc.analyze(
             "y ~ arm + depth + age", "arm", 0.5, trial, data_hist=history
         ),
     }
@@ -45,7 +45,7 @@ def main(folder: Path) -> None:
     print(f"Periodontal treatment and pocket depth (mm): {len(trial)} women, {len(history)} historical controls\n")
     print(table.to_string(float_format="{:.3g}".format), fits["Prognostic score"], sep="\n\n")
 
-    plan = pc.plan_trial("y ~ depth + age", history, -0.2, 0.5, prog_formula="y ~ .")
+    plan = pc.plan_trial("y ~ depth + age", history, -0.2, 0.5, prog_formula="y ~ .", estimator="glm")
     print(f"\nThe next trial\n\n{plan}")
     folder.mkdir(parents=True, exist_ok=True)
     pc.plot_forest(fits).savefig(folder / "forest.png", dpi=130)

@@ -19,7 +19,7 @@ formula = "pressure ~ arm + baseline"
 exposure_indicator = "arm"
 reference = "Placebo"
 exposure_prob = 0.5
-variance = "small_sample"
+estimator = "glm"
 missing = "drop"
 
 # The prognostic score. `postcard train` writes this file and prints a fingerprint line to add here.
