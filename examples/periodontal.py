@@ -37,9 +37,7 @@ def main(folder: Path) -> None:
     fits = {
         "Unadjusted": pc.analyze("y ~ arm", "arm", 0.5, trial),
         "Covariate-adjusted": pc.analyze("y ~ arm + depth + age", "arm", 0.5, trial),
-        "Prognostic score": pc.analyze(
-            "y ~ arm + depth + age", "arm", 0.5, trial, data_hist=history
-        ),
+        "Prognostic score": pc.analyze("y ~ arm + depth + age", "arm", 0.5, trial, data_hist=history),
     }
     table = pd.concat({name: fit.to_frame().iloc[0, 2:] for name, fit in fits.items()}, axis=1)
     print(f"Periodontal treatment and pocket depth (mm): {len(trial)} women, {len(history)} historical controls\n")

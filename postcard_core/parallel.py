@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from postcard_core import checks
@@ -60,3 +61,13 @@ def _thread_pools(modules_loaded: int) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def meanwhile(task: Callable[[], _T], *, is_slow: bool) -> Callable[[], _T]:
+    """Start a slow task, which must let other threads run, in a thread. What comes back gives its result."""
+    if not is_slow:
+        return task
+    pool = ThreadPoolExecutor(1)
+    started = pool.submit(task)
+    pool.shutdown(wait=False)
+    return started.result

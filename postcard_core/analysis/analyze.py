@@ -21,9 +21,13 @@ from postcard_core.analysis.scoring import (
 from postcard_core.analysis.specification import Allocation, specify
 from postcard_core.data.columns import Data, as_frame
 from postcard_core.errors import Notes, PostcardError, listing
+from postcard_core.inference.findings import find_effects
 from postcard_core.options import takes, with_defaults
+from postcard_core.parallel import meanwhile
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.resolve import EstimatorSpec
+
+_MANY_ROWS = 100_000
 
 
 @takes(ScoredOptions, variance=None)
@@ -77,6 +81,7 @@ def _analyze(
     if options["data_hist"] is not None:
         score = train_score(options, spec, trial, notes)
     trial = trial.with_scores(score, notes)
+    digest = meanwhile(trial.cohort.digest, is_slow=len(trial.cohort) >= _MANY_ROWS)
 
     # 3. Enter link(score) as one more covariate.
     with rows.explaining_errors():
@@ -84,8 +89,9 @@ def _analyze(
     score, score_record = settle_score(score, spec, trial, notes) if score else (None, None)
 
     # 4. Estimate each arm's mean, and contrast them.
-    record = spec.provenance(trial.cohort.digest(), score_record)
-    result = Analysis.of(trials, spec, trial.flow, trial.outcome_range, score, record, notes)
+    findings = find_effects(trials, spec.method)
+    record = spec.provenance(digest(), score_record)
+    result = Analysis.of(findings, trials, spec, trial.flow, trial.outcome_range, score, record, notes)
     if spec.verbose:
         print(f"Estimand and derivatives\n{result.estimand_funs!r}", file=sys.stderr)
     notes.release()

@@ -29,7 +29,7 @@ from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm.estimator import GlmEstimates
 from postcard_core.glm.working_model import WorkingModel
 from postcard_core.inference.contrast import Effects, Pair, against_reference, contrast, single_means
-from postcard_core.inference.findings import compare, find_effects
+from postcard_core.inference.findings import Findings, compare, find_effects
 from postcard_core.inference.result import Inference, checked_effects, plot_forest
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.estimator import Estimator
@@ -64,6 +64,7 @@ class Analysis(Inference):
     @classmethod
     def of(
         cls,
+        findings: Findings,
         trials: Trials,
         spec: Specification,
         flow: Flow,
@@ -72,9 +73,8 @@ class Analysis(Inference):
         record: Provenance,
         notes: Notes,
     ) -> Analysis:
-        """Run the estimator on one trial's arrays. Users call `analyze`."""
+        """Review and keep what the estimator found in one trial. Users call `analyze`."""
         estimator, settings = spec.method.estimator, spec.method.settings
-        findings = find_effects(trials, spec.method)
         review(findings, trials, spec, flow, outcome_range, notes)
         estimates = findings.estimates
         return cls(
@@ -208,7 +208,8 @@ class Analysis(Inference):
         design = adjusted.probabilities[0], spec.strata, spec.randomization
         trials = stratified_trials(parse_formula(spec.formula), table, outcomes, arms, *design)
         record = attrs.evolve(spec.provenance(None, None), data_sha256=self._provenance.data_sha256)
-        result = Analysis.of(trials, spec, self._flow, self._outcome_range, None, record, Notes())
+        findings = find_effects(trials, spec.method)
+        result = Analysis.of(findings, trials, spec, self._flow, self._outcome_range, None, record, Notes())
         return attrs.evolve(result, pairs=self._pairs)
 
     def to_dict(self, level: float = 0.95, **test: Any) -> dict[str, Any]:

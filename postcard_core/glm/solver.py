@@ -23,6 +23,7 @@ _SCORING_STEPS = 6
 _BOUNDARY_TURNS = 5
 #: From this many participants, forming the information costs more than all else in a step.
 _LONG_DESIGN = 100_000
+_SAMPLED = 20
 
 
 @attrs.frozen
@@ -118,6 +119,11 @@ def solve(
         parameter = np.ones((size, 1)) if family.needs_estimate else None
         state = _Work(np.arange(size), basis.z, basis.aliased, y, weights, parameter, gamma, eta)
         separated = np.zeros(size, dtype=bool)
+        is_long = size == 1 and y.shape[-1] >= _LONG_DESIGN and weights is None
+        if is_long and not (
+            family.link.name == "identity" or failure.any() or family.needs_estimate or _has_edge(family)
+        ):
+            _start_from_a_sample(state, family, controls, offset)
 
         # The family's own parameter and the coefficients take turns, until the coefficients stop moving.
         pending = np.flatnonzero(failure == 0)
@@ -143,6 +149,18 @@ def solve(
         failure[pending] = Failure.NOT_CONVERGED
         coef = (gamma[:, None] @ basis.transform)[:, 0]
         return GlmFit(coef, (gamma[:, None] @ basis.z)[:, 0], basis, parameter, separated, failure)
+
+
+def _start_from_a_sample(state: _Work, family: Family, controls: Controls, offset: Array | None) -> None:
+    """Move a long design towards the fit of a sample of its rows, which spares it about half of its steps."""
+    rows = slice(None, None, _SAMPLED)
+    sample_offset = None if offset is None else offset[:, rows]
+    rough = solve(state.z[..., rows].copy(), state.y[:, rows].copy(), family, controls, sample_offset)
+    if rough.failure.any() or rough.separated.any():
+        return
+    step, before = rough.coef - state.gamma, _evaluate(family, state.y, state.eta, None)[1]
+    length, *_ = _advance(family, state, (step[:, None] @ state.z)[:, 0], before, np.zeros(1))
+    state.gamma += length[:, None] * step
 
 
 def _has_edge(family: Family) -> bool:

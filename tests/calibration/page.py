@@ -72,8 +72,8 @@ def designs_section(tails):
     return f"""## Trials as people run them
 
 These use the defaults of `analyze` unless a method is named, and three covariates. Two risks are the controls' and the
-treated, so where they differ the truth lies on a margin. Re-randomisation has 399 draws, at which its exact level is 2.25%.
-The methods and their warnings were developed on these designs:
+treated, so where they differ the truth lies on a margin. Re-randomisation has 399 draws, at which its exact level is
+2.25%. The methods and their warnings were developed on these designs:
 
 {design_table(tails[tails.stage == "development"])}
 
@@ -166,7 +166,8 @@ def planning_section(sizes, power, histories):
 ### Sizes for ratios
 
 `plan_trial(estimator="glm")` sized each trial for 90% power from 20,000 controls, at 1:1 and 2:1. Fresh trials of the
-adjusted analysis's `n_constant` were then analysed. {len(off)} of {len(sizes)} fall outside 88 to 96%: {outside or "none"}.
+adjusted analysis's `n_constant` were then analysed. {len(off)} of {len(sizes)} fall outside 88 to 96%:
+{outside or "none"}.
 
 {markdown(["Outcome", "Estimand", "Ratios", "Power"], size_rows)}
 
@@ -196,8 +197,9 @@ def write_page(tables, trials, docs):
 
 A trial wins or loses on one tail, and two wrong tails can add up to 5%, so each is counted alone. A pair such as
 4.1 / 1.4 is the percentage of 95% intervals wholly above and wholly below the truth, among the trials that gave a
-result. Each should be 2.5, and the aim is {100 * LOWEST:.1f} to {100 * HIGHEST:.1f}. At {trials:,} trials a cell, its Monte Carlo error is
-{100 * np.sqrt(0.025 * 0.975 / trials):.2f}. `make calibration` writes this page and its tables: {files}.
+result. Each should be 2.5, and the aim is {100 * LOWEST:.1f} to {100 * HIGHEST:.1f}.
+At {trials:,} trials a cell, its Monte Carlo error is {100 * np.sqrt(0.025 * 0.975 / trials):.2f}.
+`make calibration` writes this page and its tables: {files}.
 """
     sections = [
         introduction,

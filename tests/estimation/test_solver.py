@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
@@ -193,3 +194,18 @@ def test_a_statsmodels_twin_that_differs_is_flagged(trial):
     fit = pc.rctglm("event ~ arm + x", "arm", 0.5, trial.assign(x=trial.x + 1e9), family="binomial")
     with pytest.warns(pc.PostcardWarning, match="did not reproduce"):
         fit.glm  # noqa: B018
+
+
+@pytest.mark.parametrize(("family", "is_sorted"), [("binomial", False), ("poisson", True)])
+def test_a_long_design_takes_short_cuts_to_the_same_fit(family, is_sorted):
+    """A rare column that the sampled rows lack, and an offset, must not mislead the start."""
+    rng, n = np.random.default_rng(0), 120_000
+    data = pd.DataFrame({"arm": rng.integers(0, 2, n), "x": rng.normal(size=n), "t": rng.uniform(0.5, 2, n)})
+    data["y"] = rng.poisson(data.t * np.exp(data.x - 1)) if family == "poisson" else 1 * (rng.logistic(size=n) < data.x)
+    data = (data.sort_values("x") if is_sorted else data).assign(rare=1 * (np.arange(n) % 400 == 7))
+    offset = np.log(data.t) if family == "poisson" else None
+    fit = pc.rctglm("y ~ arm + x + rare" + " + offset(log(t))" * (offset is not None), "arm", 0.5, data, family=family)
+    twin = sm.families.Poisson() if family == "poisson" else sm.families.Binomial()
+    expected = sm.GLM(data.y, sm.add_constant(data[["arm", "x", "rare"]]), twin, offset=offset).fit(tol=1e-12).params
+    np.testing.assert_allclose(fit.coef, expected, rtol=1e-7, atol=1e-9)
+    assert len(fit.provenance["data_sha256"]) == 64
