@@ -34,6 +34,7 @@ nav:
       - planning.md
       - power-curves.md
       - simulation.md
+      - interim-looks.md
       - command-line.md
       - trial-exports.md
       - data-files.md

@@ -13,6 +13,8 @@ from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.interfaces.links import Link
 from postcard_core.interfaces.variance import Covariance, VarianceMethod
+from postcard_core.monitoring.design import SequentialDesign, sequential_design
+from postcard_core.monitoring.look import Look
 from postcard_core.moved import keep_former_paths as _keep_former_paths
 from postcard_core.planning.curves import PowerCurve, repeat_power_linear, repeat_power_marginaleffect
 from postcard_core.planning.linear import power_gs, power_nc, samplesize_gs, samplesize_nc, variance_ancova
@@ -43,6 +45,7 @@ __all__ = [
     "FittedTrial",
     "Learner",
     "Link",
+    "Look",
     "PooledAnalysis",
     "PostcardError",
     "PostcardWarning",
@@ -50,6 +53,7 @@ __all__ = [
     "PowerCurve",
     "PrognosticModel",
     "SampleSize",
+    "SequentialDesign",
     "Simulation",
     "TrialPlan",
     "VarianceMethod",
@@ -76,6 +80,7 @@ __all__ = [
     "samplesize_gs",
     "samplesize_marginaleffect",
     "samplesize_nc",
+    "sequential_design",
     "simulate_trials",
     "variance_ancova",
 ]

@@ -42,6 +42,10 @@ class Glm(GlmEstimator):
         if difference := _follow_up_difference(trials):
             self.note_follow_up(difference, notes)
 
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        """Participants, unless their follow-up may grow from look to look."""
+        return (trials.n, "participants") if trials.follow_up is None else super().count_information(trials)
+
     def note_follow_up(self, difference: str, notes: Notes) -> None:
         notes.add(
             f"{difference} A rate weighs participants by their follow-up, so it is biased if those at higher risk "

@@ -153,6 +153,12 @@ class Estimator(ComponentWithFields, abc.ABC):
         """For simulation: change `outcomes`, which were drawn from `controls`, so that the true effect is `effect`."""
         raise self.lacks("add_effect", "simulate from a history", "Pass data_fun in place of data_hist.")
 
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        """For interim looks: a count in one trial that its information is in proportion to, and the count's unit."""
+        raise self.lacks(
+            "count_information", "be monitored from its results", "Pass estimates and std_errors on the test's scale."
+        )
+
     def blind_residuals(self, trials: Trials, settings: Settings) -> Array:
         """For re-randomisation: residuals that are made without the arms, `(B, n)`, and rise with an arm's mean."""
         raise self.lacks("blind_residuals", "be tested by re-randomisation", "Leave out inference.")

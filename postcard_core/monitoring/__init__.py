@@ -1,0 +1,1 @@
+"""Interim looks: group-sequential designs, and the monitoring of a running trial."""

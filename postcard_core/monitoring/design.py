@@ -1,0 +1,206 @@
+"""A group-sequential design by error spending."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from postcard_core import checks
+from postcard_core.analysis.result import Analysis
+from postcard_core.display.base import Block, Displayed, Facts, Grid, Heading, level_text, percent
+from postcard_core.errors import PostcardError
+from postcard_core.monitoring.evidence import from_numbers, from_results, holds_results
+from postcard_core.monitoring.look import Look, bound_text
+from postcard_core.monitoring.recursion import Running, Stops, stops
+from postcard_core.monitoring.rule import Rule, numbers, require_rising
+from postcard_core.monitoring.spending import Spending, SpendingSpec
+from postcard_core.serialise import json_rows, plain_dict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_INFLATION = 10
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class SequentialDesign(Displayed):
+    """Bounds for a normal statistic that is positive on the tested side.
+
+    Attributes:
+        efficacy: The bound at each look, at or above which the trial stops for efficacy.
+        futility: The bound at each look but the last, below which it may stop. Minus infinity stands for none.
+        inflation: The most information, or participants, as a multiple of a fixed trial's with the same power.
+    """
+
+    efficacy: tuple[float, ...]
+    futility: tuple[float, ...]
+    inflation: float
+    _rule: Rule
+    _at_target: Stops
+
+    @property
+    def fractions(self) -> tuple[float, ...]:
+        """The planned share of the information at each look."""
+        return self._rule.fractions
+
+    @property
+    def expected_information(self) -> dict[str, float]:
+        """At stopping, under the `"null"` and the `"target"`, as multiples of a fixed trial's. Futility is obeyed."""
+
+        def expected(found: Stops) -> float:
+            early = np.add(found.for_efficacy, found.for_futility)[:-1]
+            return float(self.inflation * (1 - early @ (1 - np.array(self.fractions[:-1]))))
+
+        at_null = stops(Running(0), self.fractions, self.efficacy, self.futility)
+        return {"null": expected(at_null), "target": expected(self._at_target)}
+
+    def monitor(
+        self,
+        estimates: Sequence[float] | Sequence[Analysis],
+        std_errors: Sequence[float] | None = None,
+        *,
+        max_information: float,
+        final: bool = False,
+        margin: float | None = None,
+        alternative: str = "greater",
+    ) -> Look:
+        """Judge the latest look, with bounds at the information that each look really had.
+
+        Args:
+            estimates: Every look so far, in order: results of `analyze`, or numbers on the scale of the test. So a
+                ratio must be given as its logarithm, or as results.
+            std_errors: For numbers, their standard errors.
+            max_information: What the last look was planned to have, which must not change between calls. For numbers
+                it is `1 / std_error^2`. For results it is participants, or events for a hazard ratio.
+            final: Whether the trial ends here. A look that reaches `max_information` is final anyway.
+            margin: The effect under the null hypothesis, on the scale of `estimates`. By default no effect, or 0.
+            alternative: The side that shows efficacy, `"greater"` or `"less"`.
+        """
+        sign = 1 if checks.choice("alternative", alternative, ("greater", "less")) == "greater" else -1
+        if holds_results(estimates):
+            fits = [fit for fit in estimates if isinstance(fit, Analysis)]
+            if len(fits) < len(estimates) or std_errors is not None:
+                raise PostcardError("Pass a result of analyze for every look, or estimates with std_errors, not both.")
+            evidence = from_results(fits, margin, sign)
+        else:
+            evidence = from_numbers(estimates, std_errors, margin, sign)
+        maximum = checks.number("max_information", max_information, 0)
+        return Look.of(self._rule, self.inflation, evidence, maximum, final=checks.flag("final", final))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per look, with its bounds, and the error spent and the power reached so far."""
+        return pd.DataFrame(
+            {
+                "look": range(1, len(self.fractions) + 1),
+                "fraction": self.fractions,
+                "efficacy": self.efficacy,
+                "futility": [*self.futility, -math.inf],
+                "alpha_spent": self._rule.spent(self.fractions, final=True),
+                "power": np.cumsum(self._at_target.for_efficacy),
+            }
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design as plain JSON data."""
+        record = {"rule": attrs.asdict(self._rule), "looks": json_rows(self.to_frame()), "inflation": self.inflation}
+        return plain_dict(record | {"expected_information": self.expected_information})
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """The bounds against the share of the information."""
+        from postcard_core.display.bounds_plot import draw_bounds
+
+        return draw_bounds(self.to_frame(), ax)
+
+    def _blocks(self) -> list[Block]:
+        expected = self.expected_information
+        sizes = {
+            "Most information": f"{self.inflation:.3f} times a fixed trial's",
+            "Expected": f"{expected['target']:.3f} times under the target, and {expected['null']:.3f} under the null",
+        }
+        rows = [
+            [
+                str(row.look),
+                percent(row.fraction, 1),
+                bound_text(row.efficacy),
+                bound_text(row.futility),
+                f"{row.alpha_spent:.5f}",
+                percent(row.power, 1),
+            ]
+            for row in self.to_frame().itertuples()
+        ]
+        return [
+            Heading(f"A sequential design for {level_text(self._rule.power)} power"),
+            Facts(self._rule.facts() | sizes),
+            Grid(["Look", "Fraction", "Efficacy", "Futility", "Error spent", "Power"], rows),
+        ]
+
+
+def sequential_design(
+    fractions: Sequence[float],
+    *,
+    alpha: float = 0.05,
+    power: float = 0.9,
+    spending: SpendingSpec = "obrien_fleming",
+    futility: Sequence[float] | SpendingSpec | None = None,
+) -> SequentialDesign:
+    """Bounds for interim looks, and how much larger they make the trial.
+
+    Args:
+        fractions: Each look's share of the information, ending in 1.
+        alpha: The two-sided level. The tested side gets half of it.
+        power: The power under the target effect, with futility bounds obeyed.
+        spending: `"obrien_fleming"`, `"pocock"`, or `{"name": "hwang_shih_decani", "gamma": ...}`.
+        futility: A bound on the statistic for each look but the last, or a function that spends `1 - power`. It does
+            not bind: going on past it never raises the type I error.
+    """
+    from scipy.optimize import brentq
+
+    shares = _checked_fractions(fractions)
+    alpha = checks.number("alpha", alpha, 1e-9, 1)
+    power = checks.number("power", power, alpha / 2, 1)
+    rule = Rule(shares, alpha, power, Spending.checked("spending", spending), _checked_futility(futility, len(shares)))
+    efficacy = rule.efficacy(shares, final=True)
+    if isinstance(rule.futility, tuple):
+        for look, (low, high) in enumerate(zip(rule.futility, efficacy, strict=False), start=1):
+            if low >= high:
+                raise PostcardError(
+                    f"At look {look}, futility is {low:g}, but must be below the efficacy bound {high:.3f}."
+                )
+
+    def shortfall(inflation: float) -> float:
+        return power - sum(rule.at_target(shares, efficacy, inflation, final=True).for_efficacy)
+
+    if shortfall(_MOST_INFLATION) > 0:
+        raise PostcardError(
+            f"These bounds need over {_MOST_INFLATION} times a fixed trial's size. Lower the futility bounds."
+        )
+    inflation = float(brentq(shortfall, 0.99, _MOST_INFLATION, xtol=1e-10)) if len(shares) > 1 else 1.0
+    at_target = rule.at_target(shares, efficacy, inflation, final=True)
+    bounds = {"efficacy": tuple(efficacy), "futility": tuple(at_target.futility[:-1])}
+    return SequentialDesign(**bounds, inflation=inflation, rule=rule, at_target=at_target)
+
+
+def _checked_fractions(fractions: Sequence[float]) -> tuple[float, ...]:
+    shares = numbers("fractions", fractions, 0)
+    if not math.isclose(shares[-1], 1):
+        raise PostcardError(
+            f"fractions ends at {shares[-1]:g}, but the last look has all the information. Give shares that end at 1, "
+            "such as [0.5, 1]."
+        )
+    require_rising("The fraction", shares)
+    return (*shares[:-1], 1.0)
+
+
+def _checked_futility(futility: Any, looks: int) -> Spending | tuple[float, ...]:
+    if futility is None:
+        return ()
+    if isinstance(futility, str | Mapping):
+        return Spending.checked("futility", futility)
+    if not np.iterable(futility) or len(futility := list(futility)) != looks - 1:
+        raise PostcardError(f"futility needs a bound for each of the {looks - 1} looks before the last, or None there.")
+    return tuple(-math.inf if z in (None, -math.inf) else checks.number("A futility bound", z) for z in futility)
