@@ -14,6 +14,7 @@ from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Bullets, Facts, Heading, Summary, percent
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.contrast import Effects, Pair
+from postcard_core.inference.rerandomization import RerandomizedEffects
 from postcard_core.inference.result import Inference
 from postcard_core.registry.inference import WALD
 
@@ -109,7 +110,11 @@ def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
                     f"fits[{position}] differs from fits[0] in its {key}. Run the same analysis on each data set."
                 )
     notes, digests = Notes(), [fit.provenance["data_sha256"] for fit in fits]
-    notes.extend(note for fit in fits for note in fit.notes)
+    for fit in fits:
+        effects = fit._against_reference
+        on_its_test = effects.test.describe() if isinstance(effects, RerandomizedEffects) else []
+        on_its_test.append(effects.contradiction(0.95, None))
+        notes.extend(note for note in fit.notes if note not in on_its_test)
     inference = first.provenance["settings"]["inference"]
     if inference != WALD:
         notes.add(

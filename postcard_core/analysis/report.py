@@ -102,9 +102,8 @@ def methods(
     estimator, settings, record = spec.method.estimator, spec.method.settings, fit._provenance
     effect = f"The marginal effect is the {in_a_sentence(fit.estimand.title)}"
     if estimator.effect is None:
-        effect += (
-            f", {fit.estimand.text}, where psi1 and psi0 are the mean outcomes had all participants been treated and "
-            "had all been controls"
+        effect += f", {fit.estimand.text}" * (fit.estimand.title != fit.estimand.text) + (
+            ", where psi1 and psi0 are the mean outcomes had all participants been treated and had all been controls"
         )
     sentences = [f"{effect}.", estimator.describe(trials, settings), f"The formula is {spec.formula}."]
     if score := record.score:

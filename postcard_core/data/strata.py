@@ -10,7 +10,8 @@ import numpy as np
 from postcard_core.arrays import Array, group_sums
 from postcard_core.data.arms import Arms, joint_strata
 from postcard_core.data.columns import Labels, Table, as_labels
-from postcard_core.data.formula import Formula, parse_formula, quote
+from postcard_core.data.expression import Node
+from postcard_core.data.formula import Factor, Formula, quote
 from postcard_core.data.outcome import Outcomes, in_trials
 from postcard_core.data.trial import Trials, build_trials
 
@@ -64,8 +65,10 @@ def with_main_effects(formula: Formula, table: Table, strata: Sequence[str]) -> 
             return False
         return alone[name].forces_categories or isinstance(table[name], Labels) or len(as_labels(table[name]).used) <= 2
 
-    absent = [f"factor({quote(name)})" for name in strata if not is_present(name)]
-    added = parse_formula(f"y ~ {' + '.join(absent)}").terms if absent else ()
+    def as_category(name: str) -> Factor:
+        return Factor(f"factor({quote(name)})", Node("call", "factor", (Node("name", name),)))
+
+    added = tuple((as_category(name),) for name in strata if not is_present(name))
     return attrs.evolve(formula, terms=formula.terms + added)
 
 

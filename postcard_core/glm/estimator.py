@@ -65,9 +65,12 @@ class GlmEstimator(Estimator):
             failures[covariance.failure] = ~np.isfinite(covariance.matrix).all(axis=(1, 2)) & (fit.failure == 0)
         with np.errstate(all="ignore"):
             usual_variance = fit.response.var(axis=-1) / trials.n
+        matrix = covariance.matrix
+        if settings.compares_risks:  # a risk of exactly 0 or 1 has no error, whatever the model's predictions do
+            matrix = matrix * ~(fit.at_bound[:, None] | fit.at_bound[..., None])
         return GlmEstimates(
             means=np.where(fit.failure[:, None] > 0, np.nan, fit.psi),
-            covariance=covariance.matrix,
+            covariance=matrix,
             df=covariance.df,
             rounding_scale=usual_variance,
             failures=failures,
@@ -116,7 +119,7 @@ class GlmEstimator(Estimator):
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         assert isinstance(estimates, GlmEstimates)
         review.refuse_failure(estimates.fit)
-        review.note_fit(estimates.fit, settings.inference, notes)
+        review.note_fit(estimates.fit, notes)
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         family = settings.family
@@ -135,4 +138,4 @@ class GlmEstimator(Estimator):
 
 
 def plug_in(settings: Settings) -> PlugIn:
-    return PlugIn(settings.family, settings.augment, Controls(settings.max_iter, settings.tol))
+    return PlugIn(settings.family, settings.augment, Controls(settings.max_iter, settings.tol), settings.compares_risks)

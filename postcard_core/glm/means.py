@@ -15,11 +15,12 @@ from postcard_core.interfaces.family import Family
 
 @attrs.frozen
 class PlugIn:
-    """All that turns a trial's arrays into arm means."""
+    """All that turns a trial's arrays into arm means. `of_risks` gives any family a risk's bounds, 0 and 1."""
 
     family: Family
     augment: bool = True
     controls: Controls = attrs.field(factory=Controls)
+    of_risks: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -125,7 +126,7 @@ def estimate_means(trials: Trials, plug_in: PlugIn, weights: Array | None = None
         counted = predictions if weights is None else np.where(weights[:, None] > 0, predictions, 0)
         psi = row_mean(counted, None if weights is None else weights[:, None])
         # An arm with no events has a mean of exactly 0, which the solver only approaches.
-        at_bound = np.isin(arm_mean, family.bounds)
+        at_bound = np.isin(arm_mean, (0, 1) if plug_in.of_risks else family.bounds)
         psi = np.where(at_bound, arm_mean, psi)
         if trials.follow_up is not None:
             response = linearised(psi)

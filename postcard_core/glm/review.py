@@ -51,19 +51,22 @@ def note_redundancy(trials: Trials, aliased: Array, notes: Notes) -> None:
         )
 
 
-def note_fit(fit: ArmMeans, inference: str, notes: Notes) -> None:
+def note_fit(fit: ArmMeans, notes: Notes) -> None:
     trials, family = fit.trials, fit.plug_in.family
     note_redundancy(trials, fit.glm.basis.aliased[0], notes)
     is_binary = trials.follow_up is None and bool(((trials.y == 0) | (trials.y == 1)).all())
     for arm in np.flatnonzero(fit.at_bound[0]):
         everyone = f"Every outcome in arm {trials.arm_labels[arm]!r} is {fit.psi[0, arm]:g}"
-        if is_binary and inference != "wald":
-            notes.add(f"{everyone}. The test and the interval allow for that, but a standard error does not.")
+        if fit.plug_in.of_risks:
+            notes.add(f"{everyone}. The score test allows for that. A standard error, and so Wald's test, does not.")
         else:
             notes.warn(
                 f"{everyone} (separation). That arm adds nothing to the standard error, so the interval and test may "
                 f"be too optimistic.{' The score test of analyze allows for it.' * is_binary}"
             )
+    if fit.plug_in.of_risks and (np.abs(fit.psi[0] - 0.5) > 0.5).any():
+        notes.warn("An arm's adjusted risk is outside 0 to 1, and is tested as if on that bound. Use fewer covariates.")
+    _note_lone_participants(trials, notes)
     if fit.glm.separated[0] and not fit.at_bound.any():
         _note_boundary(fit, notes)
     lowest, highest = fit.plain.min(), fit.plain.max()
@@ -76,6 +79,18 @@ def note_fit(fit: ArmMeans, inference: str, notes: Notes) -> None:
         notes.add(f"Some counterfactual predictions are outside the outcome's range under the {family.link} link.")
     if fit.glm.parameter is not None:
         notes.extend(family.with_parameter(float(fit.glm.parameter[0, 0])).notes())
+
+
+def _note_lone_participants(trials: Trials, notes: Notes) -> None:
+    """Augmenting within strata fits a participant exactly who is alone in their cell, which hides their variance."""
+    if (
+        trials.randomization == "minimization"
+        and (alone := np.sum(np.bincount(trials.cells[0]) == 1)) > 0.15 * trials.n
+    ):
+        notes.warn(
+            f"{alone:,} of the {trials.n:,} participants are alone in their stratum and arm, so the standard error "
+            "under minimisation is too small. Put the factors in the formula, and leave out strata and randomization."
+        )
 
 
 def _note_boundary(fit: ArmMeans, notes: Notes) -> None:

@@ -24,8 +24,8 @@ EMPTY_ARM = "An arm has fewer than two participants, so its variance cannot be e
 NO_ESTIMATE = "The estimator gave no estimate. Check that the outcome varies, and that each arm has enough of it."
 UNDEFINED_ESTIMAND = (
     "The estimand, its logarithm or its slope is undefined at the arm means. A ratio needs events in both "
-    "arms, and odds and risks need means between 0 and 1. Use a difference, or an estimand that fits the outcome. For "
-    'a binary outcome, analyze and inference="score" test a ratio with no events in an arm too.'
+    "arms, or positive means, and odds and risks need means between 0 and 1. Use a difference, or an estimand that "
+    'fits the outcome. For a binary outcome, analyze and inference="score" test a ratio with no events too.'
 )
 NO_COVARIANCE = "The variance method gave no covariance. Choose another with variance=..."
 NO_VARIANCE = (
@@ -56,11 +56,11 @@ def compare(estimates: Estimates, trials: Trials, method: Method, pairs: Sequenc
     """The contrasts of some pairs of arms, with the tests and intervals of the method's `inference`."""
     if method.inference.name == WALD or not isinstance(estimates, ArmEstimates):
         return contrast(estimates, method.estimand, pairs)
-    measure = Measure.of(method.estimand, of_risks=True) if method.is_binary else None
+    measure = Measure.of(method.estimand, of_risks=True) if method.settings.compares_risks else None
     if measure is None:
         effects = contrast(estimates, method.estimand, pairs)
     else:
-        effects = score_effects(estimates, group_sums(None, trials.arm, trials.n_arms), measure, pairs)
+        effects = score_effects(estimates, trials, measure, pairs)
     if method.inference.name == RERANDOMIZATION:
         return rerandomized_effects(effects, estimates, trials, method, pairs)
     return effects
@@ -83,7 +83,9 @@ def for_outcomes(method: Method, outcomes: Outcomes, notes: Notes) -> Method:
             f"The score test serves differences, ratios and odds ratios of risks, and {method.estimand.text} is a "
             "function of none of them. Tests and intervals are therefore Wald's, which are lopsided with few events."
         )
-    inference, settings = attrs.evolve(method.inference, name=name), attrs.evolve(method.settings, inference=name)
+    compares_risks = is_binary and name != WALD and Measure.of(method.estimand, of_risks=True) is not None
+    inference = attrs.evolve(method.inference, name=name)
+    settings = attrs.evolve(method.settings, inference=name, compares_risks=compares_risks)
     return attrs.evolve(method, inference=inference, settings=settings, is_binary=is_binary)
 
 

@@ -75,7 +75,8 @@ class Measure:
     def value(self, x: Array) -> Array:
         """The estimand on the scale of its tests, from two means that have this coordinate."""
         if self.kind == DIFFERENCE:
-            return self._on_test_scale(0.5 + x / 2, 0.5 - x / 2)
+            centre = 0.5 if self.of_risks else np.abs(x)
+            return self._on_test_scale(centre + x / 2, centre - x / 2)
         if self.kind == RATIO:
             return self._on_test_scale(0.5 * np.exp(np.minimum(x, 0)), 0.5 * np.exp(-np.maximum(x, 0)))
         return self._on_test_scale(special.expit(x / 2), special.expit(-x / 2))
@@ -102,7 +103,9 @@ class Measure:
             return 0.0
         target = self.estimand.test_scale.forward(margin)
         end = np.arcsinh(np.array([min(self.reach, 1e100 if self.kind == DIFFERENCE else 60)]))
-        found = bisect(lambda at: self.sign * (self.value(np.sinh(at)) - target) > 0, -end, end, 64)
+        found = bisect(
+            lambda at: self.sign * (self.value(np.sinh(at)) - target) > 0, -end, end, 64 if self.of_risks else 160
+        )
         return float(np.sinh(found[0]))
 
     def limits(self, low: Array, high: Array) -> tuple[Array, Array]:

@@ -85,6 +85,13 @@ class _PairTest:
                 settings = attrs.evolve(settings, family=resolve_family("gaussian"))
         with np.errstate(all="ignore"):
             residuals = self.method.estimator.blind_residuals(trials, settings)
+        if self.method.estimator.averages_outcome:  # two arms with one outcome differ only in what a third predicts
+            in_pair = np.isin(trials.arm, self.pair)
+            lowest, highest = (
+                np.where(in_pair, trials.y, np.inf).min(axis=1),
+                np.where(in_pair, trials.y, -np.inf).max(axis=1),
+            )
+            residuals = residuals * (lowest < highest)[:, None]
         if trials.layout.scheme == "minimization":
             assert trials.factors is not None
             residuals = _less_main_effects(residuals, trials.factors)
@@ -199,7 +206,10 @@ class Rerandomization:
 
     def describe(self) -> list[str]:
         """Sentences on one trial's test."""
-        draws, usual = self.method.inference.draws, "the score test's" if self.has_score_interval else "Wald's"
+        draws, usual = (
+            self.method.inference.draws,
+            "the score test's" if self.method.settings.compares_risks else "Wald's",
+        )
         error = 2 * math.sqrt(0.025 * 0.975 / draws)
         return [
             f"The p-value is from {draws:,} allocations, drawn {self.redraws.describe()}. A two-sided one near 0.05 "
@@ -208,10 +218,6 @@ class Rerandomization:
             if self.measure
             else f"This test is of no effect alone, and cannot be inverted. The interval is {usual}.",
         ]
-
-    @property
-    def has_score_interval(self) -> bool:
-        return self.method.is_binary and Measure.of(self.method.estimand, of_risks=True) is not None
 
     def _wald(self, members: Array, pair: Pair) -> tuple[Array, Array]:
         """The coordinate's estimate and standard error, as a place to start from."""

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array
+from postcard_core.arrays import Array, group_sums
+from postcard_core.data.trial import Trials
 from postcard_core.inference.contrast import Effects, Pair, contrast
 from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect
 from postcard_core.interfaces.estimates import ArmEstimates
@@ -63,6 +64,7 @@ class ScoreEffects(Effects):
     Attributes:
         risks: The treated and the control arm's risk in each contrast, `(..., 2, c)`.
         sizes: Their numbers of participants.
+        unadjusted: The variance that each would have without covariates.
         risk_cov: The variance of each, and their covariance, `(..., 3, c)`.
     """
 
@@ -70,11 +72,12 @@ class ScoreEffects(Effects):
     pairs: tuple[Pair, ...]
     risks: Array
     sizes: Array
+    unadjusted: Array
     risk_cov: Array
 
     def _design_effect(self, slope: Array) -> Array:
-        (p1, p0), (n1, n0), (v1, v0, both) = (np.moveaxis(a, -2, 0) for a in (self.risks, self.sizes, self.risk_cov))
-        unadjusted = binomial_variance(p1, p0, n1, n0, slope)
+        (plain1, plain0), (v1, v0, both) = np.moveaxis(self.unadjusted, -2, 0), np.moveaxis(self.risk_cov, -2, 0)
+        unadjusted = plain1 + slope**2 * plain0
         return np.where(unadjusted > 0, (v1 - 2 * slope * both + slope**2 * v0) / unadjusted, 1)
 
     def _score(self, x: Array) -> Array:
@@ -125,12 +128,20 @@ class ScoreEffects(Effects):
             return np.asarray(~(self._design_effect(np.ones(1)) > 1e-10).all(axis=-1))
 
 
-def score_effects(estimates: ArmEstimates, arm_sizes: Array, measure: Measure, pairs: Sequence[Pair]) -> ScoreEffects:
-    """`arm_sizes` is `(B, k)`. A ratio with no events in an arm is 0 or infinite, and has no standard error."""
+def score_effects(estimates: ArmEstimates, trials: Trials, measure: Measure, pairs: Sequence[Pair]) -> ScoreEffects:
+    """A ratio with no events in an arm is 0 or infinite, and has no standard error."""
     treated, control = (list(side) for side in zip(*pairs, strict=True))
-    estimand, unit, v = measure.estimand, np.eye(arm_sizes.shape[-1]), estimates.covariance
+    estimand, unit, v = measure.estimand, np.eye(trials.n_arms), estimates.covariance
+    sizes = group_sums(None, trials.arm, trials.n_arms).astype(np.float64)
+    crude = group_sums(trials.y, trials.arm, trials.n_arms) / np.maximum(sizes, 1)
+
+    def in_pairs(by_arm: Array) -> Array:
+        return np.stack([by_arm[:, treated], by_arm[:, control]], axis=1)
+
     inside = np.clip(estimates.means, 0, 1)  # a linear model's risks can be just outside
-    risks = np.stack([inside[:, treated], inside[:, control]], axis=1)
+    risks = in_pairs(inside)
+    # Adjustment that takes a risk to the end of its range must not take the measure of its variance to zero.
+    spread = np.maximum(inside * (1 - inside), crude * (1 - crude) / 2) / np.maximum(sizes, 1)
 
     each = [contrast(estimates, estimand, [pair]) for pair in pairs]
     is_wald = (np.abs(estimates.means - 0.5) <= 0.5)[:, [treated, control]].all(axis=1) | (measure.kind == DIFFERENCE)
@@ -152,6 +163,8 @@ def score_effects(estimates: ArmEstimates, arm_sizes: Array, measure: Measure, p
         measure=measure,
         pairs=tuple(pairs),
         risks=risks,
-        sizes=np.stack([arm_sizes[:, treated], arm_sizes[:, control]], axis=1).astype(np.float64),
+        sizes=in_pairs(sizes),
+        unadjusted=in_pairs(spread),
+        interval_inverts_test=False,
         risk_cov=np.stack([v[:, treated, treated], v[:, control, control], v[:, treated, control]], axis=1),
     )

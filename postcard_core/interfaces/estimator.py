@@ -36,6 +36,7 @@ class Settings:
         variance: The variance method. For an estimator with `variances` of its own, its `name` is the chosen one.
         seed: The only source of randomness that an estimator may use.
         inference: `"wald"`, `"score"` or `"rerandomization"`, for the wording of warnings.
+        compares_risks: Whether the outcome is binary and its interval the score test's.
     """
 
     family: Family
@@ -47,6 +48,7 @@ class Settings:
     tol: float
     seed: int
     inference: str = "wald"
+    compares_risks: bool = False
 
 
 @attrs.frozen(eq=False)

@@ -59,3 +59,18 @@ def test_a_large_stratum_without_an_arm_is_still_refused(randomization):
     data.loc[:24, ["site", "arm"]] = 9, 1
     with pytest.raises(pc.PostcardError, match=r"too large for randomisation.*\(site=9\) has nobody in arm 0"):
         pc.analyze("y ~ arm", "arm", 0.5, data, strata="site", randomization=randomization)
+
+
+def test_any_name_serves_as_a_factor():
+    data, name = simulate(MINIMISED, 12).replicate_data(0), "a`b (c)"
+    renamed = MINIMISED | {"strata": ["sex", "old", "stage", name]}
+    fit = pc.analyze("y ~ arm", "arm", 0.5, data.rename(columns={"site": name}), **renamed)
+    assert fit.conf_int() == pc.analyze("y ~ arm", "arm", 0.5, data, **MINIMISED).conf_int() and fit.report()
+
+
+def test_minimised_strata_of_two_draw_a_warning():
+    data = pd.DataFrame(
+        {"site": np.arange(120) // 2, "arm": [0, 1] * 60, "y": np.random.default_rng(0).normal(size=120)}
+    )
+    with pytest.warns(pc.PostcardWarning, match="120 of the 120 participants are alone"):
+        pc.rctglm("y ~ arm", "arm", 0.5, data, strata="site", randomization="minimization")

@@ -163,3 +163,24 @@ def test_minimisation_notices_rows_that_are_out_of_order():
 def test_refusals(options, message):
     with pytest.raises(pc.PostcardError, match=message):
         analyse("y ~ arm", pd.concat([SKEWED] * 2, ignore_index=True), **options)
+
+
+def test_two_arms_without_events_do_not_differ():
+    data = pd.DataFrame({"arm": np.arange(150) % 3, "x": np.random.default_rng(39).normal(size=150)})
+    data["y"] = 1 * ((data.arm == 2) & (data.x + np.arange(150) % 2 > 0))
+    fit = pc.analyze(
+        "y ~ arm + x", "arm", "observed", data, reference=0, family="binomial", inference="rerandomization"
+    )
+    assert fit.contrast(1).p_value == 1
+
+
+@pytest.mark.parametrize("unit", [1e-18, 1e18])
+def test_the_unit_does_not_matter(unit):
+    fit, scaled = (analyse("y ~ arm + x1", SKEWED.assign(y=SKEWED.y * one)) for one in (1, unit))
+    assert np.array(scaled.conf_int()) / unit == pytest.approx(fit.conf_int(), abs=1e-3)
+    assert scaled.test(-0.3 * unit).p_value == fit.test(-0.3).p_value
+
+
+def test_a_pool_does_not_claim_it():
+    pooled = pc.pool([analyse("y ~ arm + x1", SKEWED.assign(x1=SKEWED.x1 + SKEWED[other])) for other in ("x2", "x3")])
+    assert "allocations" not in str(pooled) and "not by rerandomization" in " ".join(pooled.notes)

@@ -188,3 +188,34 @@ def test_pooling_is_by_walds_test_and_says_so():
 def test_refusals(formula, options, message):
     with pytest.raises(pc.PostcardError, match=message):
         analyse(formula=formula, **options)
+
+
+@settings(max_examples=80, deadline=None, derandomize=True)
+@given(
+    st.sampled_from(list(TREATED_RISK)),
+    st.sampled_from(["binomial", "gaussian", "poisson"]),
+    st.sampled_from([0, 1, 2, 20, 38, 39, 40]),
+    st.sampled_from([1, 5, 35, 39]),
+    st.booleans(),
+    st.integers(0, 1000),
+)
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_any_working_model_at_the_ends_of_the_range(estimand, family, events, other_events, is_turned, seed):
+    data = table((events, 40), (other_events, 40))
+    data["x"] = data.y / 2 + np.random.default_rng(seed).normal(size=80)
+    fit = analyse(data, "y ~ arm + x", estimand, family=family, reference=int(is_turned))
+    (low, high), plain = fit.conf_int(), fit.unadjusted().conf_int()
+    assert (fit.p_value < 0.05) == (not low <= (estimand != "ate") <= high)
+    if ((fit.means_counterfactual - 0.5).abs() < 0.5).all() or events in (0, 40):
+        assert (low == 0, high == math.inf) == (plain[0] == 0, plain[1] == math.inf) or any(
+            "outside 0 to 1" in note for note in fit.notes
+        )
+    if events in (0, 40):
+        assert fit.means_counterfactual[0] == events / 40 and any("Every outcome" in note for note in fit.notes)
+
+
+def test_a_linear_model_with_two_empty_arms():
+    data = pd.DataFrame({"arm": np.arange(150) % 3, "x": np.random.default_rng(3).normal(size=150)})
+    data["y"] = 1 * ((data.arm == 2) & (data.x > 0))
+    linear, plain = (analyse(data, formula, family="gaussian", reference=0) for formula in ("y ~ arm + x", "y ~ arm"))
+    assert linear.contrast(1).conf_int() == pytest.approx(plain.contrast(1).conf_int(), rel=0.01)
