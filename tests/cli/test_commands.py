@@ -199,3 +199,19 @@ def test_training_on_treated_rows_is_refused():
 def test_plugins_lists_the_built_ins():
     assert "negative_binomial" in postcard("plugins").stdout
     assert json.loads(postcard("plugins --json").stdout) == pc.list_plugins().to_dict("records")
+
+
+def test_a_plan_chooses_its_inference():
+    blocks = 'estimator = "glm"\nstrata = ["site"]\nrandomization = "permuted_block"\nblock_size = 4\n'
+    design = {"reference": "Placebo", "strata": ["site"], "randomization": "permuted_block"}
+    for line, options in [
+        ("", {}),
+        (
+            'inference = { name = "rerandomization", draws = 199 }',
+            {"block_size": 4, "inference": {"name": "rerandomization", "draws": 199}},
+        ),
+    ]:
+        Path("small.toml").write_text(SMALL + blocks + line)
+        fit = pc.analyze("y ~ arm + x + site", "arm", 0.5, TRIAL, **design, **options)
+        printed = json.loads(postcard("analyze small.toml --data trial.csv --json").stdout)
+        assert (printed["conf_low"], printed["conf_high"]) == pytest.approx(fit.conf_int())
