@@ -19,8 +19,10 @@ from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEsti
 from postcard_core.interfaces.estimator import Example, Settings, Target
 from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared as declared_options
 from postcard_core.planning.design import PlanningOptions
+from postcard_core.planning.own_variance import planning_options
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
 
 __all__ = [
@@ -36,6 +38,8 @@ __all__ = [
     "OutcomeRange",
     "Outcomes",
     "PairEstimates",
+    "PlannedTrial",
+    "PlanningModel",
     "PlanningOptions",
     "ScoredOptions",
     "Settings",
@@ -52,6 +56,7 @@ __all__ = [
     "estimator_columns",
     "fit_glm",
     "formula_columns",
+    "planning_options",
     "plot_text",
     "write_atomic",
 ]
