@@ -10,12 +10,21 @@ from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError, listing
-from postcard_core.inference.contrast import Effects, critical_value
+from postcard_core.inference.contrast import Effects
 from postcard_core.inference.findings import UNDEFINED_ESTIMAND, Findings
+from postcard_core.inference.measure import Measure
+from postcard_core.inference.rerandomization import RerandomizedEffects
 from postcard_core.interfaces.estimand import Estimand
-from postcard_core.interfaces.estimates import ArmEstimates
+from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.scale import RECIPROCAL
+from postcard_core.registry.inference import WALD
+from postcard_core.registry.method import Method
+
+#: Below this many expected events in the smallest arm, Wald's tails are visibly unequal.
+_FEW_EVENTS = 20
+#: Standard errors between the arms in a score, given the other covariates. Chance reaches it once in 2,000 trials.
+_SCORE_APART = 3.5
 
 
 def review(
@@ -32,6 +41,7 @@ def review(
     _refuse_failure(findings, trials, settings.estimand)
     note_allocation(trials, spec, flow, notes)
     _note_imbalance(trials, notes)
+    _note_score_imbalance(trials, notes)
     _note_unbounded_interval(findings.effects, trials, notes)
     if isinstance(estimates, ArmEstimates):
         _note_estimand(estimates, findings.effects, settings.estimand, outcome_range, notes)
@@ -39,6 +49,8 @@ def review(
         by_arm = ", ".join(f"{count:,} {place}" for place, count in flow.without_rows.items())
         notes.add(f"Of the participants whom the subset left with no row, there are {by_arm}.")
     notes.extend(estimates.notes)
+    _note_cautions(estimates, spec.method, notes)
+    _note_inference(findings.effects, trials, spec.method, notes)
 
 
 def _refuse_failure(findings: Findings, trials: Trials, estimand: Estimand) -> None:
@@ -51,6 +63,28 @@ def _refuse_failure(findings: Findings, trials: Trials, estimand: Estimand) -> N
             reason += f" Here {estimand.name} is {estimand.text}, and the means are {by_arm}."
     if reason:
         raise PostcardError(reason)
+
+
+def _note_cautions(estimates: Estimates, method: Method, notes: Notes) -> None:
+    """With R's defaults only separation is a warning, as it is in R."""
+    is_urgent = method.is_named or (estimates.separated is not None and estimates.separated[0])
+    for caution, applies in estimates.cautions.items():
+        if applies[0]:
+            (notes.warn if is_urgent else notes.add)(caution)
+
+
+def _note_inference(effects: Effects, trials: Trials, method: Method, notes: Notes) -> None:
+    if method.is_binary and method.inference.name == WALD:
+        rarer = min(trials.y.mean(), 1 - trials.y.mean()) * np.bincount(trials.arm[0]).min()
+        if rarer < _FEW_EVENTS and Measure.of(method.estimand, of_risks=True):
+            notes.add(
+                "With so few events, or so few without, one tail of Wald's test rejects too often if the arms are "
+                "unequal or there is a margin. The score test holds both, and is the default of analyze."
+            )
+    if isinstance(effects, RerandomizedEffects):
+        notes.extend(effects.test.describe())
+    if contradiction := effects.of_trial(0).contradiction(0.95, None):
+        notes.warn(contradiction)
 
 
 def note_allocation(trials: Trials, spec: Specification, flow: Flow, notes: Notes, unlikely: float = 1e-3) -> None:
@@ -88,10 +122,7 @@ def _understates_variance(sizes: Array, expected: Array) -> bool:
 
 
 def _note_imbalance(trials: Trials, notes: Notes) -> None:
-    """Randomisation all but rules out a covariate that is six standard errors apart between arms.
-
-    A prognostic score is one smooth column, so four are enough there.
-    """
+    """Randomisation all but rules out a covariate that is six standard errors apart between arms."""
     x, n = trials.x[0], trials.n
     inside = (trials.arm[0] == np.arange(trials.n_arms)[:, None]).astype(np.float64)
     sizes = inside.sum(axis=1)
@@ -101,29 +132,45 @@ def _note_imbalance(trials: Trials, notes: Notes) -> None:
     for column in np.flatnonzero(variances < 1e-6 * means**2):  # too far from zero for that formula
         variances[column] = x[column].var()
     between = ((sums - np.outer(means, sizes)) ** 2 / (sizes * (1 - sizes / n))).max(axis=1)
-    suspect = (between > 16 * variances) & (variances > 1e-20 * means**2)
+    suspect = (between > 36 * variances) & (variances > 1e-20 * means**2)
     suspect[[0, *trials.arm_columns]] = False
-    if not suspect.any():
-        return
-    names = np.array(trials.column_names)
-    apart = suspect & ((between > 36 * variances) | (names == trials.layout.score_name))
-    if apart.any():
+    if suspect.any():
         notes.warn(
-            f"The arms differ far more than randomisation allows in {listing(names[apart])}. "
+            f"The arms differ far more than randomisation allows in {listing(np.array(trials.column_names)[suspect])}. "
             "A covariate that depends on the arm biases the estimate: remove any that was measured after baseline, "
             "from a score too, and write an interaction as arm * x, not as a column."
+        )
+
+
+def _note_score_imbalance(trials: Trials, notes: Notes) -> None:
+    """A score that has seen the trial's outcomes has absorbed some of the effect, and so predicts the arm."""
+    if trials.layout.score_name not in trials.column_names:
+        return
+    x, place = trials.x[0], trials.column_names.index(str(trials.layout.score_name))
+    others = np.delete(x, [place, *trials.arm_columns], axis=0).T
+    targets = np.column_stack([x[place], trials.arm[0][:, None] == np.arange(trials.n_arms)])
+    left = targets - others @ np.linalg.lstsq(others, targets)[0]
+    sizes = np.linalg.norm(left, axis=0)
+    if (sizes < 1e-8 * np.linalg.norm(targets, axis=0)).any():
+        return
+    correlations = left[:, 0] @ left[:, 1:] / (sizes[0] * sizes[1:])
+    if np.abs(correlations).max() * np.sqrt(trials.n - others.shape[1]) > _SCORE_APART:
+        notes.warn(
+            f"The arms differ far more than randomisation allows in {trials.layout.score_name!r}. A score that was "
+            "trained on this trial's outcomes, even blinded, or that uses anything measured after baseline, absorbs "
+            "the effect and biases the estimate. Check how it was made."
         )
 
 
 def _note_unbounded_interval(effects: Effects, trials: Trials, notes: Notes) -> None:
     if effects.scale != RECIPROCAL:
         return
-    reach = critical_value(0.025, effects.df[0]) * effects.scaled_error[0]
-    for arm, value, half in zip(trials.arm_labels[1:], effects.value[0], reach, strict=True):
-        if abs(value) < half:
+    lows, highs = effects.limits(0.95)
+    for arm, low, high in zip(trials.arm_labels[1:], lows[0], highs[0], strict=True):
+        if low < 0 < high:
             notes.warn(
                 f"For arm {arm!r}, the 95% interval holds no effect, where the estimand is infinite. It is in two "
-                f"parts, up to {-1 / (value + half):.4g} and from {-1 / (value - half):.4g} up, and is shown as "
+                f"parts, up to {-1 / high:.4g} and from {-1 / low:.4g} up, and is shown as "
                 "unbounded. Report the difference too."
             )
 
