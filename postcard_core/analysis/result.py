@@ -92,7 +92,7 @@ class Analysis(Inference):
             estimates=estimates.without_working(),
             against_reference=findings.effects.of_trial(0),
             working_model=WorkingModel.of(estimates.fit) if isinstance(estimates, GlmEstimates) else None,
-            details=dict(estimator.details(estimates, trials, settings)),
+            details=estimator.details(estimates, trials, settings),
         )
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
