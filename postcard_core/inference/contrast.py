@@ -146,6 +146,25 @@ class Effects:
         )
 
 
+@attrs.frozen(eq=False)
+class _OwnTestEffects(Effects):
+    """An estimator's own test stands where its estimate is infinite. The interval is then the whole range."""
+
+    def _limits_at(self, critical: Array | float) -> tuple[Array, Array]:
+        (low, high), is_infinite = super()._limits_at(critical), np.isinf(self.value)
+        return np.where(is_infinite, -np.inf, low), np.where(is_infinite, np.inf, high)
+
+    def contradiction(self, level: float, margin: float | None) -> str:
+        return "" if np.isinf(self.value).any() else super().contradiction(level, margin)
+
+    def lacks_estimate(self) -> Array:
+        return np.asarray(np.isnan(self.value).any(axis=-1))
+
+    def lacks_variance(self) -> Array:
+        has_error = np.isfinite(self.scaled_error) | np.isinf(self.value)
+        return np.asarray(~(has_error & np.isfinite(self.gap)).all(axis=-1))
+
+
 def against_reference(n_arms: int) -> list[Pair]:
     return [(arm, 0) for arm in range(1, n_arms)]
 
@@ -221,7 +240,7 @@ def _given_directly(estimates: PairEstimates, effect: Estimand, pairs: Sequence[
     else:
         gap, gap_cov = chosen(estimates.statistics), np.broadcast_to(unit, cov.shape)
     is_wald = estimates.statistics is None
-    return Effects(
+    return (Effects if is_wald else _OwnTestEffects)(
         scale,
         value,
         cov,

@@ -104,7 +104,8 @@ class PairEstimates(Estimates):
         values: The effects on the scale of their tests, so a ratio as its logarithm.
         variances: Their variances on that scale.
         df: Degrees of freedom, as one number or for each pair.
-        statistics: The estimator's own test statistics for no effect, if they are not Wald's.
+        statistics: The estimator's own test statistics for no effect, if they are not Wald's. With them, a value may
+            be infinite and its variance NaN: the result is then the test alone.
     """
 
     values: Array
