@@ -128,6 +128,7 @@ class Table:
 
     Attributes:
         index: The rows' names, for messages.
+        durations: The columns that held lengths of time, and now hold days.
         dates: The columns that held dates, and now hold days since 1970.
         sas_zeros: The columns in which a misread zero was mended.
         unfilled: Imputed columns as they were before, which is how `is.na` sees them.
@@ -140,11 +141,17 @@ class Table:
     sas_zeros: tuple[str, ...] = ()
     unfilled: Mapping[str, Column] = attrs.field(factory=dict)
     batch: int = 1
+    durations: frozenset[str] = frozenset()
 
     @classmethod
     def read(cls, frame: pd.DataFrame, names: Iterable[str], argument: str = "data") -> Table:
         columns, dates, zeros = dict[str, Column](), set[str](), list[str]()
+        durations = set[str]()
         for name, series in locate(frame, names, argument).items():
+            if _holds_durations(series):
+                columns[name] = (pd.to_timedelta(series) / pd.Timedelta(days=1)).to_numpy(np.float64, na_value=np.nan)
+                durations.add(name)
+                continue
             if _holds_dates(series):
                 columns[name] = _days(series)
                 dates.add(name)
@@ -153,7 +160,7 @@ class Table:
             if not isinstance(column, Labels) and (misread := column == _SAS_ZERO).any():
                 columns[name] = np.where(misread, 0.0, column)
                 zeros.append(name)
-        return cls(columns, frame.index, frozenset(dates), tuple(zeros))
+        return cls(columns, frame.index, frozenset(dates), tuple(zeros), durations=frozenset(durations))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -216,6 +223,12 @@ def _holds_dates(series: pd.Series) -> bool:
     return bool(series.dtype.kind == "M")
 
 
+def _holds_durations(series: pd.Series) -> bool:
+    if series.dtype == object:
+        return pd.api.types.infer_dtype(series, skipna=True) in ("timedelta", "timedelta64")
+    return bool(series.dtype.kind == "m")
+
+
 def _days(series: pd.Series) -> Array:
     """By the clock on the wall, so that a change to summer time makes no day shorter."""
     times = pd.to_datetime(series, utc=series.dtype == object).dt.tz_localize(None)
@@ -244,8 +257,6 @@ def _read(name: str, series: pd.Series) -> Column:
         )
     if kind == "bytes":
         remedy = 'Read the file with an encoding, as in pandas.read_sas(path, encoding="latin-1"), or with pyreadstat.'
-    elif kind.startswith("timedelta"):
-        remedy = "Give it a unit, as with .dt.days."
     else:
         remedy = "Convert it or leave it out."
     raise PostcardError(f"Column {name!r} holds {kind} values, but must hold numbers, labels or dates. {remedy}")

@@ -121,6 +121,10 @@ def note_doubts(formula: Formula, table: Table, notes: Notes) -> None:
             f"The covariates include {listing(late)}, which in ADaM is measured after baseline. That removes part of "
             "the effect. Name the baseline covariates in the formula (prog_formula, for a score), in place of '.'."
         )
+    if in_days := [name for name in formula.columns if name in table.durations]:
+        notes.add(f"The durations in {listing(in_days)} are counted in days.")
+    if formula.form and table.dates.intersection(formula.outcome_parts[0].columns):
+        notes.add(f"In {formula.response.label}, time is counted in days.")
     if table.sas_zeros:
         notes.add(f"In {listing(table.sas_zeros)}, 5.4e-79 was taken as 0. pandas.read_sas reads a zero so.")
     if formula.follow_up is not None:
