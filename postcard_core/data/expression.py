@@ -28,9 +28,12 @@ _SYMBOLS = {"^": "**", "%%": "%", "&": "and", "&&": "and", "|": "or", "||": "or"
 # Python's parser gets %in% as its own @, which users may not write.
 _SYMBOLS |= {"%in%": "@", "@": "?"}
 _NOT_SUPPORTED = {
-    "Surv": "Time-to-event outcomes are not supported.",
+    "Surv": "Surv(time, event) must be the whole outcome, with two unnamed arguments, and needs postcard_survival.",
     "cbind": "Grouped counts are not supported: give each participant a row.",
-    "strata": "Pass the columns of a stratified randomisation as strata.",
+    "strata": (
+        "Pass the columns of a stratified randomisation as strata. For a stratified log-rank test, give the estimator "
+        '"hazard_ratio" its option stratify.'
+    ),
     "c": 'A list can only follow %in%, as in x %in% c("a", "b").',
 }
 _TRUTH = {"TRUE": "True", "FALSE": "False", "True": "True", "False": "False"}

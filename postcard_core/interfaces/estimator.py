@@ -90,6 +90,7 @@ class Estimator(ComponentWithFields, abc.ABC):
 
     Attributes:
         outcome_form: How the outcome is written if it has several parts, as in `"Surv(time, event)"`.
+        outcome_advice: What to tell a user who writes that form with too many or too few parts.
         takes: Which of the options `family`, `event`, `augment`, `max_iter` and `tol` it honours. Others are refused.
         defaults: Its own defaults for options of the analysis, such as `variance`.
         supports: The features that it handles, out of `arm_interactions`, `multi_arm`, `rates`, `permuted_block` and
@@ -105,6 +106,7 @@ class Estimator(ComponentWithFields, abc.ABC):
 
     kind: ClassVar[str] = "estimator"
     outcome_form: ClassVar[str | None] = None
+    outcome_advice: ClassVar[str] = ""
     takes: ClassVar[Collection[str]] = ()
     defaults: ClassVar[Mapping[str, Any]] = {}
     supports: ClassVar[Collection[str]] = ()

@@ -214,6 +214,7 @@ def require_outcome_form(formula: Formula, estimator: Estimator | None) -> None:
     if estimator and expected and (form, len(formula.outcome_parts)) != (estimator.form_name, expected.count(",") + 1):
         raise PostcardError(
             f"The estimator {estimator.name!r} needs the outcome as {expected}, but it is {formula.response.label}."
+            + (f" {estimator.outcome_advice}".rstrip() if form == estimator.form_name else "")
         )
     if form is None or expected:
         return
