@@ -5,8 +5,8 @@ from __future__ import annotations
 import pandas as pd
 from matplotlib.figure import Figure
 
-from postcard_core.display.base import literal
-from postcard_core.display.figures import COLOURS, GREY, canvas
+from postcard_core.display.base import COLOURS, literal
+from postcard_core.display.figures import GREY, canvas
 
 _MOST_COVARIATES = 20
 

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from postcard_core.display.base import level_text, literal
-from postcard_core.display.figures import COLOURS, GREY, STYLES, canvas
+from postcard_core.display.base import COLOURS, level_text, literal
+from postcard_core.display.figures import GREY, STYLES, canvas
 
 
 class Curves(NamedTuple):

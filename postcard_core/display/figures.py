@@ -13,8 +13,7 @@ from postcard_core.display.fonts import lost_letters, supply_fonts
 from postcard_core.errors import warn
 from postcard_core.quiet import recorded_warnings, reissue
 
-#: Okabe and Ito's colours, which stay apart under colour blindness. Line styles differ too, for print.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+#: Lines differ in style as well as in colour, for print.
 STYLES = ("-", "--", "-.", ":")
 GREY = "#555555"
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from postcard_core.display.base import beside, literal
-from postcard_core.display.figures import COLOURS, GREY, canvas
+from postcard_core.display.base import COLOURS, beside, literal
+from postcard_core.display.figures import GREY, canvas
 
 
 class ForestRow(NamedTuple):

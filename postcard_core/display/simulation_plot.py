@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from postcard_core.display.base import literal, percent
-from postcard_core.display.figures import COLOURS, GREY, STYLES, canvas
+from postcard_core.display.base import COLOURS, literal, percent
+from postcard_core.display.figures import GREY, STYLES, canvas
 
 
 def draw_simulation(replicates: pd.DataFrame, contrasts: pd.DataFrame, level: float, estimand: str) -> Figure:
