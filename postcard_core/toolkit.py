@@ -9,6 +9,7 @@ from postcard_core.data.formula import default_prog_formula, formula_columns
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.data.usage import ColumnUses, column_uses
+from postcard_core.display.base import COLOURS as PLOT_COLOURS
 from postcard_core.display.base import literal as plot_text
 from postcard_core.errors import Notes
 from postcard_core.files import write_atomic
@@ -24,8 +25,10 @@ from postcard_core.options import declared as declared_options
 from postcard_core.planning.design import PlanningOptions
 from postcard_core.planning.own_variance import planning_options
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
+from postcard_core.registry.resolve import resolve as resolve_component
 
 __all__ = [
+    "PLOT_COLOURS",
     "AnalysisOptions",
     "ArmEstimates",
     "ColumnUses",
@@ -58,5 +61,6 @@ __all__ = [
     "formula_columns",
     "planning_options",
     "plot_text",
+    "resolve_component",
     "write_atomic",
 ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from postcard_core.arrays import Array
 from postcard_core.data.outcome import Outcomes
+from postcard_core.errors import Notes
 from postcard_core.interfaces.estimand import Estimand
 
 
@@ -81,6 +82,9 @@ class PlanningModel(abc.ABC):
     def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
         """Further columns of an analysis's row, such as `events`, when `n` participants are analysed."""
         return {}
+
+    def review(self, n: float, notes: Notes) -> None:  # noqa: B027
+        """Add notes and warnings on the smallest of the plan's trials, in which `n` participants are analysed."""
 
     def facts(self) -> Mapping[str, str]:
         """Labelled lines on the design, for the print and the report."""

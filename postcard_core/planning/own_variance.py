@@ -171,6 +171,7 @@ class OwnPlanner:
                 | dict(own)
             )
         _note_limits(rows, notes)
+        self.model.review(min(row["n"] for row in rows) * (1 - self.sizer.dropout), notes)
         design = self.design
         shared = {name: getattr(design, name) for name in ("target_effect", "alpha", "exposure_prob")}
         return Sizes(

@@ -114,7 +114,7 @@ def test_factor_makes_categories(trial):
         ("y ~ arm + ", "Cannot read"),
         ("y ~ arm + log(x", "Cannot read"),
         ("y ~ arm + I(9^9^9)", "infinite"),
-        ("Surv(time, event) ~ arm", "Time-to-event outcomes are not supported"),
+        ("Surv(time, event) ~ arm", "Use analyze.*hazard_ratio"),
     ],
 )
 def test_refusals(trial, formula, message):

@@ -1,0 +1,152 @@
+"""The regression behind the covariate-adjusted log-rank test (Ye, Shao and Yi, 2024).
+
+Each participant's share `O` of the log-rank score is regressed on the covariates within their arm, with an intercept
+for each stratum. The slopes `b_0 + b_1` say how much of the score is due to the arms' chance imbalance `g`.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import attrs
+import numpy as np
+
+from postcard_survival.arrays import Array, look_up, ratio, sums_by
+
+#: A column is redundant if the others leave less than this share of its sum of squares.
+_REDUNDANT = 1e-10
+_FITTED_EXACTLY = 1e-7
+
+
+@attrs.frozen(slots=False, eq=False)
+class Adjustment:
+    """The covariates of two arms in `B` trials. Everyone else, and any stratum with one arm, has weight 0.
+
+    Attributes:
+        x: The covariates, centred within arm and stratum, `(B, p, n)`.
+        in_arm: Who is in the reference, and who in the other arm, `(B, 2, n)`.
+        cell: Each participant's `2 * stratum + arm`, with one last cell for those who take no part.
+        sizes: The size of each cell, and 0 for that last one.
+        gaps: In each stratum, how far the arm's mean covariates lie above the reference's, `(B, p, strata)`.
+        inverses: Each arm's `(x x')^-1`, `(B, 2, p, p)`, with zeros for the columns that are not `kept`.
+        kept: The columns that vary within strata, and that the earlier ones do not determine, `(B, p)`.
+        one_sided: The kept columns of which that is untrue within one arm, so that it has no slope, `(B, p)`.
+    """
+
+    x: Array
+    in_arm: Array
+    cell: Array
+    sizes: Array
+    gaps: Array
+    inverses: Array
+    kept: Array
+    one_sided: Array
+
+    @classmethod
+    def of(cls, covariates: Array, in_arm: Array, stratum: Array | None) -> Adjustment:
+        """`covariates` must be centred, so that their sums of squares say what is negligible."""
+        size, p, _ = covariates.shape
+        cell, sizes = _cells(in_arm, stratum)
+        takes_part = cell < sizes.shape[-1] - 1
+        x, means = np.empty_like(covariates), np.empty((size, p, sizes.shape[-1]))
+        for column in range(p):
+            means[:, column] = ratio(sums_by(cell, sizes.shape[-1], covariates[:, column]), sizes)
+            x[:, column] = (covariates[:, column] - look_up(means[:, column], cell)) * takes_part
+        gaps, in_arm = means[..., 1::2] - means[..., :-1:2], in_arm & takes_part[:, None]
+
+        within = np.stack([(x * in_arm[:, None, arm]) @ x.mT for arm in (0, 1)], axis=1)
+        between = (gaps * _balance(sizes)[:, None]) @ gaps.mT
+        floor = _REDUNDANT * np.vecdot(covariates, covariates)
+        _, kept = _invert(within.sum(axis=1) + between, floor)
+        inverses, has_slope = _invert(within, np.where(kept, floor, np.inf)[:, None])
+        return cls(x, in_arm, cell, sizes, gaps, inverses, kept, kept & ~has_slope.all(axis=1))
+
+    @property
+    def n(self) -> Array:
+        """The number who take part, `(B,)`."""
+        return np.asarray(self.sizes.sum(axis=-1))
+
+    @functools.cached_property
+    def imbalance(self) -> Array:
+        """`g`: the sum over the arm of the covariates less their stratum's mean, `(B, p)`."""
+        return np.asarray(np.vecdot(self.gaps, _balance(self.sizes)[:, None]))
+
+    def slopes(self, shares: Array) -> Array:
+        """Each arm's least-squares slopes of the `shares`, `(B, n) -> (B, 2, p)`."""
+        products = (self.in_arm * shares[:, None]) @ self.x.mT
+        return np.asarray(np.vecdot(self.inverses, products[:, :, None]))
+
+    def correction(self, slopes: Array) -> Array:
+        """`g'(b_0 + b_1)`, the part of the score that the imbalance explains."""
+        return np.asarray(np.vecdot(self.imbalance, slopes.sum(axis=1)))
+
+    def explained_variance(self, slopes: Array) -> Array:
+        """`n pi (1 - pi) (b_0 + b_1)' C (b_0 + b_1)`, with `C` the covariates' covariance within strata."""
+        both = slopes.sum(axis=1)[:, None]
+        by_cell = sums_by(self.cell, self.sizes.shape[-1], (both @ self.x)[:, 0] ** 2)
+        squares = _by_stratum(by_cell) + _balance(self.sizes) * (both @ self.gaps)[:, 0] ** 2
+        strata = _by_stratum(self.sizes)
+        share = self.sizes[:, 1::2].sum(axis=-1) / self.n
+        return np.asarray(share * (1 - share) * np.vecdot(squares, ratio(strata, strata - 1)))
+
+    def variance_left(self, shares: Array, slopes: Array) -> Array:
+        """The share of the score's variance that adjustment leaves, with each residual corrected for its leverage.
+
+            sum (w e)^2 / (1 - h)  /  sum o^2 / (1 - l)
+
+        `o` are the `shares` centred within cells, `e` their residuals, and `l` and `h` the leverages without and with
+        the covariates. `w` is a share's weight in the adjusted score, which is linear in them.
+        """
+        centred = shares - look_up(ratio(sums_by(self.cell, self.sizes.shape[-1], shares), self.sizes), self.cell)
+        before, after = self._inflation
+        return np.asarray(np.vecdot((centred - self._fitted(slopes)) ** 2, after) / np.vecdot(centred**2, before))
+
+    def _fitted(self, slopes: Array) -> Array:
+        """Each participant's `x'b`, by the slopes of their own arm."""
+        under_each = slopes @ self.x
+        return np.where(self.in_arm[:, 1], under_each[:, 1], under_each[:, 0])
+
+    @functools.cached_property
+    def _inflation(self) -> tuple[Array, Array]:
+        """`1 / (1 - l)` and `w^2 / (1 - h)`, and 0 for those who are fitted exactly or take no part."""
+        free = look_up(ratio(self.sizes - 1, self.sizes), self.cell)
+        left = free.copy()
+        for arm in (0, 1):
+            left -= self.in_arm[:, arm] * np.einsum("bpn,bpn->bn", self.inverses[:, arm] @ self.x, self.x)
+        tilt = np.vecdot(self.inverses, self.imbalance[:, None, None]) * np.array([[1], [-1]])
+        return ratio(1, free), ratio((1 + self._fitted(tilt)) ** 2, left * (left > _FITTED_EXACTLY))
+
+
+def _cells(in_arm: Array, stratum: Array | None) -> tuple[Array, Array]:
+    outside = 2 if stratum is None else 2 * (int(stratum.max()) + 1)
+    cell = np.where(in_arm[:, 0] | in_arm[:, 1], in_arm[:, 1] + (0 if stratum is None else 2 * stratum), outside)
+    sizes = sums_by(cell, outside + 1)
+    sizes[:, :-1] *= np.repeat(_balance(sizes) > 0, 2, axis=-1)
+    sizes[:, -1] = 0
+    return cell if stratum is None else np.where(look_up(sizes, cell) > 0, cell, outside), sizes
+
+
+def _by_stratum(by_cell: Array) -> Array:
+    return np.asarray(by_cell[:, :-1:2] + by_cell[:, 1::2])
+
+
+def _balance(sizes: Array) -> Array:
+    """Each stratum's `n_0 n_1 / (n_0 + n_1)`."""
+    return ratio(sizes[:, :-1:2] * sizes[:, 1::2], _by_stratum(sizes))
+
+
+def _invert(products: Array, floor: Array) -> tuple[Array, Array]:
+    """Invert cross-products `(..., p, p)` by sweeping, and pass over a column that has no more than its `floor` left.
+
+    Returns the inverse, with zeros for those columns, and a mask of the others.
+    """
+    swept, used = products.copy(), np.zeros(products.shape[:-1], dtype=bool)
+    for column in range(products.shape[-1]):
+        row = swept[..., column, :].copy()
+        used[..., column] = row[..., column] > floor[..., column]
+        reciprocal = ratio(1, row[..., column] * used[..., column])
+        scaled = row * reciprocal[..., None]
+        swept -= row[..., :, None] * scaled[..., None, :]
+        swept[..., column, :] = swept[..., :, column] = scaled
+        swept[..., column, column] = -reciprocal
+    return -swept, used

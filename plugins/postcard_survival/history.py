@@ -1,0 +1,132 @@
+"""The curves of historical controls, and treated participants made from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from postcard_core.toolkit import Outcomes
+from postcard_survival.arrays import Array, ratio
+from postcard_survival.risk_sets import RiskSets, just_before
+
+
+@attrs.frozen(eq=False)
+class Curve:
+    """A survival curve: a step function that is 1 before the first of its `times`, and `survival` from each on."""
+
+    times: Array
+    survival: Array
+
+    @classmethod
+    def of_events(cls, risk: RiskSets) -> Curve:
+        """Kaplan-Meier, for `RiskSets.of_controls`."""
+        return cls(risk.timeline.times[0], risk.survival[0, 0])
+
+    @classmethod
+    def of_censoring(cls, risk: RiskSets) -> Curve:
+        """The same for the time of censoring, which follows an event at the same time."""
+        hazard = ratio(risk.count(~risk.event), risk.at_risk - risk.events)
+        return cls(risk.timeline.times[0], np.cumprod(1 - hazard[0, 0]))
+
+    @property
+    def before(self) -> Array:
+        """The curve just before each of its times."""
+        return just_before(self.survival)
+
+    def at(self, time: float | Array, *, before: bool = False) -> Array:
+        return np.asarray(np.append(1, self.survival)[np.searchsorted(self.times, time, "left" if before else "right")])
+
+    def areas(self, tau: float) -> Array:
+        """The area from each of its times to `tau`."""
+        widths = np.diff(np.minimum(self.times, tau), append=tau)
+        return np.cumsum((self.survival * widths)[::-1])[::-1]
+
+    def restricted_mean(self, tau: float) -> float:
+        return float(min(self.times[0], tau) + self.areas(tau)[0])
+
+    def under(self, hazard_ratio: float) -> Curve:
+        """The curve whose hazard is `hazard_ratio` times this one's."""
+        return Curve(self.times, self.survival**hazard_ratio)
+
+    def time_below(self, level: Array) -> Array:
+        """When the curve first falls below each `level`, or infinity."""
+        return np.asarray(np.append(self.times, np.inf)[np.searchsorted(-self.survival, -level, "right")])
+
+
+def strata_of(outcomes: Outcomes, controls: Outcomes) -> Iterator[tuple[Array, RiskSets]]:
+    """For each stratum: a mask of its participants among the `outcomes`, and its controls' risk sets."""
+    own, theirs = (part.arrays.get("stratum", np.zeros(len(part["time"]))) for part in (outcomes, controls))
+    for stratum in np.unique(own):
+        inside = theirs == stratum
+        yield own == stratum, RiskSets.of_controls(controls["time"][inside], controls["event"][inside])
+
+
+def event_times(outcomes: Outcomes, controls: Outcomes, hazard_ratio: float, rng: np.random.Generator) -> Array:
+    """The uncensored times of resampled controls, under a marginal `hazard_ratio` within any strata.
+
+    Each keeps their rank on the controls' curve, and so their link to the covariates. The rank of someone censored is
+    drawn from those of the later times. A time beyond the end of the curve is infinite.
+    """
+    times = np.empty(len(outcomes["time"]))
+    for inside, risk in strata_of(outcomes, controls):
+        curve, time, event = Curve.of_events(risk), outcomes["time"][inside], outcomes["event"][inside] > 0
+        after = curve.at(time)
+        high, low = np.where(event, curve.at(time, before=True), after), np.where(event, after, 0)
+        times[inside] = curve.under(hazard_ratio).time_below(high - (high - low) * rng.random(len(time)))
+    return times
+
+
+def censoring_times(outcomes: Outcomes, controls: Outcomes, rng: np.random.Generator) -> Array:
+    """When resampled controls were censored, or would have been without their event. All end with the history."""
+    times = np.empty(len(outcomes["time"]))
+    for inside, risk in strata_of(outcomes, controls):
+        curve, time = Curve.of_censoring(risk), outcomes["time"][inside]
+        drawn = curve.time_below(curve.at(time, before=True) * (1 - rng.random(len(time))))
+        times[inside] = np.where(outcomes["event"][inside] > 0, np.minimum(drawn, curve.times[-1]), time)
+    return times
+
+
+def observed(outcomes: Outcomes, time: Array, censoring: Array, cause: Array | float = 1.0) -> Outcomes:
+    """What is seen of events at `time`, if follow-up ends at `censoring`."""
+    return outcomes.replace(time=np.minimum(time, censoring), event=np.where(time <= censoring, cause, 0.0))
+
+
+def with_hazard_ratio(
+    outcomes: Outcomes, controls: Outcomes, hazard_ratio: float, rng: np.random.Generator
+) -> Outcomes:
+    """Resampled controls under a hazard ratio, and censored as the history is."""
+    time = event_times(outcomes, controls, hazard_ratio, rng)
+    return observed(outcomes, time, censoring_times(outcomes, controls, rng))
+
+
+def with_incidence(
+    outcomes: Outcomes, controls: Outcomes, cause: int, tau: float, risks: tuple[float, float], rng: np.random.Generator
+) -> Outcomes:
+    """Resampled controls whose risk of `cause` by `tau` is moved from the first of the `risks` to the second.
+
+    To lower it, some events of that cause never happen. To raise it, some of those without one get one, at a time
+    drawn from the others'.
+    """
+    (old, new), n = risks, len(outcomes["time"])
+    time = event_times(outcomes, controls, 1, rng)
+    causes = np.where(outcomes["event"] > 0, outcomes["event"], _causes_at(time, controls, rng))
+    if new <= old:
+        time[(causes == cause) & (rng.random(n) < 1 - new / old)] = np.inf
+    else:
+        gains = ~((causes == cause) & (time <= tau)) & (rng.random(n) < (new - old) / (1 - old))
+        risk = RiskSets.of_controls(controls["time"], controls["event"])
+        curve, hazard = Curve.of_events(risk), ratio(risk.count(controls["event"][None] == cause), risk.at_risk)[0, 0]
+        steps = curve.before * hazard * (curve.times <= tau)
+        time[gains], causes[gains] = rng.choice(curve.times, gains.sum(), p=steps / steps.sum()), cause
+    return observed(outcomes, time, censoring_times(outcomes, controls, rng), causes)
+
+
+def _causes_at(time: Array, controls: Outcomes, rng: np.random.Generator) -> Array:
+    """For each `time`, the cause of one of the controls' events then, and 0 for an infinite one."""
+    events = controls.of_participants(controls["event"] > 0)
+    order = np.argsort(events["time"], kind="stable")
+    first, beyond = (np.searchsorted(events["time"][order], time, side) for side in ("left", "right"))
+    picks = first + (rng.random(len(time)) * (beyond - first)).astype(np.intp)
+    return np.asarray(np.append(events["event"][order], 0)[picks])
