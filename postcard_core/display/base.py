@@ -87,7 +87,9 @@ def literal(text: object, width: int = 40) -> str:
 
 
 def table_blocks(table: pd.DataFrame, most: int = 40) -> list[Block]:
-    """A data frame's first rows."""
+    """A data frame's first rows, or the sentence in its `attrs["in_short"]` if it is not for reading."""
+    if "in_short" in table.attrs:
+        return [str(table.attrs["in_short"])]
 
     def cell(value: object) -> str:
         if isinstance(value, float):
