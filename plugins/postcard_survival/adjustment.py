@@ -66,6 +66,18 @@ class Adjustment:
         """The number who take part, `(B,)`."""
         return np.asarray(self.sizes.sum(axis=-1))
 
+    @property
+    def df(self) -> Array:
+        """Satterthwaite's degrees of freedom, `(B,)`: `n - 2 p - 2` for equal arms without strata, and else fewer.
+
+        Each arm's residuals carry the other arm's share of the variance, so a small arm's few count most.
+        """
+        arms = np.stack([self.sizes[:, :-1:2], self.sizes[:, 1::2]], axis=1)
+        sizes = arms.sum(axis=-1)
+        residual = sizes - (arms > 0).sum(axis=-1) - self.kept.sum(axis=-1, keepdims=True)
+        weights = sizes[:, ::-1] / self.n[:, None]
+        return np.where(residual.min(axis=-1) > 0, ratio(1, ratio(weights**2, residual).sum(axis=-1)), 0)
+
     @functools.cached_property
     def imbalance(self) -> Array:
         """`g`: the sum over the arm of the covariates less their stratum's mean, `(B, p)`."""
@@ -95,7 +107,8 @@ class Adjustment:
             sum (w e)^2 / (1 - h)  /  sum o^2 / (1 - l)
 
         `o` are the `shares` centred within cells, `e` their residuals, and `l` and `h` the leverages without and with
-        the covariates. `w` is a share's weight in the adjusted score, which is linear in them.
+        the covariates. `w` is a share's weight in the adjusted score, which is linear in them. Someone whom the
+        covariates fit exactly still has a weight, so their arm's residual variance stands in for their `e^2 / (1 - h)`.
         """
         centred = shares - look_up(ratio(sums_by(self.cell, self.sizes.shape[-1], shares), self.sizes), self.cell)
         before, after = self._inflation
@@ -108,13 +121,18 @@ class Adjustment:
 
     @functools.cached_property
     def _inflation(self) -> tuple[Array, Array]:
-        """`1 / (1 - l)` and `w^2 / (1 - h)`, and 0 for those who are fitted exactly or take no part."""
+        """The factors of `o^2` and of `e^2`. They are 0 for those who are alone in their cell, or take no part."""
         free = look_up(ratio(self.sizes - 1, self.sizes), self.cell)
         left = free.copy()
         for arm in (0, 1):
             left -= self.in_arm[:, arm] * np.einsum("bpn,bpn->bn", self.inverses[:, arm] @ self.x, self.x)
         tilt = np.vecdot(self.inverses, self.imbalance[:, None, None]) * np.array([[1], [-1]])
-        return ratio(1, free), ratio((1 + self._fitted(tilt)) ** 2, left * (left > _FITTED_EXACTLY))
+        weights, is_exact = (1 + self._fitted(tilt)) ** 2, left <= _FITTED_EXACTLY
+        factors = ratio(weights, left * ~is_exact)
+        if (unseen := is_exact & (free > 0)).any():
+            borrowed = ratio(np.vecdot(self.in_arm, (weights * unseen)[:, None]), np.vecdot(self.in_arm, left[:, None]))
+            factors += (borrowed[:, None] @ self.in_arm)[:, 0]
+        return ratio(1, free), factors
 
 
 def _cells(in_arm: Array, stratum: Array | None) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ from postcard_core.toolkit import (
     check_whole,
 )
 from postcard_survival import planning, pseudo
-from postcard_survival.arrays import Array, in_any
+from postcard_survival.arrays import Array, in_any, sums_by
 from postcard_survival.base import CENSORING, TimeToEvent, note_events
 from postcard_survival.curves import Details, greenwood_factor, with_observed_shares
 from postcard_survival.figure import draw_curves
@@ -51,6 +51,8 @@ _FLAT_ARM = (
     "By tau an arm has had no events, or has nobody left. No interval can be given for that arm, and the contrast's "
     "leaves its uncertainty out. Choose another tau."
 )
+#: A critical value that moves this far changes a tail of 2.5% by about a quarter.
+_SHIFT = 0.1
 
 
 def _tau(value: float | None) -> float | None:
@@ -75,6 +77,18 @@ class _Reach:
         times, censored = np.where(inside, trials.outcomes["time"][:, None], -1), trials.outcomes["event"][:, None] == 0
         last = times.max(axis=-1)
         return cls(last, ((times == last[..., None]) & censored).any(axis=-1), (times >= tau).sum(axis=-1))
+
+
+def _is_skewed(pseudo_outcomes: Array, trials: Trials) -> Array:
+    """Whether skewness, which unequal arms do not cancel, moves a critical value (by Edgeworth's series).
+
+    This takes the place of the linear model's own warnings, whose remedies do not apply to a time.
+    """
+    centred = pseudo_outcomes - pseudo_outcomes.mean(axis=-1, keepdims=True)
+    squares, inverse = centred * centred, 1 / sums_by(trials.arm, trials.n_arms)
+    skewness = np.mean(squares * centred, axis=-1, keepdims=True) / np.mean(squares, axis=-1, keepdims=True) ** 1.5
+    imbalance = (inverse[:, 1:] - inverse[:, :1]) / np.sqrt(inverse[:, 1:] + inverse[:, :1])
+    return in_any(np.abs(skewness * imbalance) * (2 * 1.96**2 + 1) / 6 > _SHIFT)
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -130,7 +144,7 @@ class _AtTau(TimeToEvent, GlmEstimator):
         found, reach = super().estimate(with_observed_shares(trials), settings), _Reach.of(trials, self.horizon)
         beyond, no_events = in_any(reach.is_open & (reach.last < self.horizon)), ~in_any(self._counted(trials.outcomes))
         flat = in_any(self._is_flat(found.fit.response, trials))
-        skewed = np.logical_or.reduce(list(found.cautions.values()))  # whose remedies are not for times
+        skewed = _is_skewed(found.fit.response, trials) & (settings.inference != "rerandomization")
         few = (reach.at_risk < planning.FEW_AT_RISK) & (reach.last >= self.horizon)
         return attrs.evolve(
             found,

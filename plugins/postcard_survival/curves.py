@@ -63,11 +63,15 @@ class Details(Mapping[str, pd.DataFrame]):
         counted = event > 0 if self.cause is None else event == self.cause
         with np.errstate(all="ignore"):
             curves = self._curves(risk, counted, self._grid(time[counted], ticks))
+        at_ticks = curves[curves.time.isin(ticks)].drop(columns="std_error").reset_index(drop=True)
+        if (ticks == np.floor(ticks)).all() and ticks[-1] < 1e15:
+            at_ticks = at_ticks.astype({"time": int})
         curves.attrs = {
+            "in_short": f"The curves at {curves.time.nunique():,} times are in fit.details[{CURVES!r}] and in the JSON.",
             "time": trials.layout.formula.outcome_parts[0].label,
+            "arm": trials.layout.arms.column,
             "is_adjusted": trials.covariates.shape[1] > 0 or trials.randomization == "minimization",
         }
-        at_ticks = curves[curves.time.isin(ticks)].drop(columns="std_error").reset_index(drop=True)
         return {EVENTS: self._events(risk, counted), AT_RISK: at_ticks, CURVES: curves}
 
     def _last_times(self) -> Array:

@@ -38,6 +38,11 @@ class Curve:
     def at(self, time: float | Array, *, before: bool = False) -> Array:
         return np.asarray(np.append(1, self.survival)[np.searchsorted(self.times, time, "left" if before else "right")])
 
+    def up_to(self, tau: float) -> Curve:
+        """The same curve as far as `tau`, with its first step in any case."""
+        end = max(int(np.searchsorted(self.times, tau, "right")), 1)
+        return Curve(self.times[:end], self.survival[:end])
+
     def areas(self, tau: float) -> Array:
         """The area from each of its times to `tau`."""
         widths = np.diff(np.minimum(self.times, tau), append=tau)
@@ -57,8 +62,8 @@ class Curve:
 
 def strata_of(outcomes: Outcomes, controls: Outcomes) -> Iterator[tuple[Array, RiskSets]]:
     """For each stratum: a mask of its participants among the `outcomes`, and its controls' risk sets."""
-    own, theirs = (part.arrays.get("stratum", np.zeros(len(part["time"]))) for part in (outcomes, controls))
-    for stratum in np.unique(own):
+    own, theirs = (part.arrays.get("stratum", np.zeros(len(part["time"]), np.intp)) for part in (outcomes, controls))
+    for stratum in np.flatnonzero(np.bincount(own)):
         inside = theirs == stratum
         yield own == stratum, RiskSets.of_controls(controls["time"][inside], controls["event"][inside])
 

@@ -125,7 +125,7 @@ def compare(
     correction, factor, deduction = regress(start)
     log_ratio = np.where(exists, score.solve(correction, start), unadjusted)
     information = score.at(log_ratio)[1]
-    df = np.where(small_sample & (columns > 0), adjustment.n - 2 * columns - 2, np.inf)
+    df = np.where(small_sample & (columns > 0), adjustment.df, np.inf)
     return Comparison(log_ratio, (information * factor - deduction) / information**2, statistic, df, informed)
 
 

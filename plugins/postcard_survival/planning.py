@@ -27,6 +27,23 @@ FEW_AT_RISK = 10
 _MOST_UNSEEN = 0.02
 
 
+@attrs.frozen(eq=False)
+class _Stratum:
+    """The controls of one stratum, who are `inside` a sample of them."""
+
+    inside: Array
+    risk: RiskSets
+    curve: Curve
+
+    @property
+    def share(self) -> float:
+        return float(self.inside.mean())
+
+
+def _strata(controls: Outcomes) -> list[_Stratum]:
+    return [_Stratum(inside, risk, Curve.of_events(risk)) for inside, risk in strata_of(controls, controls)]
+
+
 def _curve(controls: Outcomes) -> Curve:
     return Curve.of_events(RiskSets.of_controls(controls["time"], controls["event"]))
 
@@ -53,23 +70,24 @@ class _Model(PlanningModel):
         """The ratio that gives this true effect."""
 
     @abc.abstractmethod
-    def r_squared(self, controls: Outcomes, predictions: Array) -> float:
+    def r_squared(self, strata: list[_Stratum], predictions: Array) -> float:
         """The share of a control's variance that the predictions explain, or 0 if they point the wrong way."""
 
-    def _gain(self, controls: Outcomes, predictions: Array | None, rows: Array) -> float:
-        return 0 if predictions is None else self.deflation * self.r_squared(controls, predictions[rows])
+    def _gain(self, strata: list[_Stratum], predictions: Array | None, rows: Array) -> float:
+        return 0 if predictions is None else self.deflation * self.r_squared(strata, predictions[rows])
 
-    def _event_chance(self, controls: Outcomes) -> float:
+    def _event_chance(self, strata: list[_Stratum]) -> float:
         treated, hazard_ratio, chance = self.trial.exposure_prob, self.hazard_ratio(self.trial.target_effect), 0.0
-        for inside, risk in strata_of(controls, controls):
-            curve = Curve.of_events(risk)
+        for stratum in strata:
+            curve = stratum.curve
             by_arm = self.design.event_chance(curve), self.design.event_chance(curve.under(hazard_ratio))
-            chance += float(inside.mean()) * ((1 - treated) * by_arm[0] + treated * by_arm[1])
+            chance += stratum.share * ((1 - treated) * by_arm[0] + treated * by_arm[1])
         return chance
 
     def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
-        r_squared = 0.0 if predictions is None else self.r_squared(self.controls, predictions)
-        return {"events": math.ceil(n * self._event_chance(self.controls)), "r_squared": r_squared}
+        strata = _strata(self.controls)
+        r_squared = 0.0 if predictions is None else self.r_squared(strata, predictions)
+        return {"events": math.ceil(n * self._event_chance(strata)), "r_squared": r_squared}
 
     def facts(self) -> Mapping[str, str]:
         seen = f"{np.count_nonzero(self.controls['event']):,} events, in times up to {self.controls['time'].max():g}"
@@ -111,23 +129,24 @@ class HazardRatioModel(_Model):
         return effect
 
     def variance(self, predictions: Array | None, rows: Array) -> float:
-        controls, trial, treated = self.controls.of_participants(rows), self.trial, self.trial.exposure_prob
-        chance = self._event_chance(controls)
+        strata, trial, treated = _strata(self.controls.of_participants(rows)), self.trial, self.trial.exposure_prob
+        chance = self._event_chance(strata)
         if not chance:
             return math.inf
-        strata = [(float(inside.mean()), Curve.of_events(risk)) for inside, risk in strata_of(controls, controls)]
+        curves = [(stratum.share, stratum.curve) for stratum in strata]
         has_margin = trial.margin not in (None, 1)
-        drifting = logrank_variance(strata, self.design, trial.target_effect, treated, has_margin=has_margin)
-        return max(1 / (treated * (1 - treated) * chance), drifting) * (1 - self._gain(controls, predictions, rows))
+        drifting = logrank_variance(curves, self.design, trial.target_effect, treated, has_margin=has_margin)
+        return max(1 / (treated * (1 - treated) * chance), drifting) * (1 - self._gain(strata, predictions, rows))
 
-    def r_squared(self, controls: Outcomes, predictions: Array) -> float:
+    def r_squared(self, strata: list[_Stratum], predictions: Array) -> float:
         """With the martingale residual, had the history been followed no longer than the trial will be.
 
         Each time is weighted by the chance that a control who was seen then would have been seen in the trial.
         """
         covariance = spread = variance = 0.0
-        for inside, risk in strata_of(controls, controls):
-            censoring, centred = Curve.of_censoring(risk), predictions[inside] - predictions[inside].mean()
+        for stratum in strata:
+            risk, own = stratum.risk, predictions[stratum.inside]
+            censoring, centred = Curve.of_censoring(risk), own - own.mean()
             seen = np.minimum(ratio(self.design.still_followed(censoring.times), censoring.before), 1)
             covariance += centred @ risk.residuals(seen[None, None])[0]
             spread += centred @ centred
@@ -136,7 +155,7 @@ class HazardRatioModel(_Model):
 
     def review(self, n: float, notes: Notes) -> None:
         treated = self.trial.exposure_prob
-        if n * self._event_chance(self.controls) * min(treated, 1 - treated) < 10:
+        if n * self._event_chance(_strata(self.controls)) * min(treated, 1 - treated) < 10:
             notes.warn("The plan has about 10 events an arm or fewer, too few for its formula. Use simulate=True.")
 
     def describe(self) -> str:
@@ -199,19 +218,19 @@ class AtTauModel(_Model):
         return float(self.summary.stakes(curve) ** 2 @ ratio(steps, self.design.still_followed(curve.times)))
 
     def variance(self, predictions: Array | None, rows: Array) -> float:
-        controls, treated = self.controls.of_participants(rows), self.trial.exposure_prob
-        control = _curve(controls)
+        strata, treated = _strata(self.controls.of_participants(rows)), self.trial.exposure_prob
+        control = strata[0].curve.up_to(self.summary.horizon)
         curves = control, control.under(self._hazard_ratio(control, self.trial))
-        own, gain = np.array([self._arm_variance(curve) for curve in curves]), self._gain(controls, predictions, rows)
+        own, gain = np.array([self._arm_variance(curve) for curve in curves]), self._gain(strata, predictions, rows)
         # What the predictions explain is averaged over both arms, and the rest over the arm alone.
         covariance = (1 - gain) * np.diag(own / [1 - treated, treated]) + gain * np.sqrt(np.outer(own, own))
         return self.trial.on_test_scale((self.summary.of_curve(control), self.summary.of_curve(curves[1])), covariance)
 
-    def r_squared(self, controls: Outcomes, predictions: Array) -> float:
+    def r_squared(self, strata: list[_Stratum], predictions: Array) -> float:
         """Censoring adds to a pseudo-outcome's variance, but leaves its covariance with a prediction as it is."""
-        risk, centred = RiskSets.of_controls(controls["time"], controls["event"]), predictions - predictions.mean()
-        derivative = self.summary.linearise(risk, controls["event"][None]).derivative[0]
-        return _explained(-centred @ derivative, np.mean(centred**2), self._arm_variance(Curve.of_events(risk)))
+        (everyone,), centred = strata, predictions - predictions.mean()
+        derivative = self.summary.linearise(everyone.risk, everyone.risk.event).derivative[0]
+        return _explained(-centred @ derivative, np.mean(centred**2), self._arm_variance(everyone.curve))
 
     def review(self, n: float, notes: Notes) -> None:
         tau, treated, control = self.summary.horizon, self.trial.exposure_prob, _curve(self.controls)
