@@ -16,6 +16,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [., plugins]
           options:
             show_root_heading: true
             show_root_full_path: false
@@ -30,6 +31,7 @@ nav:
       - analysis.md
       - choosing.md
       - examples.md
+      - survival.md
       - prognostic-scores.md
       - planning.md
       - power-curves.md
@@ -42,6 +44,7 @@ nav:
       - methods.md
       - validation.md
       - calibration.md
+      - calibration-survival.md
       - performance.md
   - Extending it:
       - plugin-tutorial.md

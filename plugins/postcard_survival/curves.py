@@ -67,7 +67,7 @@ class Details(Mapping[str, pd.DataFrame]):
         if (ticks == np.floor(ticks)).all() and ticks[-1] < 1e15:
             at_ticks = at_ticks.astype({"time": int})
         curves.attrs = {
-            "in_short": f"The curves at {curves.time.nunique():,} times are in fit.details[{CURVES!r}] and in the JSON.",
+            "in_short": f"The curves at {curves.time.nunique():,} times are in fit.details[{CURVES!r}] and the JSON.",
             "time": trials.layout.formula.outcome_parts[0].label,
             "arm": trials.layout.arms.column,
             "is_adjusted": trials.covariates.shape[1] > 0 or trials.randomization == "minimization",
