@@ -9,6 +9,7 @@ from postcard_core.data.formula import default_prog_formula, formula_columns
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.data.usage import ColumnUses, column_uses
+from postcard_core.display.base import COLOURS as PLOT_COLOURS
 from postcard_core.display.base import literal as plot_text
 from postcard_core.errors import Notes
 from postcard_core.files import write_atomic
@@ -19,11 +20,15 @@ from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEsti
 from postcard_core.interfaces.estimator import Example, Settings, Target
 from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared as declared_options
 from postcard_core.planning.design import PlanningOptions
+from postcard_core.planning.own_variance import planning_options
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
+from postcard_core.registry.resolve import resolve as resolve_component
 
 __all__ = [
+    "PLOT_COLOURS",
     "AnalysisOptions",
     "ArmEstimates",
     "ColumnUses",
@@ -36,6 +41,8 @@ __all__ = [
     "OutcomeRange",
     "Outcomes",
     "PairEstimates",
+    "PlannedTrial",
+    "PlanningModel",
     "PlanningOptions",
     "ScoredOptions",
     "Settings",
@@ -52,6 +59,8 @@ __all__ = [
     "estimator_columns",
     "fit_glm",
     "formula_columns",
+    "planning_options",
     "plot_text",
+    "resolve_component",
     "write_atomic",
 ]

@@ -13,6 +13,8 @@ import pandas as pd
 
 from postcard_core.files import encodable
 
+#: Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _WIDTH = 100
 
 
@@ -85,7 +87,9 @@ def literal(text: object, width: int = 40) -> str:
 
 
 def table_blocks(table: pd.DataFrame, most: int = 40) -> list[Block]:
-    """A data frame's first rows."""
+    """A data frame's first rows, or the sentence in its `attrs["in_short"]` if it is not for reading."""
+    if "in_short" in table.attrs:
+        return [str(table.attrs["in_short"])]
 
     def cell(value: object) -> str:
         if isinstance(value, float):
