@@ -12,8 +12,10 @@ from postcard_core.data.usage import ColumnUses, column_uses
 from postcard_core.display.base import literal as plot_text
 from postcard_core.errors import Notes
 from postcard_core.files import write_atomic
+from postcard_core.glm.basis import orthonormalise
 from postcard_core.glm.estimator import GlmEstimator
-from postcard_core.glm.regression import fit_glm
+from postcard_core.glm.regression import fit_glm, fit_glms
+from postcard_core.inference.contrast import contrast as wald_contrasts
 from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
 from postcard_core.interfaces.estimator import Example, Settings, Target
@@ -51,7 +53,10 @@ __all__ = [
     "default_prog_formula",
     "estimator_columns",
     "fit_glm",
+    "fit_glms",
     "formula_columns",
+    "orthonormalise",
     "plot_text",
+    "wald_contrasts",
     "write_atomic",
 ]

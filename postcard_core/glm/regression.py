@@ -1,4 +1,4 @@
-"""One GLM fitted to a plain matrix, for learners and for planning."""
+"""GLMs fitted to plain matrices, for learners, planning and estimators."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import numpy as np
 from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
 from postcard_core.glm.failures import Failure
-from postcard_core.glm.solver import Controls, solve
+from postcard_core.glm.solver import Controls, GlmFit, solve
 from postcard_core.interfaces.family import Family
+from postcard_core.registry.resolve import resolve_family
 
 
 def fit_glm(x: Any, y: Any, family: Family, sample_weight: Any = None) -> Array:
@@ -22,3 +23,14 @@ def fit_glm(x: Any, y: Any, family: Family, sample_weight: Any = None) -> Array:
     if fit.failure[0]:
         raise PostcardError(Failure(fit.failure[0]).message)
     return np.asarray(fit.coef[0])
+
+
+def fit_glms(
+    x: Array, y: Array, family: Family | str, weights: Array | None = None, *, max_iter: int = 100, tol: float = 1e-8
+) -> GlmFit:
+    """A batch of GLMs, for designs `(B, p, n)` with the intercept first. A row of weight 0 is only predicted.
+
+    It raises no error: a fit that failed has a `failure` other than 0.
+    """
+    family = resolve_family(family) if isinstance(family, str) else family
+    return solve(x, y, family, Controls(max_iter, tol), weights=weights)
