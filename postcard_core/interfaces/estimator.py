@@ -95,6 +95,7 @@ class Estimator(ComponentWithFields, abc.ABC):
             `minimization`. A trial with any other is refused.
         variances: Its own variance methods, each with a description. The first is the default. `None` stands for
             all the registered ones, which need the GLM.
+        ignores: For any of its own `variances`, the randomisation schemes that it takes no account of.
         effect: What it estimates, if it has no arm means. It then returns `PairEstimates`, and takes no estimand.
         keeps_missing_outcomes: Whether participants who lack the outcome stay in, with NaN.
         averages_outcome: Whether an arm's estimate is its mean of `outcomes["y"]`. The score test then serves a
@@ -107,6 +108,7 @@ class Estimator(ComponentWithFields, abc.ABC):
     defaults: ClassVar[Mapping[str, Any]] = {}
     supports: ClassVar[Collection[str]] = ()
     variances: ClassVar[Mapping[str, str] | None] = {"own": "The estimator's own variance"}
+    ignores: ClassVar[Mapping[str, Collection[str]]] = {}
     effect: ClassVar[Effect | None] = None
     keeps_missing_outcomes: ClassVar[bool] = False
     averages_outcome: ClassVar[bool] = False

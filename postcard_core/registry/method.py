@@ -237,6 +237,7 @@ def _variance_method(estimator: Estimator, options: AnalysisOptions, is_given: b
             origin=estimator.origin,
             covariance=_own,
             supports=FEATURES,
+            ignores=estimator.ignores.get(name, ()),
         )
     cross_validate = checks.flag("cv_variance", options["cv_variance"])
     if cross_validate and (not is_given or is_default(AnalysisOptions, "variance", variance)):
