@@ -21,9 +21,14 @@ from postcard_core.data.screening import note_dot, note_doubts, refuse_unknown_l
 from postcard_core.data.selection import Rows
 from postcard_core.data.strata import stratified_trials
 from postcard_core.data.trial import Trials
-from postcard_core.errors import Notes
+from postcard_core.errors import Notes, listing
+from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.registry.catalogue import every
+
+#: Dropping a larger share of participants for want of an outcome gets a note on what that assumes.
+_FEW_LOST = 0.03
 
 
 @attrs.frozen(eq=False)
@@ -77,12 +82,32 @@ def read_trial(
         notes.extend(spec.admit(roles.formula, len(arms)))
         refuse_unfit_text(roles.formula.without(spec.arm), cohort.table)
         checked = method.read_outcome(cohort, notes)
+    _note_lost_outcomes(completeness, roles.formula, notes)
     note_dot(spec.formula, roles.formula.without(spec.arm), notes)
     note_doubts(roles.formula, cohort.outcome_table, notes)
     method.note_logged_ratio(roles.formula, notes)
     frame = people.frame.iloc[completeness.kept] if completeness.dropped else people.frame
     outcome_range = method.estimator.outcome_range(checked.outcomes, method.settings)
     return TrialData(checked, arms, frame, _flow(rows, completeness, cohort, arms), outcome_range, people)
+
+
+def _note_lost_outcomes(completeness: Completeness, formula: Formula, notes: Notes) -> None:
+    """Say what dropping them assumes, and which of the installed estimators keep them."""
+    masks = [mask for name, mask in completeness.dropped.items() if name in formula.response.columns]
+    share = float(np.logical_or.reduce(masks).mean()) if masks else 0
+    if share <= _FEW_LOST:
+        return
+    keeping = [
+        name
+        for name, estimator in every(Estimator).items()  # type: ignore[type-abstract]
+        if estimator.keeps_missing_outcomes and estimator.form_name == formula.form
+    ]
+    remedy = f" These estimators keep such participants, and can use earlier visits: {listing(keeping, 20)}."
+    notes.add(
+        f"{share:.0%} of the participants lack the outcome and were dropped. That assumes that, in each arm, they are "
+        "like those who have it. If people left because of how they were doing, the estimate is biased."
+        + (remedy if keeping else "")
+    )
 
 
 def _flow(rows: Rows, completeness: Completeness, cohort: Cohort, arms: Arms) -> Flow:
