@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Table, is_missing, locate
+from postcard_core.data.columns import Table, is_missing, label, locate
 from postcard_core.data.formula import Formula
+from postcard_core.data.long_data import Visits, first_values, first_who_varies, identifiers
 from postcard_core.data.missing import find_gaps, flag_advice, rows_to_drop
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
-from postcard_core.data.participants import codes_of, people_of
+from postcard_core.data.participants import people_of
 from postcard_core.errors import Notes, PostcardError
 
 
@@ -59,22 +60,22 @@ class People:
         frame: One row for each participant. Where they have several, it holds the first value that is not missing.
         rows: All the rows.
         owner: Each row's participant, or `None` if each has one row.
+        identifier: The columns that say whose a row is, where participants have several.
     """
 
     frame: pd.DataFrame
     rows: pd.DataFrame
     owner: Array | None
+    identifier: tuple[str, ...] = ()
 
     @classmethod
     def gather(cls, rows: pd.DataFrame, participant: tuple[str, ...], occasion: str | None) -> People:
         if occasion is None:
             return cls(rows, rows, None)
         owner = people_of(rows, participant)
-        if occasion not in rows.columns and occasion in rows.index.names:
-            rows = rows.assign(**{occasion: rows.index.get_level_values(occasion)})
-        firsts = np.unique(owner, return_index=True)[1]
-        blanked = rows.mask(rows.isin([""]))
-        return cls(blanked.groupby(owner, sort=True).first().set_axis(rows.index[firsts]), rows, owner)
+        if in_index := [name for name in (*participant, occasion) if name not in rows and name in rows.index.names]:
+            rows = rows.assign(**{name: rows.index.get_level_values(name) for name in in_index})
+        return cls(first_values(rows, owner), rows, owner, participant)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -84,13 +85,12 @@ class People:
         if self.owner is None:
             return
         for name, column in locate(self.rows, names).items():
-            codes = codes_of(column)
-            known = pd.Series(codes[codes >= 0]).groupby(self.owner[codes >= 0]).nunique()
-            if (known > 1).any():
-                rows = Table({}, self.rows.index).rows(self.owner == known.idxmax())
+            if (person := first_who_varies(column, self.owner)) is not None:
+                own = self.owner == person
+                who = label(identifiers(self.rows[own], self.identifier)[0])
                 raise PostcardError(
-                    f"Column {name!r} differs between one participant's {rows}, but must be known at baseline. "
-                    "Correct it, or use its baseline value."
+                    f"Column {name!r} differs between one participant's {Table({}, self.rows.index).rows(own)}, those "
+                    f"of {who!r}, but must be known at baseline. Correct it, or use its baseline value."
                 )
 
     def on_each_row(self, values: Array) -> Array:
@@ -99,11 +99,17 @@ class People:
 
     def take(self, picks: Array | slice) -> People:
         """Some participants, each picked once, in the order of `picks`."""
+        if isinstance(picks, slice) and picks.indices(len(self)) == (0, len(self), 1) and self._is_sorted:
+            return self
         frame = self.frame.iloc[picks]
         if self.owner is None:
             return People(frame, frame, None)
         rows, owner = _rows_of(self.owner, picks, len(self))
-        return People(frame, self.rows.take(rows), owner)
+        return People(frame, self.rows.take(rows), owner, self.identifier)
+
+    @property
+    def _is_sorted(self) -> bool:
+        return self.owner is None or bool((self.owner[1:] >= self.owner[:-1]).all())
 
     @classmethod
     def joined(cls, parts: Sequence[People]) -> People:
@@ -115,7 +121,7 @@ class People:
             return cls(frame, frame, None)
         starts = np.cumsum([0, *map(len, parts)])
         owner = np.concatenate([part.owner + start for part, start in zip(parts, starts, strict=False)])
-        return cls(frame, pd.concat([part.rows for part in parts], ignore_index=True), owner)
+        return cls(frame, pd.concat([part.rows for part in parts], ignore_index=True), owner, parts[0].identifier)
 
 
 def _rows_of(owner: Array, picks: Any, count: int) -> tuple[Array, Array]:
@@ -126,14 +132,6 @@ def _rows_of(owner: Array, picks: Any, count: int) -> tuple[Array, Array]:
     rows = np.flatnonzero(place[owner] >= 0)
     rows = rows[np.argsort(place[owner[rows]], kind="stable")]
     return rows, place[owner[rows]]
-
-
-@attrs.frozen(eq=False)
-class Visits:
-    """The outcome's rows, where a participant may have several."""
-
-    table: Table
-    owner: Array
 
 
 @attrs.frozen(eq=False)
@@ -158,7 +156,7 @@ class Cohort:
         visits = None
         if self.visits is not None and not self.outcomes.arrays:  # once they are read, the outcomes say it all
             rows, owner = _rows_of(self.visits.owner, picks, len(self))
-            visits = Visits(self.visits.table.take(rows), owner)
+            visits = self.visits.take(rows, owner)
         scores = None if self.scores is None else self.scores[picks]
         return Cohort(self.roles, self.table.take(picks), visits, self.outcomes.of_participants(picks), scores)
 
@@ -173,7 +171,8 @@ class Cohort:
     def outcome_columns(self, event: object, notes: Notes) -> OutcomeColumns:
         owner = np.arange(len(self)) if self.visits is None else self.visits.owner
         keeps_gaps = self.roles.keeps_missing_outcomes or self.visits is not None
-        return OutcomeColumns(self.roles.formula, self.outcome_table, event, len(self), owner, notes, keeps_gaps)
+        table = self.outcome_table
+        return OutcomeColumns(self.roles.formula, table, event, len(self), owner, notes, keeps_gaps, self.visits)
 
     def digest(self) -> str:
         """A SHA-256 of the values that were read."""
@@ -207,6 +206,11 @@ def complete_cases(
     if people.owner is None:
         table = Table.read(people.frame, roles.columns, argument)
     else:
+        if roles.occasion in formula.covariates:
+            raise PostcardError(
+                f"The formula uses {roles.occasion!r}, which tells a participant's rows apart. The terms are crossed "
+                "with visit already, so write only the arm and baseline covariates."
+            )
         long = Table.read(people.rows, [*roles.columns, str(roles.occasion)], argument)
         if (unplaced := is_missing(long[str(roles.occasion)])).any():
             raise PostcardError(
@@ -216,7 +220,7 @@ def complete_cases(
         people.refuse_varying(roles.baseline)
         table = Table.read(people.frame, roles.baseline, argument)
         at_baseline = table.take(people.owner).columns
-        visits = Visits(long.assign(at_baseline), people.owner)
+        visits = Visits(long.assign(at_baseline), people.owner, people.rows, people.identifier)
     if not len(table):
         raise PostcardError(f"{argument} has no rows.")
 

@@ -13,6 +13,7 @@ from postcard_core.data.arms import find_label
 from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numbers, level_numbers
 from postcard_core.data.encoding import compute, evaluate_factor
 from postcard_core.data.formula import Factor, Formula
+from postcard_core.data.long_data import Visits, identifiers
 from postcard_core.data.missing import find_gaps
 from postcard_core.errors import Notes, PostcardError, listing
 
@@ -24,7 +25,9 @@ class Outcomes:
     Attributes:
         arrays: Named arrays whose last axis is the participants. In `Trials` they have a first axis of trials. The
             first ones are the arguments of the formula's outcome, in their order.
-        labels: For an array of codes 0, 1, ..., what they stand for. Other names may hold other lists, such as visits.
+        labels: For an array of codes 0, 1, ..., what they stand for. Other names may hold other lists. With an
+            `occasion`, `"visit"` lists the visits along the first axis of the outcome's arrays, from which
+            `replicate_data` makes rows again.
     """
 
     arrays: Mapping[str, Array]
@@ -78,6 +81,7 @@ class OutcomeColumns:
     participant: Array
     notes: Notes
     _keeps_gaps: bool = False
+    _visits: Visits | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -121,6 +125,23 @@ class OutcomeColumns:
     def column(self, name: str) -> Labels:
         """One of the estimator's own `columns`, or its `occasion`, as `codes` into `levels`."""
         return as_labels(self._table[name])
+
+    def covariates(self) -> dict[str, Column]:
+        """The columns on the right of the formula, for checks. They may have gaps."""
+        return {name: self._table[name] for name in self._formula.covariates}
+
+    def find(self, name: str) -> tuple[str, Column] | None:
+        """With an `occasion`, for checks: any column of that name in any letter case, and its name as it is spelt."""
+        return None if self._visits is None else self._visits.find(name)
+
+    def identifiers(self) -> Sequence[Any]:
+        """For messages: each participant's identifier or, without an `occasion`, the name of their row."""
+        names: Sequence[Any] = self._table.index
+        if self._visits is not None:
+            one_row = np.empty(self.n, dtype=np.intp)
+            one_row[self.participant] = np.arange(len(self.participant))
+            names = identifiers(self._visits.frame, self._visits.identifier)[one_row]
+        return names
 
     def rows(self, mask: Array) -> str:
         """Some rows for a message: `7 rows (3, 18, 40, ...)`."""

@@ -166,15 +166,23 @@ class FromHistory:
 
     def frame(self, rng: np.random.Generator, batch: int, n: int, trial: int) -> pd.DataFrame:
         formula, estimator = self.controls.roles.formula, self.spec.method.estimator
-        if self.rows is None or estimator.occasion:
+        visits = self.controls.outcomes.labels.get("visit") if estimator.occasion else None
+        if self.rows is None or (estimator.occasion and visits is None):
             raise estimator.lacks("way back to rows", "give a resampled trial's data", "Simulate with data_fun.")
         picks, cohort = self._resample(rng, batch, n)
         own = slice(trial * n, (trial + 1) * n)
         outcomes, columns = cohort.outcomes.of_participants(own), {}
         for part, (name, values) in zip(formula.outcome_parts, outcomes.arrays.items(), strict=False):
-            labels = outcomes.labels.get(name)
-            columns[part.label] = values if labels is None else pd.Categorical.from_codes(values.astype(int), labels)
-        arm = self.arms.codes(cohort.table[self.arms.column][own])
+            labels, values = outcomes.labels.get(name), values.T.ravel()
+            if labels is not None:
+                values = pd.Categorical.from_codes(np.where(np.isnan(values), -1, values).astype(int), labels)
+            columns[part.label] = values
+        person = np.repeat(np.arange(n), 1 if visits is None else len(visits))
+        if visits is not None:
+            places = np.tile(np.arange(len(visits)), n)
+            columns[str(estimator.occasion)] = pd.Categorical.from_codes(places, visits, ordered=True)
+            columns |= {name: person for name in self.spec.selection.participant if name not in self.rows}
+        arm = self.arms.codes(cohort.table[self.arms.column][own])[person]
         labelled = pd.Categorical.from_codes(arm, self.arms.names)
         columns[self.arms.column] = np.array(self.arms.labels)[arm] if self.arms.numeric else labelled
-        return self.rows.take(picks[own]).reset_index(drop=True).assign(**columns)
+        return self.rows.take(picks[own][person]).reset_index(drop=True).assign(**columns)

@@ -139,8 +139,7 @@ def test_simulation_from_a_history_resamples_participants():
     simulation = pc.simulate_trials("y ~ arm + x", "arm", 0.5, data_hist=HISTORY, **design, **OPTIONS)
     expected = pc.simulate_trials("y ~ arm + x", "arm", 0.5, data_hist=wide(HISTORY), estimator="glm", **design)
     pd.testing.assert_frame_equal(simulation.replicates, expected.replicates)
-    with pytest.raises(pc.PostcardError, match="'over_visits' cannot give a resampled trial's data"):
-        simulation.replicate_data(0)
+    assert by_glm(simulation.replicate_data(3)).estimate == pytest.approx(simulation.replicates.estimate[3])
 
 
 def test_a_dry_run_counts_participants():
