@@ -21,8 +21,10 @@ from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEsti
 from postcard_core.interfaces.estimator import Example, Settings, Target
 from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared as declared_options
 from postcard_core.planning.design import PlanningOptions
+from postcard_core.planning.own_variance import planning_options
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
 
 __all__ = [
@@ -38,6 +40,8 @@ __all__ = [
     "OutcomeRange",
     "Outcomes",
     "PairEstimates",
+    "PlannedTrial",
+    "PlanningModel",
     "PlanningOptions",
     "ScoredOptions",
     "Settings",
@@ -56,6 +60,7 @@ __all__ = [
     "fit_glms",
     "formula_columns",
     "orthonormalise",
+    "planning_options",
     "plot_text",
     "wald_contrasts",
     "write_atomic",

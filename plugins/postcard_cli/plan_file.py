@@ -22,6 +22,7 @@ from postcard_core.toolkit import (
     check_number,
     declared_options,
     estimator_columns,
+    planning_options,
 )
 
 VERSION = 1
@@ -82,9 +83,9 @@ class Plan:
                 f"{path.name} has version = {version!r}, but this release reads plan format {VERSION}. Upgrade "
                 "postcard-core, or, if that is the version of your document, put it in the title."
             )
-        check_keys(path.name, values, KEYS)
+        check_keys(path.name, values, [*KEYS, *_estimators_keys(values)])
         for key, value in values.items():
-            if type(value) not in KEYS[key]:
+            if key in KEYS and type(value) not in KEYS[key]:
                 kinds = [_WORDS[kind] for kind in KEYS[key] if kind is not int or float not in KEYS[key]]
                 raise pc.PostcardError(f"In {path.name}, {key} is {value!r}, but must be {' or '.join(kinds)}.")
         for table, content in values.items():
@@ -124,6 +125,11 @@ class Plan:
     def estimator_columns(self) -> tuple[str, ...]:
         return estimator_columns(self.values["estimator"]) if "estimator" in self else ()
 
+    @property
+    def estimators_options(self) -> dict[str, Any]:
+        """The settings that the estimator takes for planning, such as the length of follow-up."""
+        return self.pick(_estimators_keys(self.values))
+
     def file(self, key: str) -> Path:
         """A path in a plan is relative to the plan."""
         name = str(self.need(key)).replace("\\", "/")
@@ -147,6 +153,13 @@ class Plan:
         """The arguments of `to_frame`."""
         level = {"level": 1 - check_number("alpha", self.values["alpha"], 0, 1)} if "alpha" in self else {}
         return level | self.pick(("margin", "alternative", "pairs", "adjust"))
+
+
+def _estimators_keys(values: Mapping[str, Any]) -> list[str]:
+    """The planning options of the plan's estimator, which checks their values itself."""
+    if values.keys() <= KEYS.keys() or type(values.get("estimator")) not in KEYS["estimator"]:
+        return []
+    return list(planning_options(values["estimator"]))
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -118,7 +118,7 @@ class Run:
     def size(self, data: Path | None, held_out: bool) -> pc.TrialPlan:
         plan, formula, columns = self.plan, self.plan.need("formula"), list[str]()
         target, share = plan.need("target_effect"), self._treated_share()
-        options = self._on_history() | plan.pick(_SIZING)
+        options = self._on_history() | plan.pick(_SIZING) | plan.estimators_options
         if options.get("alternative") == "two-sided":
             del options["alternative"]
         if held_out or ("prog_model" in plan and plan.model_file is None):

@@ -22,6 +22,7 @@ from postcard_core.interfaces.estimand import Estimand
 from postcard_core.interfaces.estimates import Estimates
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.interfaces.variance import FEATURES, VarianceMethod
 
 #: The options of an analysis that have an effect only if the estimator `takes` them.
@@ -100,6 +101,7 @@ class Estimator(ComponentWithFields, abc.ABC):
         keeps_missing_outcomes: Whether participants who lack the outcome stay in, with NaN.
         averages_outcome: Whether an arm's estimate is its mean of `outcomes["y"]`. The score test then serves a
             binary outcome, and re-randomisation can test margins and give an interval.
+        planning_options: The options of `plan_trial` that its `planning_model` reads, with their defaults.
     """
 
     kind: ClassVar[str] = "estimator"
@@ -112,6 +114,7 @@ class Estimator(ComponentWithFields, abc.ABC):
     effect: ClassVar[Effect | None] = None
     keeps_missing_outcomes: ClassVar[bool] = False
     averages_outcome: ClassVar[bool] = False
+    planning_options: ClassVar[Mapping[str, Any]] = {}
 
     @property
     def columns(self) -> Sequence[str]:
@@ -148,6 +151,12 @@ class Estimator(ComponentWithFields, abc.ABC):
     def planning_target(self, controls: Outcomes, settings: Settings) -> Target:
         """For planning: numbers whose mean is an arm's estimate, and whose variance is that of one participant."""
         raise self.lacks("planning_target", "plan a trial", "Try sizes with simulate_trials.")
+
+    def planning_model(
+        self, controls: Outcomes, trial: PlannedTrial, settings: Settings, notes: Notes
+    ) -> PlanningModel:
+        """For planning by a variance of its own, in place of `planning_target`. It needs `prognostic_target` too."""
+        raise self.lacks("planning_model", "plan a trial", "Try sizes with simulate_trials.")
 
     def add_effect(
         self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator

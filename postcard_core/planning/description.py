@@ -8,8 +8,8 @@ from typing import Any
 from postcard_core.display.base import Block, Bullets, Facts, Grid, Heading, level_text, number, percent
 from postcard_core.planning.findings import PlanFindings
 
-_BASES = {"bound": "Safe bound", "constant": "Constant effect", "simulated": "Smallest simulated"}
-MEANINGS = (
+_BASES = {"bound": "Safe bound", "constant": "Constant effect", "formula": "Formula", "simulated": "Smallest simulated"}
+_MEANINGS = (
     "Safe bound: enough even if the effect varies between participants, provided that the new trial's outcomes "
     "spread, and are predicted, as in the history, and that treatment does not reverse who does well. This is the "
     "safe figure, and it is often far more than is needed.",
@@ -20,6 +20,15 @@ MEANINGS = (
 )
 
 
+def meanings(plan: PlanFindings) -> Bullets:
+    brackets = (
+        "Brackets hold a 90% interval for chance variation in the history. Savings are against the unadjusted "
+        "analysis. Sizes are totals to enrol."
+    )
+    items = list(filter(None, [plan.account.method, brackets])) if plan.account else _MEANINGS
+    return Bullets("What the figures assume", items)
+
+
 def _model(plan: PlanFindings) -> dict[str, str]:
     components = plan.provenance.components
     estimator = {} if components["estimator"].name == "glm" else {"Estimator": components["estimator"].label}
@@ -28,13 +37,16 @@ def _model(plan: PlanFindings) -> dict[str, str]:
 
 def design_facts(plan: PlanFindings) -> dict[str, str]:
     given = plan.assumptions
+    means = ""
+    if "psi0" in given:
+        means = f" (control mean {number(given['psi0'])}, treated mean {number(given['psi1'])})"
     facts = {
         "Formula": given["formula"],
         **_model(plan),
-        "Target": f"{given['estimand']} = {given['target_effect']:g} "
-        f"(control mean {number(given['psi0'])}, treated mean {number(given['psi1'])})",
+        "Target": f"{given['estimand']} = {given['target_effect']:g}{means}",
         "Test": f"{given['alternative']} than {given['margin']:g}, at one-sided level {given['alpha'] / 2:g}",
         "Treated share": percent(given["exposure_prob"], 1),
+        **(plan.account.facts if plan.account else {}),
     }
     if given["dropout"]:
         facts["Dropout"] = level_text(given["dropout"])
@@ -45,27 +57,46 @@ def design_facts(plan: PlanFindings) -> dict[str, str]:
     return facts
 
 
-def size_text(row: Mapping[str, Any], basis: str) -> str:
-    sizes = (row[f"n_{basis}"], row[f"n_{basis}_low"], row[f"n_{basis}_high"])
+def size_text(row: Mapping[str, Any], column: str) -> str:
+    sizes = (row[column], row[f"{column}_low"], row[f"{column}_high"])
     size, low, high = ("no limit" if n is None else f"{n:,}" for n in sizes)
     return f"{size} ({low} to {high})"
 
 
+def _own_grid(sizes: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> Grid:
+    rows = [
+        [row["analysis"], size_text(row, "n"), percent(row["saving"])]
+        + [f"{row[name]:,}" if isinstance(row[name], int) else number(row[name], 3) for name in columns]
+        for row in sizes
+    ]
+    return Grid(["Analysis", "n", "Saving", *(name.replace("_", " ").capitalize() for name in columns)], rows)
+
+
 def size_grid(plan: PlanFindings) -> Grid:
+    if plan.account:
+        return _own_grid(plan.sizes, plan.account.columns)
     rows = [
         [row["analysis"], number(row["rmse"])]
-        + [text for basis in ("bound", "constant") for text in (size_text(row, basis), percent(row[f"saving_{basis}"]))]
+        + [
+            text
+            for basis in ("bound", "constant")
+            for text in (size_text(row, f"n_{basis}"), percent(row[f"saving_{basis}"]))
+        ]
         for row in plan.sizes
     ]
     return Grid(["Analysis", "RMSE", "n, safe bound", "Saving", "n, constant effect", "Saving"], rows)
 
 
 def sensitivity_blocks(plan: PlanFindings) -> list[Block]:
-    rows = [
-        [percent(row["retained"]), f"{row['r_squared']:.3f}", f"{row['n_bound']:,}", f"{row['n_constant']:,}"]
-        for row in plan.sensitivity
-    ]
-    header = ["R-squared retained", "R-squared", "n, safe bound", "n, constant effect"]
+    if plan.account:
+        header = ["Gain retained", "n"]
+        rows = [[percent(row["retained"]), f"{row['n']:,}"] for row in plan.sensitivity]
+    else:
+        header = ["R-squared retained", "R-squared", "n, safe bound", "n, constant effect"]
+        rows = [
+            [percent(row["retained"]), f"{row['r_squared']:.3f}", f"{row['n_bound']:,}", f"{row['n_constant']:,}"]
+            for row in plan.sensitivity
+        ]
     return ["If the score predicts worse in the new trial:", Grid(header, rows)] if rows else []
 
 
@@ -93,7 +124,7 @@ def plan_blocks(plan: PlanFindings, notes: Sequence[str]) -> list[Block]:
         Heading(f"Sample size for {level_text(given['power'])} power, from {given['controls']:,} historical controls"),
         Facts(design_facts(plan)),
         size_grid(plan),
-        Bullets("What the figures assume", MEANINGS),
+        meanings(plan),
         *sensitivity_blocks(plan),
         *simulation_blocks(plan),
         Bullets("Notes", notes),

@@ -26,7 +26,7 @@ from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.scale import LOG, NATURAL, Scale
 from postcard_core.options import NUMBER, TABLE, TEXT, Option, with_defaults
-from postcard_core.planning.hypothesis import normal_critical, required_power, tested_side
+from postcard_core.planning.hypothesis import normal_critical, required_power, small_trial_cost, tested_side
 from postcard_core.prognostic.limits import leave_the_range
 from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimandSpec, FamilySpec, resolve_estimand, resolve_family
@@ -137,11 +137,7 @@ class Design(Portable):
 
     @property
     def _spent(self) -> float:
-        """What the t quantile (Guenther, 1981) and the coefficients cost in participants. Unequal arms pay more."""
-        if self.covariates is None:
-            return 0
-        balance = 4 * self.exposure_prob * (1 - self.exposure_prob)
-        return (normal_critical(self.alpha) ** 2 / 2 + self.covariates) / max(balance, 0.5) ** 2
+        return 0 if self.covariates is None else small_trial_cost(self.covariates, self.exposure_prob, self.alpha)
 
     def settle(self, response: Array, notes: Notes) -> Design:
         """Check the design against the controls, and fix the tested side and the range of the mean."""

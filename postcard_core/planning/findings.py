@@ -7,10 +7,32 @@ from typing import Any
 
 import attrs
 
+from postcard_core.planning.curves import PowerCurve
 from postcard_core.registry.provenance import Provenance
 
 #: A line of a table, by column.
 Row = dict[str, Any]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Account:
+    """What an estimator that plans by its own variance says of the plan: see `PlanningModel`."""
+
+    columns: tuple[str, ...]
+    facts: Mapping[str, str]
+    method: str
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Sizes:
+    """What a planner works out by formula. `settings` are its part of the provenance."""
+
+    rows: list[Row]
+    sensitivity: list[Row]
+    curves: Mapping[str, PowerCurve]
+    assumptions: Mapping[str, Any]
+    settings: Mapping[str, Any]
+    account: Account | None = None
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -22,3 +44,4 @@ class PlanFindings:
     simulation: list[Row] | None
     assumptions: Mapping[str, Any]
     provenance: Provenance
+    account: Account | None = None

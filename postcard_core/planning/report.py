@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from postcard_core.analysis.report import subset_blocks
-from postcard_core.display.base import Bullets, Facts, level_text, number, percent
+from postcard_core.display.base import Facts, level_text, number, percent
 from postcard_core.display.report import Report, in_a_sentence
-from postcard_core.planning.description import MEANINGS, design_facts, sensitivity_blocks, simulation_blocks, size_grid
-from postcard_core.planning.findings import PlanFindings
+from postcard_core.planning.description import design_facts, meanings, sensitivity_blocks, simulation_blocks, size_grid
+from postcard_core.planning.findings import Account, PlanFindings
 from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.prognostic.scores import add_score_section
 
@@ -25,22 +25,16 @@ def plan_report(
     sources: Mapping[str, str],
     notes: Sequence[str],
 ) -> Report:
-    given, rows, record = plan.assumptions, plan.sizes, plan.provenance
-    last = rows[-1]
-    lead = (
-        f"For {level_text(given['power'])} power when the true {in_a_sentence(given['estimand_name'])} is "
-        f"{given['target_effect']:g}, the "
-        f"{last['analysis'].lower()} analysis needs {last['n_bound']:,} participants by the safe bound, and "
-        f"{last['n_constant']:,} if the effect is the same for everyone."
-    )
-    if len(rows) > 1:
-        lead += f" An unadjusted analysis needs {rows[0]['n_bound']:,} and {rows[0]['n_constant']:,}."
-    report = Report(title, [lead])
+    given, record = plan.assumptions, plan.provenance
+    report = Report(title, [_lead(plan)])
     report.section(
         "Sample sizes",
         size_grid(plan),
-        Bullets("What the figures assume", MEANINGS),
-        figure=(curves, "Power against total sample size for each analysis, under both assumptions"),
+        meanings(plan),
+        figure=(
+            curves,
+            "Power against total sample size for each analysis" + ", under both assumptions" * (not plan.account),
+        ),
     )
     report.notes(notes)
     if simulated := simulation_blocks(plan):
@@ -56,18 +50,57 @@ def plan_report(
         if excluded
         else f"{'The other' if left_out else 'Nobody: all'} {given['controls']:,} historical controls were used.",
     )
-    report.section("Methods", _methods(plan), Facts(design_facts(plan)))
+    report.section(
+        "Methods", _own_methods(plan, plan.account) if plan.account else _methods(plan), Facts(design_facts(plan))
+    )
     report.provenance({**sources, **record.facts()}, record.to_dict())
     return report
 
 
-def _methods(plan: PlanFindings) -> str:
-    given, record, last = plan.assumptions, plan.provenance, plan.sizes[-1]
+def _lead(plan: PlanFindings) -> str:
+    given, first, last = plan.assumptions, plan.sizes[0], plan.sizes[-1]
+    if plan.account:
+        needed, unadjusted = f"{last['n']:,} participants", f"{first['n']:,}"
+    else:
+        needed = (
+            f"{last['n_bound']:,} participants by the safe bound, and {last['n_constant']:,} if the effect is the "
+            "same for everyone"
+        )
+        unadjusted = f"{first['n_bound']:,} and {first['n_constant']:,}"
+    lead = (
+        f"For {level_text(given['power'])} power when the true {in_a_sentence(given['estimand_name'])} is "
+        f"{given['target_effect']:g}, the {last['analysis'].lower()} analysis needs {needed}."
+    )
+    return f"{lead} An unadjusted analysis needs {unadjusted}." if len(plan.sizes) > 1 else lead
+
+
+def _validation(plan: PlanFindings) -> str:
+    """Where the out-of-sample predictions come from."""
+    record = plan.provenance
     folds = f"{record.settings['cv_prog_folds']}-fold cross-validation"
     if record.settings["groups"]:
         folds += f" grouped by {record.settings['groups']}"
     if record.score:
-        folds = "controls on which the score was not trained" if record.settings["held_out"] else f"nested {folds}"
+        return "controls on which the score was not trained" if record.settings["held_out"] else f"nested {folds}"
+    return folds
+
+
+def _own_methods(plan: PlanFindings, account: Account) -> str:
+    given, record, last = plan.assumptions, plan.provenance, plan.sizes[-1]
+    gain = f" The gain from adjustment is judged by {_validation(plan)}." if len(plan.sizes) > 1 else ""
+    dropout = f", allowing for {level_text(given['dropout'])} dropout" if given["dropout"] else ""
+    return (
+        f"The sample size is for the estimate by {record.components['estimator'].label} of {given['estimand']}, with "
+        f"{percent(given['exposure_prob'], 1)} of participants treated. The trial is to show that it is "
+        f"{given['alternative']} than {given['margin']:g}, at one-sided level {given['alpha'] / 2:g} on the "
+        f"{given['scale']} scale, when its true value is {given['target_effect']:g}. {account.method}{gain} From "
+        f"{given['controls']:,} historical controls, that gives {level_text(given['power'])} power with "
+        f"{last['n']:,} participants{dropout}. The software is postcard-core {record.versions['postcard-core']}."
+    )
+
+
+def _methods(plan: PlanFindings) -> str:
+    given, record, last, folds = plan.assumptions, plan.provenance, plan.sizes[-1], _validation(plan)
     error = (
         f" The root mean squared prediction error of the {last['analysis'].lower()} analysis, from {folds}, "
         f"is {number(last['rmse'])}."

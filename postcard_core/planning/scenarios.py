@@ -57,9 +57,6 @@ class Evidence:
     time: Array | None
     predictions: Mapping[str, Array]
 
-    def adding(self, analysis: str, predictions: Array) -> Evidence:
-        return attrs.evolve(self, predictions={**self.predictions, analysis: predictions})
-
     def on_the_outcomes_scale(self) -> Array:
         """Numbers with the controls' mean, in the outcome's range. A rate's linearised `response` can be negative."""
         return self.y if self.time is None else np.asarray(self.y / self.time.mean())

@@ -10,6 +10,7 @@ import numpy as np
 
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes
+from postcard_core.interfaces.planning import PlannedTrial
 from postcard_core.planning.curves import PowerCurve
 from postcard_core.planning.design import Design, Moments
 from postcard_core.planning.findings import Row
@@ -18,8 +19,8 @@ from postcard_core.planning.power_and_size import whole_arms
 from postcard_core.planning.scenarios import PROGNOSTIC, UNADJUSTED, Evidence, design_for, moments_for
 
 BASES = ("bound", "constant")
+RETAINED = (1.0, 0.9, 0.75, 0.5, 0.0)
 _RESAMPLES = 1000
-_RETAINED = (1.0, 0.9, 0.75, 0.5, 0.0)
 
 
 @attrs.frozen
@@ -27,7 +28,7 @@ class Sizer:
     power: float
     dropout: float
 
-    def enrolled(self, design: Design, analysed: Any) -> Array:
+    def enrolled(self, design: Design | PlannedTrial, analysed: Any) -> Array:
         """The total of two whole arms that leaves `analysed` participants after dropout."""
         return np.asarray(sum(whole_arms(analysed / (1 - self.dropout), design.exposure_prob)))
 
@@ -69,7 +70,7 @@ class Sizer:
     def sensitivity(self, design: Design, moments: Array) -> list[Row]:
         psi0, variance, error = moments[0], moments[1], moments[-1]
         rows = []
-        for retained in _RETAINED:
+        for retained in RETAINED:
             worse = Moments(psi0, variance, error + (1 - retained) * max(variance - error, 0))
             sizes = {f"n_{basis}": self._size(design, PROGNOSTIC, basis, worse) for basis in BASES}
             rows.append({"retained": retained, "r_squared": 1 - worse.kappa0_squared / variance, **sizes})

@@ -28,7 +28,8 @@ class TrialPlan(Displayed):
     Sizes are totals to enrol: whole arms, with the allowance for dropout.
 
     Attributes:
-        curves: Power against the number enrolled, under `"bound"` and under `"constant"`.
+        curves: Power against the number enrolled, under `"bound"` and under `"constant"`, or under `"formula"`
+            if the estimator plans by a variance of its own.
         model: The prognostic model, trained on the whole history and ready to be saved, if there is one.
         notes: What a reader of the plan should know.
     """
@@ -45,13 +46,17 @@ class TrialPlan(Displayed):
         `n_constant` if it is the same for everyone. Each has its `saving_` on the unadjusted size, as a share, and
         a 90% interval (`_low`, `_high`) for the history's being finite. A simulation adds `n_simulated`, and
         `power_` and `type_1_error_` at each size.
+
+        An estimator that plans by a variance of its own has one size: `variance` (per participant, on the scale of
+        the test), `n`, `saving`, `n_low` and `n_high`, and then its own columns, such as `events`.
         """
         return pd.DataFrame(self._findings.sizes)
 
     @property
     def sensitivity(self) -> pd.DataFrame:
         """The prognostic analysis's sizes if the score keeps only the share `retained` of its R-squared."""
-        return pd.DataFrame(self._findings.sensitivity, columns=["retained", "r_squared", "n_bound", "n_constant"])
+        columns = ["variance", "n"] if self._findings.account else ["r_squared", "n_bound", "n_constant"]
+        return pd.DataFrame(self._findings.sensitivity, columns=["retained", *columns])
 
     @property
     def simulation(self) -> pd.DataFrame | None:
@@ -78,8 +83,8 @@ class TrialPlan(Displayed):
         return plain_dict(tables | {name: getattr(self, name) for name in ("assumptions", "notes", "provenance")})
 
     def plot(self) -> Figure:
-        """The power curves under both assumptions."""
-        titles = {"bound": "Safe bound", "constant": "If the effect is the same for everyone"}
+        """The power curves, with a panel for each assumption."""
+        titles = {"bound": "Safe bound", "constant": "If the effect is the same for everyone", "formula": ""}
         return plot_power_curves({titles[basis]: curve for basis, curve in self.curves.items()})
 
     def report(

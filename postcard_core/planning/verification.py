@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
 
 import attrs
 import numpy as np
@@ -15,10 +15,11 @@ from postcard_core.analysis.specification import Specification, specify
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.cohort import Cohort
-from postcard_core.data.columns import Table
+from postcard_core.data.columns import Labels, Table
 from postcard_core.data.formula import Factor, Formula, unused_name
 from postcard_core.data.missing import Imputation, find_gaps
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.parallel import progress
 from postcard_core.planning.design import Design
 from postcard_core.planning.findings import Row
@@ -31,7 +32,7 @@ from postcard_core.simulation.engine import Engine, PlannedTest
 from postcard_core.simulation.randomisation import Scheme
 from postcard_core.simulation.result import Simulation
 from postcard_core.simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, for_resampled, scheme_of, with_block_size
-from postcard_core.simulation.sources import FromHistory
+from postcard_core.simulation.sources import Draw, FromHistory
 
 _OPTIONS = (
     "n_sim",
@@ -58,10 +59,36 @@ def simulation_options(simulate: Any) -> dict[str, Any] | None:
 
 
 @attrs.frozen(eq=False)
+class _Enrolled:
+    """Controls drawn with replacement, randomised, and followed as the estimator's planning model says."""
+
+    controls: Cohort
+    model: PlanningModel
+    arms: Arms
+    scheme: Scheme
+    effect: float
+
+    def draw(self, chunks: Sequence[tuple[np.random.Generator, int]], batch: int, n: int) -> Draw:
+        ((rng, count),) = chunks
+        drawn = self.controls.take(rng.integers(len(self.controls), size=batch * n))
+        arm = self.scheme.assign(drawn.table, batch, rng).ravel()
+        for code, effect in enumerate((None, self.effect)):
+            followed = self.model.enrol(drawn.outcomes.of_participants(arm == code), effect, rng)
+            for name, values in followed.arrays.items():
+                drawn.outcomes[name][..., arm == code] = values
+        cohort = attrs.evolve(drawn, table=drawn.table.assign({self.arms.column: Labels(arm, self.arms.names)}))
+        return Draw(cohort.take(slice(count * n)), np.full(count, n))
+
+    def frame(self, rng: np.random.Generator, batch: int, n: int, trial: int) -> NoReturn:
+        raise PostcardError("A plan does not keep its simulated trials. Use simulate_trials.")
+
+
+@attrs.frozen(eq=False)
 class Rehearsal:
     """Trials resampled from the history. Gaps in covariates are imputed once, beforehand."""
 
-    design: Design
+    design: Design | PlannedTrial
+    model: PlanningModel | None
     spec: Specification
     controls: Cohort
     arms: Arms
@@ -72,7 +99,8 @@ class Rehearsal:
     @classmethod
     def build(
         cls,
-        design: Design,
+        design: Design | PlannedTrial,
+        model: PlanningModel | None,
         history: History,
         formula: Formula,
         scores: Array | None,
@@ -83,7 +111,7 @@ class Rehearsal:
         notes: Notes,
     ) -> Rehearsal:
         """`analysis` holds the plan's options of the analysis, and `simulate` those of `simulation_options`."""
-        if design.var1 is not None or design.kappa1_squared is not None:
+        if isinstance(design, Design) and (design.var1 is not None or design.kappa1_squared is not None):
             notes.warn(
                 "The simulation resamples the history, so it does not use var1 or kappa1_squared. Where those are "
                 "larger than the history's, go by the formulas and not by the simulated size."
@@ -106,10 +134,9 @@ class Rehearsal:
         arms, roles = Arms.from_names(arm, ["0", "1"], None), spec.method.roles(formula, [arm, *spec.strata])
         controls = Cohort(roles, table.assign(strata.columns), outcomes=history.outcomes, scores=scores)
         spec = with_block_size(spec, simulate.get("block_size"))
-        spec = for_resampled(spec, controls, [design.target_effect], notes)
-        return cls(
-            design, spec, controls, arms, scheme_of(spec, arms, simulate.get("block_size")), simulate["n_sim"], n_jobs
-        )
+        spec = for_resampled(spec, controls, [] if model else [design.target_effect], notes)
+        scheme = scheme_of(spec, arms, simulate.get("block_size"))
+        return cls(design, model, spec, controls, arms, scheme, simulate["n_sim"], n_jobs)
 
     def run(self, analysis: str, n: int, effect: float, alternative: str) -> Simulation:
         controls, spec = self.controls, self.spec
@@ -117,7 +144,11 @@ class Rehearsal:
             formula = attrs.evolve(controls.roles.formula, terms=controls.roles.formula.terms[:1])
             controls = attrs.evolve(controls, roles=attrs.evolve(controls.roles, formula=formula))
         score = PrognosticScore("score", ()) if analysis == PROGNOSTIC else None
-        source = FromHistory(controls, spec, self.arms, self.scheme, np.array([effect]))
+        source = (
+            _Enrolled(controls, self.model, self.arms, self.scheme, effect)
+            if self.model
+            else FromHistory(controls, spec, self.arms, self.scheme, np.array([effect]))
+        )
         engine = Engine(spec, source, score, n, PlannedTest(self.design.margin, alternative, self.design.alpha))
         return Simulation.of(engine, engine.simulate(self.n_sim, self.n_jobs, 0), None, (), spec.provenance(None, None))
 
@@ -127,7 +158,8 @@ class Rehearsal:
         """The plan's `rows` with what simulation adds to them, and the table of all that was simulated."""
         verified, simulated = [], []
         for row in progress(rows, len(rows), "Simulating sizes", verbose):
-            sizes = {basis: max(4, round(row[f"n_{basis}"] * (1 - sizer.dropout))) for basis in BASES}
+            enrolled = {"formula": row["n"]} if self.model else {basis: row[f"n_{basis}"] for basis in BASES}
+            sizes = {basis: max(4, round(n * (1 - sizer.dropout))) for basis, n in enrolled.items()}
             added: Row = {"n_simulated": None}
             for found in self.check(row["analysis"], sizes, sizer.power, null, notes):
                 if found["basis"] == "simulated":
@@ -197,7 +229,7 @@ class Rehearsal:
 def _note_row(row: Mapping[str, Any], power: float, notes: Notes) -> None:
     where = f"{row['analysis']} with {row['n_analysed']:,} analysed participants"
     if row["power"] + 2 * row["power_mcse"] < power:
-        say = notes.warn if row["basis"] == "bound" else notes.add
+        say = notes.warn if row["basis"] in ("bound", "formula") else notes.add
         say(f"{where} has a simulated power of {row['power']:.1%}, short of the formula's {power:.0%}.")
     if row["type_1_error"] - 2 * row["type_1_error_mcse"] > 1.1 * row["nominal_level"]:
         notes.add(

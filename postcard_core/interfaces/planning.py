@@ -1,0 +1,99 @@
+"""How an estimator plans a trial whose variance is not that of a plain mean."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from postcard_core.arrays import Array
+from postcard_core.data.outcome import Outcomes
+from postcard_core.interfaces.estimand import Estimand
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class PlannedTrial:
+    """A two-arm trial that is to be sized.
+
+    Attributes:
+        estimand: The estimand, or the estimator's `effect`.
+        target_effect: Its true value.
+        exposure_prob: The probability of the treated arm.
+        margin: Its value under the null hypothesis, or `None` for no effect.
+        alpha: The two-sided level.
+        alternative: `"greater"` or `"less"`, or `None` for the side on which the target lies.
+        options: The estimator's `planning_options`, as given or by default. The estimator checks their values.
+    """
+
+    estimand: Estimand
+    target_effect: float
+    exposure_prob: float
+    margin: float | None
+    alpha: float
+    alternative: str | None
+    options: Mapping[str, Any]
+
+    def treated_mean(self, control_mean: float, bounds: tuple[float, float] = (-np.inf, np.inf)) -> float:
+        """The treated arm's mean at the target effect. One beyond the `bounds` is an error."""
+        return float(self.estimand.reach(self.target_effect, control_mean, bounds))
+
+    def on_test_scale(self, means: tuple[float, float], covariance: Array) -> float:
+        """The estimand's variance on the test's scale, from the `(2, 2)` covariance of the means, control first."""
+        (psi0, psi1), functions = means, self.estimand.functions
+        gradient = np.array([functions.d0(psi1, psi0), functions.d1(psi1, psi0)], dtype=np.float64)
+        stretch = self.estimand.scale_at(np.array(means)).stretch(self.target_effect)
+        return float(gradient @ covariance @ gradient / stretch**2)
+
+
+class PlanningModel(abc.ABC):
+    """What `Estimator.planning_model` makes of the historical controls and a `PlannedTrial`.
+
+    Only `variance` must be written, and `control_mean` if the estimator has arm means. The planner does the rest:
+    out-of-sample predictions, sizes with their intervals, power curves, simulation and the report.
+    """
+
+    @abc.abstractmethod
+    def variance(self, predictions: Array | None, rows: Array) -> float:
+        """`n` times the variance of the estimate in a trial of `n`, on the scale of its test, at the target effect.
+
+        Args:
+            predictions: Every control's out-of-sample prediction of the prognostic target, or `None` for the
+                unadjusted analysis. A ready score may have any unit.
+            rows: The positions of the controls to go by: all of them, or a resample. For a resample that gives no
+                variance, return NaN or raise a `PostcardError`.
+        """
+
+    def control_mean(self) -> float | None:
+        """The control arm's mean, which settles the estimand's scale and its value under no effect."""
+        return None
+
+    def units(self) -> Array | None:
+        """Codes for controls that are not independent, such as clusters. Folds and resamples keep each whole."""
+        return None
+
+    def allowance(self, usual: float) -> float:
+        """Participants to add for the t quantile and the coefficients. The `usual` number is a linear model's."""
+        return usual
+
+    def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
+        """Further columns of an analysis's row, such as `events`, when `n` participants are analysed."""
+        return {}
+
+    def facts(self) -> Mapping[str, str]:
+        """Labelled lines on the design, for the print and the report."""
+        return {}
+
+    def describe(self) -> str:
+        """Sentences on the formula and what it assumes, for the print and the report's methods."""
+        return ""
+
+    def enrol(self, outcomes: Outcomes, effect: float | None, rng: np.random.Generator) -> Outcomes:
+        """For `simulate`: resampled controls as one arm of the planned trial would show them, dropout and all.
+
+        `effect` is the true effect in that arm, and `None` in the control arm. Without this method, `simulate` is
+        refused.
+        """
+        raise NotImplementedError
