@@ -81,13 +81,13 @@ class ArmEstimates(Estimates):
 
 def _block_gain(trials: Trials, influence: Array) -> Array:
     """`sum_z share_z sum_b p_b (k_zb - k_z)(k_zb - k_z)' / n`, with `k_zb` the mean in stratum `z` and arm `b`."""
-    size, k, n = influence.shape
+    (size, width, n), k = influence.shape, trials.n_arms
 
     def by_cell(values: Array | None) -> Array:
         return group_sums(values, trials.cells, trials.n_strata * k).reshape(size, trials.n_strata, k)
 
     counts = by_cell(None)
-    cell_means = np.stack([by_cell(influence[:, arm]) for arm in range(k)], axis=-1) / np.maximum(counts, 1)[..., None]
+    cell_means = np.stack([by_cell(influence[:, j]) for j in range(width)], axis=-1) / np.maximum(counts, 1)[..., None]
     arm_shares, stratum_shares = counts.sum(axis=1, keepdims=True) / n, counts.sum(axis=2, keepdims=True) / n
     departures = cell_means - (arm_shares[..., None] * cell_means).sum(axis=2, keepdims=True)
     weights = stratum_shares * arm_shares * (counts > 0).all(axis=2, keepdims=True)
