@@ -55,7 +55,7 @@ class Target:
     """One number for each historical control, for learners to predict within the range of the family.
 
     Attributes:
-        y: The numbers, `(n,)`.
+        y: The numbers, `(n,)`. In a prognostic target, NaN marks a control who is scored but not learned from.
         follow_up: If they are counts over unequal times, those times. Learners then predict rates.
     """
 

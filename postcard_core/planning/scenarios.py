@@ -40,7 +40,8 @@ def glm_out_of_fold(history: History, formula: Formula, family: Family, folds: A
     recipe = Recipe(formula, Learner(name="analysis", factory=_AnalysisModel, uses_family=True), family, 0)
     predictions = np.empty(len(history))
     for fold in range(folds.max() + 1):
-        (result,) = recipe.validate(history, folds == fold)
+        used = (folds == fold) | ~np.isnan(history.y)
+        (result,) = recipe.validate(history.take(used), folds[used] == fold)
         if isinstance(result, str):
             raise PostcardError(
                 f"The covariate-adjusted GLM fails on the history: {result} Use fewer covariates, or the log link."

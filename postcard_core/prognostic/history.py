@@ -78,9 +78,11 @@ class History:
         outcomes = method.read_outcome(cohort, notes).outcomes
         make_target = method.estimator.planning_target if for_planning else method.estimator.prognostic_target
         target = make_target(outcomes, method.settings)
-        if target.y.min() == target.y.max():
+        if (known := np.count_nonzero(~np.isnan(target.y))) < MIN_ROWS:
+            raise PostcardError(f"The history has {known} usable outcomes, but a model needs at least {MIN_ROWS}.")
+        if np.nanmin(target.y) == np.nanmax(target.y):
             raise PostcardError(
-                f"Outcome {first.response.label!r} is always {target.y[0]:g} in the history. Check the data."
+                f"Outcome {first.response.label!r} is always {np.nanmin(target.y):g} in the history. Check the data."
             )
         refuse_unfit_text(together, table)
         note_doubts(together, cohort.outcome_table, notes)
@@ -124,6 +126,14 @@ class History:
         time, groups = (None if part is None else part[rows] for part in (self.time, self.groups))
         outcomes = self.outcomes.of_participants(rows)
         return History(self.formulas, self.table.take(rows), outcomes, self.y[rows], time, groups, self.kept[rows])
+
+    def with_target(self, notes: Notes) -> History:
+        """The controls that can be learned from. An estimator that keeps missing outcomes may have others."""
+        known = ~np.isnan(self.y)
+        if known.all():
+            return self
+        notes.add(f"The prognostic model learned from the {known.sum():,} of {len(self):,} controls with the outcome.")
+        return attrs.evolve(self.take(known), frame=self.frame)
 
     def folds(self, count: int, seed: int, notes: Notes) -> Array:
         """Each row's fold. Groups stay together, and a binary outcome is spread evenly."""

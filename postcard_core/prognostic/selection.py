@@ -70,6 +70,7 @@ class Search:
         return self.method.settings.seed
 
     def best(self, history: History, notes: Notes) -> PrognosticModel:
+        history = history.with_target(notes)
         folds = history.folds(self.cv_folds, self.seed, notes)
         candidates = self._cross_validate(history, folds)
         candidates.sort(key=lambda candidate: candidate.losses.get(self.metric, math.inf))
