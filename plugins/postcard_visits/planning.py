@@ -1,0 +1,155 @@
+"""Planning with the share of participants that is expected at each visit.
+
+Let `V_t` be the residual variance at the reported visit, given the covariates and the first `t` visits, and `r_t` the
+share seen at visit `t`. Under monotone dropout completely at random, one participant of an arm brings the variance
+
+    sum_t (V_(t-1) - V_t) / r_t
+
+which lies between `V_0`, with no dropout, and `V_0 / r_T`, as for an analysis of those who stay to the end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import postcard_core as pc
+from postcard_core.toolkit import Notes, Outcomes, PlannedTrial, PlanningModel, check_number
+from postcard_visits.algebra import Array
+from postcard_visits.design import Design, Layout, Moments
+from postcard_visits.reading import as_label, listed
+from postcard_visits.refusals import Failures
+from postcard_visits.reml import fit_reml
+from postcard_visits.structures import structure
+
+
+@attrs.frozen(eq=False)
+class Controls:
+    """An unstructured MMRM of historical controls, at the last of its visits.
+
+    Attributes:
+        mean: Their mean, had all been seen.
+        explained: The variance of its predictions from the score.
+        steps: `V_(t-1) - V_t` for each visit.
+    """
+
+    mean: float
+    explained: float
+    steps: Array
+
+    @classmethod
+    def fit(cls, y: Array, visits: Sequence[str], score: Array | None = None) -> Controls:
+        """From outcomes `(T, n)`. Those who left count through their earlier visits, as they do in an analysis."""
+        z = np.ones((1, y.shape[1]))
+        if score is not None and np.ptp(score) > 1e-10 * np.abs(score).max():
+            z = np.vstack([z, (score - score.mean()) / score.std()])
+        design = Design.standardised(Layout(visits, ["1", "score"], len(z), " in the history"), z[None], y[None])
+        shape, failures = structure("unstructured", len(y)), Failures(1)
+        with np.errstate(all="ignore"):
+            fit = fit_reml(Moments.of(design), shape, failures)
+        for reason in failures.reasons:
+            raise pc.PostcardError(reason)
+        beta, root = design.scale[0] * fit.beta[0, -1], design.scale[0] * np.linalg.cholesky(shape.sigma(fit.theta)[0])
+        return cls(float(design.centre[0, -1] + beta[0]), float(beta[1:] @ beta[1:]), root[-1] ** 2)
+
+
+def expected_shares(given: Any, visits: Sequence[str]) -> Array:
+    """The option `retention`, as a share for each visit."""
+    if isinstance(given, Mapping) and sorted(map(as_label, given)) == sorted(visits):
+        by_label = {as_label(visit): share for visit, share in given.items()}
+        given = [by_label[visit] for visit in visits]
+    if not isinstance(given, list | tuple | np.ndarray) or np.shape(given) != (len(visits),):
+        raise pc.PostcardError(
+            f"retention is {given!r}, but must give the share expected at each of the history's visits, "
+            f"{listed(visits)}, as a list in that order or as a mapping."
+        )
+    shares = np.array([check_number("A share in retention", share, 0, 1, closed=True) for share in given])
+    if (np.diff(shares) > 0).any() or shares[-1] == 0:
+        raise pc.PostcardError(
+            f"retention is {shares.tolist()}, but the shares must be above 0 and cannot rise. Give the share that is "
+            "still in the trial at each visit, not the share that has left."
+        )
+    return shares
+
+
+@attrs.frozen(eq=False)
+class DropoutPlan(PlanningModel):
+    """A trial whose participants leave completely at random.
+
+    Attributes:
+        y: The controls' outcomes up to the reported visit.
+        retention: The share expected at each visit.
+        kept: The chance that simulation leaves an outcome of the history in place, at each visit.
+        variance_ratio: The treated arm's variance over the controls'.
+        treat: Gives resampled controls an effect.
+    """
+
+    y: Array
+    visits: Sequence[str]
+    retention: Array
+    kept: Array
+    trial: PlannedTrial
+    means: tuple[float, float]
+    variance_ratio: float
+    treat: Callable[[Outcomes, float, np.random.Generator], Outcomes]
+
+    @staticmethod
+    def shares(seen: Array, visits: Sequence[str], given: Any, notes: Notes) -> tuple[Array, Array]:
+        """`retention` and `kept`, from who was `seen` in the history. By default the trial is like the history."""
+        in_history = seen.mean(axis=-1)
+        if given is None:
+            notes.add("The plan expects the history's own share at each visit. Pass retention to expect others.")
+            return np.minimum.accumulate(in_history), np.ones(len(visits))
+        retention = expected_shares(given, visits)
+        kept = np.minimum.accumulate(np.minimum(retention / np.maximum(in_history, 1e-12), 1))
+        if (kept * in_history < retention - 0.02).any():
+            simulated = ", ".join(f"{share:.0%}" for share in kept * in_history)
+            notes.add(
+                "The history lost participants faster than retention expects. A simulation cannot bring them back, so "
+                f"it would see only {simulated}, and understate the power."
+            )
+        return retention, kept
+
+    def variance(self, predictions: Array | None, rows: Array) -> float:
+        at = len(self.y)
+        controls = Controls.fit(self.y[:, rows], self.visits[:at], None if predictions is None else predictions[rows])
+        residual, treated = (controls.steps / self.retention[:at]).sum(), self.trial.exposure_prob
+        spread = np.sqrt([1, self.variance_ratio])
+        covariance = np.diag(residual * spread**2 / [1 - treated, treated]) + controls.explained * np.outer(
+            spread, spread
+        )
+        return self.trial.on_test_scale(self.means, covariance)
+
+    def control_mean(self) -> float:
+        return self.means[0]
+
+    def allowance(self, usual: float) -> float:
+        """The earlier visits cost a coefficient each, and only those who stay pay for the coefficients."""
+        earlier = len(self.y) - 1
+        return float((usual + earlier) / self.retention[earlier])
+
+    def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
+        at = len(self.y)
+        steps = Controls.fit(self.y, self.visits[:at], predictions).steps
+        factor = (steps / self.retention[:at]).sum() / steps.sum()
+        return {"seen_at_visit": round(float(n * self.retention[at - 1])), "dropout_factor": float(factor)}
+
+    def facts(self) -> Mapping[str, str]:
+        shares = ", ".join(f"{share:.0%} at {visit}" for visit, share in zip(self.visits, self.retention, strict=True))
+        return {"Reported visit": self.visits[len(self.y) - 1], "Expected at each visit": shares}
+
+    def describe(self) -> str:
+        return (
+            "The size is for an effect that is the same for everyone, with the visits correlated as in the history, "
+            "and dropout that is completely at random and alike in both arms. Those who leave count through their "
+            "earlier visits. The dropout factor is what dropout multiplies the residual variance by."
+        )
+
+    def enrol(self, outcomes: Outcomes, effect: float | None, rng: np.random.Generator) -> Outcomes:
+        if effect is not None:
+            outcomes = self.treat(outcomes, effect, rng)
+        y = outcomes["y"]
+        return outcomes.replace(y=np.where(rng.random(y.shape[-1]) < self.kept[:, None], y, np.nan))

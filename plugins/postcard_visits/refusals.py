@@ -1,0 +1,118 @@
+"""Why a trial cannot be fitted. Each reason names the visit, and belongs to one trial of a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from postcard_core.toolkit import Trials
+from postcard_visits.algebra import Array, diagonal, inverse_root
+from postcard_visits.design import Design, Moments
+from postcard_visits.structures import Linear
+
+SIMPLER = 'Name a simpler covariance, such as "toeplitz", "ar1" or "compound_symmetry"'
+
+
+class Failures:
+    """The first reason for each trial that `failed`."""
+
+    def __init__(self, size: int) -> None:
+        self.reasons: dict[str, Array] = {}
+        self.failed = np.zeros(size, dtype=bool)
+
+    def add(self, reason: str, mask: Array) -> None:
+        if (new := mask & ~self.failed).any():
+            self.reasons[reason] = self.reasons.get(reason, False) | new
+            self.failed = self.failed | new
+
+    def include(self, reasons: Mapping[str, Array], members: Array | slice = slice(None)) -> None:
+        """Add the reasons of a batch that is made of some `members` of this one."""
+        for reason, own in reasons.items():
+            mask = np.zeros_like(self.failed)
+            mask[members] = own
+            self.add(reason, mask)
+
+
+def seen_by_arm(trials: Trials, seen: Array) -> Array:
+    """How many were `seen` at each visit in each arm, `(B, T, k)`."""
+    return np.asarray(seen @ (trials.arm[..., None] == np.arange(trials.n_arms)).astype(np.float64))
+
+
+def refuse_thin_visits(moments: Moments, failures: Failures, *, on_earlier_visits: bool) -> None:
+    """A visit needs more outcomes than its regression has coefficients, which may include the earlier visits'."""
+    layout, seen = moments.layout, moments.counts @ moments.patterns.seen
+    rank = (~moments.aliased[:, : layout.crossed]).sum(axis=1, keepdims=True)
+    needed = rank + 1 + on_earlier_visits * np.arange(len(layout.visits))
+    for t in np.flatnonzero((seen < needed).any(axis=0)).tolist():
+        counts = f": {seen[0, t]:.0f}, where it needs {needed[0, t]}" if len(moments) == 1 else ""
+        failures.add(
+            f"Visit {layout.visits[t]!r} has too few outcomes{layout.whose} for the model{counts}. Leave it out with "
+            "subset, as you should an unscheduled visit, or use fewer covariates.",
+            seen[:, t] < needed[:, t],
+        )
+
+
+def refuse_absent_arms(trials: Trials, design: Design, seen: Array, failures: Failures) -> None:
+    """One outcome in an arm is fitted exactly, and would count as having no error."""
+    lacking = seen_by_arm(trials, seen) < 2
+    for t, arm in np.argwhere(lacking.any(axis=0)):
+        failures.add(
+            f"Arm {trials.arm_labels[arm]!r} has fewer than two outcomes at visit {design.layout.visits[t]!r}. Leave "
+            "that visit or that arm out with subset.",
+            lacking[:, t, arm],
+        )
+    failures.add(
+        "The effect is not estimable: the model needs a combination of arm and covariates that nobody in the trial "
+        "has. Remove the interaction or the covariate, or merge levels that occur in one arm only.",
+        ~design.estimable,
+    )
+
+
+def refuse_absent_levels(moments: Moments, failures: Failures, remedy: str = "") -> None:
+    """Everyone's covariates enter the means, so those who were seen must show the effect of each."""
+    layout, q, crossed = moments.layout, moments.q, moments.layout.crossed
+    lost: Array = (diagonal(moments.roots)[..., :crossed] == 0) & ~moments.aliased[:, None, :crossed]
+    for t, column in np.argwhere(lost.any(axis=0)):
+        failures.add(
+            f"The term {layout.terms[column]!r} cannot be estimated at visit {layout.visits[t]!r}{layout.whose}, as "
+            f"when nobody with one of its levels was seen there. Merge rare levels{remedy}, or leave the term out.",
+            lost[:, t, column],
+        )
+    if crossed < q:
+        ever_seen = moments.summed(moments.patterns.seen.any(axis=1)[None])[:, 0, :q, :q]
+        lost = (diagonal(inverse_root(ever_seen)) == 0) & ~moments.aliased
+        for column in np.flatnonzero(lost.any(axis=0)).tolist():
+            failures.add(
+                f"The term {layout.terms[column]!r} cannot be estimated{layout.whose}, as when nobody with one of its "
+                "levels has an outcome. Merge rare levels, or leave the term out.",
+                lost[:, column],
+            )
+
+
+def refuse_unpaired_visits(moments: Moments, structure: Linear, failures: Failures) -> None:
+    """Each parameter of the covariance needs someone who was seen at two visits that it joins."""
+    layout, pairs = moments.layout, moments.patterns.pairs
+    informs = pairs.reshape(len(pairs), -1) @ structure.marks.reshape(len(structure.marks), -1).T
+    unknown = moments.counts @ informs == 0
+    for parameter in np.flatnonzero(unknown.any(axis=0)):
+        first, second = (layout.visits[t] for t in np.argwhere(structure.marks[parameter])[0])
+        failures.add(
+            f"Nobody{layout.whose} was seen at both visit {first!r} and visit {second!r}, so their covariance is "
+            f"unknown. {SIMPLER}, or leave one visit out with subset.",
+            unknown[:, parameter],
+        )
+
+
+def refuse_singular(moments: Moments, sigma: Array, singular: Array, failures: Failures) -> None:
+    """Name the visit that the earlier ones leave least variance."""
+    for trial in np.flatnonzero(singular & ~failures.failed):
+        matrix = np.nan_to_num(sigma[trial])
+        ridge = (1e-12 * np.abs(matrix).max() + 1e-100) * np.eye(len(matrix))
+        left = [1 / np.linalg.pinv((matrix + ridge)[: t + 1, : t + 1])[t, t] for t in range(len(matrix))]
+        failures.add(
+            f"The covariance is singular: the outcome at visit {moments.layout.visits[int(np.argmin(left))]!r}"
+            f"{moments.layout.whose} is constant, or follows exactly from the covariates and other visits. If it is a "
+            f"baseline or a copy of another visit, leave it out with subset. {SIMPLER}, if the trial is small.",
+            np.arange(len(singular)) == trial,
+        )

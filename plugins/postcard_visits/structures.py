@@ -1,0 +1,88 @@
+"""The covariance of a participant's visits as a function of its `K` parameters."""
+
+from __future__ import annotations
+
+import functools
+
+import attrs
+import numpy as np
+
+from postcard_visits.algebra import Array
+
+COVARIANCES = {
+    "unstructured": "an unstructured covariance",
+    "compound_symmetry": "a compound symmetric covariance",
+    "ar1": "a first-order autoregressive covariance",
+    "toeplitz": "a Toeplitz covariance",
+}
+
+
+@attrs.frozen(eq=False)
+class Linear:
+    """`Sigma = sum_k theta_k E_k`, where the 0/1 matrix `E_k` `marks` the entries that equal parameter `k`."""
+
+    name: str
+    marks: Array
+
+    def start(self, variances: Array) -> Array:
+        """Parameters for independent visits, from their variances, `(B, T) -> (B, K)`."""
+        return self.parameters(variances[..., None] * np.eye(variances.shape[-1]))
+
+    def parameters(self, sigma: Array) -> Array:
+        return np.asarray(np.einsum("bst,kst->bk", sigma, self.marks) / self.marks.sum(axis=(1, 2)))
+
+    def sigma(self, theta: Array) -> Array:
+        return np.asarray((theta @ self.marks.reshape(len(self.marks), -1)).reshape(-1, *self.marks.shape[1:]))
+
+    def slopes(self, theta: Array) -> Array:
+        """The derivatives of `Sigma`, `(B or 1, K, T, T)`."""
+        return self.marks[None]
+
+    def bend(self, theta: Array, gradient: Array) -> Array | float:
+        """The second derivatives of `Sigma`, summed against the likelihood's `gradient` in it, `(B, K, K)`."""
+        return 0.0
+
+
+@attrs.frozen(eq=False)
+class Autoregressive(Linear):
+    """`Sigma_st = variance * rho^|s - t|`, as if the visits were equally spaced. `marks` show what informs each."""
+
+    @property
+    def _lags(self) -> Array:
+        return _lags(self.marks.shape[-1])
+
+    def start(self, variances: Array) -> Array:
+        return np.stack([variances.mean(axis=-1), np.full(len(variances), 0.3)], axis=-1)
+
+    def _power(self, theta: Array, derivative: int) -> Array:
+        """A derivative of `rho^lag`."""
+        factor = np.prod([self._lags - step for step in range(derivative)], axis=0)
+        return np.asarray(factor * theta[:, 1, None, None] ** np.maximum(self._lags - derivative, 0))
+
+    def sigma(self, theta: Array) -> Array:
+        return np.asarray(theta[:, 0, None, None] * self._power(theta, 0))
+
+    def slopes(self, theta: Array) -> Array:
+        return np.stack([self._power(theta, 0), theta[:, 0, None, None] * self._power(theta, 1)], axis=1)
+
+    def bend(self, theta: Array, gradient: Array) -> Array:
+        bend = np.zeros((len(theta), 2, 2))
+        bend[:, 0, 1] = bend[:, 1, 0] = (gradient * self._power(theta, 1)).sum(axis=(1, 2))
+        bend[:, 1, 1] = theta[:, 0] * (gradient * self._power(theta, 2)).sum(axis=(1, 2))
+        return bend
+
+
+def _lags(visits: int) -> Array:
+    return np.asarray(np.abs(np.subtract.outer(np.arange(visits), np.arange(visits))))
+
+
+@functools.cache
+def structure(name: str, visits: int) -> Linear:
+    """One of the `COVARIANCES`. With a single visit they are all the same."""
+    name, lags = name if visits > 1 else "unstructured", _lags(visits)
+    if name == "unstructured":
+        kinds = np.minimum.outer(np.arange(visits), np.arange(visits)) * visits + lags
+    else:
+        kinds = lags if name == "toeplitz" else np.minimum(lags, 1)
+    marks = (kinds == np.unique(kinds)[:, None, None]).astype(np.float64)
+    return Autoregressive(name, marks) if name == "ar1" else Linear(name, marks)
