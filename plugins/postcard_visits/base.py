@@ -76,7 +76,10 @@ class VisitEstimator(pc.Estimator):
         else:
             y, visits = read_visits(columns, self.visit, values, continuous=continuous)
             reported = visits[find_visit(self.at, visits)]
-            columns.notes.add(f"The visits are, in order, {listed(visits)}. The result is for {reported!r}.")
+            columns.notes.add(
+                f"The visits of the {columns.n:,} participants are, in order, {listed(visits)}. The outcome of "
+                f"interest is that at {reported!r}."
+            )
         labels = {"visit": visits, "participant": columns.identifiers()}
         return Outcomes({"y": y, "participant": np.arange(columns.n)}, labels)
 
@@ -157,6 +160,9 @@ class VisitEstimator(pc.Estimator):
         assert isinstance(estimates, VisitEstimates)
         if estimates.failed_refit:
             raise estimates.failed_refit.error(trials)
+        for caution, applies in estimates.cautions.items():
+            if applies[0]:
+                notes.warn(caution)
         if never := int(np.isnan(trials.y[0]).all(axis=0).sum()):
             notes.add(
                 f"{never:,} of the {trials.n:,} participants have no outcome. Their covariates count in the means."

@@ -81,7 +81,7 @@ class ConditionalMean(MixedEstimator):
         self._deltas(trials)
         super().check_design(trials, settings, notes)
 
-    def estimate(self, trials: Trials, settings: Settings) -> VisitEstimates:
+    def estimate_together(self, trials: Trials, settings: Settings) -> VisitEstimates:
         at, failures, k = self.position(trials.outcomes), Failures(len(trials)), trials.n_arms
         visits, deltas, failed_refit = wanted_visits(trials, at), self._deltas(trials), None
         model = self.fit_model(trials, None, failures)

@@ -79,6 +79,8 @@ class Design:
         if arm is not None:
             x, y = trials.design_under(arm), np.where((trials.arm == arm)[:, None], y, np.nan)
         is_shared = shared_columns(trials, shared)
+        if arm is not None and is_shared[list(trials.arm_columns)].any():
+            raise pc.PostcardError("With by_arm the models have no term for the arm to share. Remove it from shared.")
         order = np.argsort(is_shared, kind="stable")
         basis = orthonormalise(x[:, order], None)
         under, estimable = basis.z[:, None], np.ones(len(trials), dtype=bool)
@@ -111,6 +113,8 @@ class Design:
         """The model of one group, from a design that is orthonormal already and outcomes with NaN for their gaps."""
         seen = ~np.isnan(y)
         centre = np.where(seen, y, 0).sum(axis=-1) / np.maximum(seen.sum(axis=-1), 1)
+        if not layout.crossed:  # with one intercept for all visits, they must all be moved alike
+            centre = np.broadcast_to(centre.mean(axis=-1, keepdims=True), centre.shape)
         centred = np.where(seen, y - centre[..., None], 0)
         scale = np.sqrt(np.vecdot(centred, centred).sum(axis=-1) / np.maximum(seen.sum(axis=(1, 2)), 1))
         scale = np.where(scale > 1e-13 * np.abs(centre).max(axis=-1), scale, 1)
@@ -143,11 +147,15 @@ class Design:
 
     @functools.cached_property
     def patterns(self) -> tuple[Array, Array]:
-        """The patterns of visits seen that occur in the batch, `(P, T)`, and each participant's, `(B, n)`."""
-        bits = 1 << np.arange(self.seen.shape[1])
-        codes = (self.seen * bits[:, None]).sum(axis=1)
-        present = np.flatnonzero(np.bincount(codes.ravel())) if len(bits) <= 16 else np.unique(codes)
-        return (present[:, None] & bits) > 0, np.searchsorted(present, codes)
+        return find_patterns(self.seen)
+
+
+def find_patterns(seen: Array) -> tuple[Array, Array]:
+    """The patterns of visits seen that occur in a batch, `(P, T)`, and each participant's, `(B, n)`."""
+    bits = 1 << np.arange(seen.shape[1])
+    codes = (seen * bits[:, None]).sum(axis=1)
+    present = np.flatnonzero(np.bincount(codes.ravel())) if len(bits) <= 16 else np.unique(codes)
+    return (present[:, None] & bits) > 0, np.searchsorted(present, codes)
 
 
 def shared_columns(trials: Trials, shared: Sequence[str]) -> Array:
@@ -163,13 +171,16 @@ def shared_columns(trials: Trials, shared: Sequence[str]) -> Array:
     if len(set(terms)) == 2:  # the unadjusted analysis, which has no covariate to share
         wanted = {found: term for found, term in wanted.items() if found in keys}
     for found, term in wanted.items():
-        if found == key(trials.layout.arms.column) or found == keys[0]:
-            raise pc.PostcardError(f"shared holds {term!r}, but each arm must have a mean at each visit. Remove it.")
         if found not in keys:
             raise pc.PostcardError(
                 f"shared holds {term!r}, which is no term of the formula. Its terms are "
                 f"{listed(dict.fromkeys(terms[1:]))}. Add it to the formula too, or correct it."
             )
+    if keys[0] in wanted and (crossed := [term for term in dict.fromkeys(terms) if key(term) not in wanted]):
+        raise pc.PostcardError(
+            f"shared holds the intercept, '1', but not {listed(crossed)}. The fit would then depend on how that is "
+            "coded. Share every term, or leave the intercept out of shared."
+        )
     return np.array([found in wanted for found in keys])
 
 

@@ -23,7 +23,9 @@ def draw_visits(details: Mapping[str, pd.DataFrame], axes: Any, visit_name: str)
     table_height = min(0.045 * (len(arms) + 1), 0.4)
     means = _panel(axes, (0, table_height + 0.14, 0.45, 0.86 - table_height), "Mean, with 95% interval")
     _by_visit(means, details[MEANS], "mean", arms, visit_name)
-    means.legend(means.containers, [plot_text(arm, 22) for arm in arms], frameon=False, fontsize=8)
+    low, high = means.get_ylim()
+    means.set_ylim(low, high + (high - low) * min(0.08 * len(arms), 1))  # room for the legend
+    means.legend(means.containers, [plot_text(arm, 36) for arm in arms], loc="upper left", frameon=False, fontsize=8)
     _numbers_seen(axes.inset_axes((0, 0, 0.45, table_height)), details[SEEN], arms, means.get_xlim())
 
     bottom = 0.62 if has_shifts else table_height + 0.14
@@ -87,4 +89,4 @@ def _by_delta(panel: Any, shifts: pd.DataFrame, tipping: pd.DataFrame, arms: lis
             panel.axvline(point, color=colour, linestyle="--", linewidth=1)
     points = ", ".join(f"{point:.3g}" if np.isfinite(point) else "none" for point in tipping.delta)
     panel.set_title(f"Tipping point: {points}", fontsize=10, loc="left")
-    panel.set_xlabel("Delta added to the arm's imputed outcomes", fontsize=9)
+    panel.set_xlabel("Delta on the arm's imputed outcomes", fontsize=9)

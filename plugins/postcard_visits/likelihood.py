@@ -8,11 +8,12 @@ is the derivative of `Sigma` in its parameter `k`. Sums are over participants.
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
-from postcard_visits.algebra import Array, inverse
+from postcard_visits.algebra import Array, inverse, pieces
 from postcard_visits.design import Moments
 from postcard_visits.structures import Linear
 
@@ -84,22 +85,32 @@ class Likelihood:
         """`E_k`, `(B or 1, K, T, T)`."""
         return self.structure.slopes(self.theta)
 
-    @functools.cached_property
-    def wew(self) -> Array:
-        """`W E_k W`, `(B, P, K, T, T)`."""
-        return np.asarray(self.weights[:, :, None] @ self.slopes[:, None] @ self.weights[:, :, None])
+    def wew(self) -> Iterator[tuple[slice, Array]]:
+        """A few parameters `k` at a time, with their `W E_k W`, `(B, P, few, T, T)`."""
+        weights = self.weights[:, :, None]
+        for few in pieces(self.theta.shape[1], weights.size):
+            yield few, weights @ self.slopes[:, None, few] @ weights
 
     @functools.cached_property
+    def _p_and_b(self) -> tuple[Array, Array]:
+        (size, count), p, b = self.theta.shape, [], []
+        for _, wew in self.wew():
+            p.append(sum_xax(self.moments, wew))
+            by_pattern_and_visit = self.rz.reshape(size, -1, self.moments.q)
+            b.append(
+                wew.transpose(0, 2, 3, 1, 4).reshape(size, -1, by_pattern_and_visit.shape[1]) @ by_pattern_and_visit
+            )
+        return np.concatenate(p, axis=1), np.concatenate(b, axis=1).reshape(size, count, -1)
+
+    @property
     def p(self) -> Array:
         """`P_k = sum X'W E_k WX`, `(B, K, T q, T q)`."""
-        return sum_xax(self.moments, self.wew)
+        return self._p_and_b[0]
 
-    @functools.cached_property
+    @property
     def b(self) -> Array:
         """`b_k = sum X'W E_k W r`, `(B, K, T q)`. The coefficients move by `-Phi b_k` with parameter `k`."""
-        size, _, count, visits, _ = self.wew.shape
-        flat = self.wew.transpose(0, 2, 3, 1, 4).reshape(size, count * visits, -1)
-        return np.asarray((flat @ self.rz.reshape(size, -1, self.moments.q)).reshape(size, count, -1))
+        return self._p_and_b[1]
 
     def _sum_traces(self, matrices: Array) -> Array:
         """`sum_p tr(A_p E_k W_p E_l)` for symmetric `A`, `(B, P, T, T) -> (B, K, K)`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Sequence
 
 import attrs
@@ -9,16 +10,27 @@ import numpy as np
 import pandas as pd
 
 import postcard_core as pc
-from postcard_core.toolkit import Estimates, Notes, Settings, Trials, check_choice
+from postcard_core.toolkit import (
+    Estimates,
+    Notes,
+    Outcomes,
+    PlannedTrial,
+    PlanningModel,
+    Settings,
+    Trials,
+    check_choice,
+)
 from postcard_visits.algebra import Array
 from postcard_visits.base import VisitEstimator
-from postcard_visits.design import Design, Moments
+from postcard_visits.design import Design, Moments, find_patterns, shared_columns
 from postcard_visits.likelihood import Likelihood
 from postcard_visits.reading import listed
 from postcard_visits.refusals import Failures, refuse_absent_arms, refuse_thin_visits
 from postcard_visits.reml import Fit, fit_reml, refuse_unfit
 from postcard_visits.structures import COVARIANCES, Linear, structure
-from postcard_visits.tables import COVARIANCE, MODEL
+from postcard_visits.tables import COVARIANCE, MODEL, VisitEstimates
+
+_MANY_PATTERNS = 128
 
 
 @attrs.frozen(eq=False)
@@ -47,6 +59,7 @@ class MixedEstimator(VisitEstimator):
 
     Attributes:
         shared: The terms of the formula that have one coefficient for all visits. The others have one for each.
+            The intercept is `"1"`.
         covariance: `"unstructured"`, `"toeplitz"`, `"ar1"` or `"compound_symmetry"`.
     """
 
@@ -79,6 +92,17 @@ class MixedEstimator(VisitEstimator):
         design, moments, shape = self._prepared(trials, arm, failures)
         return Model(design, moments, shape, fit_reml(moments, shape, failures), arm)
 
+    @abc.abstractmethod
+    def estimate_together(self, trials: Trials, settings: Settings) -> VisitEstimates:
+        """The estimates of a batch, in which each trial keeps sums for the patterns of visits of all."""
+
+    def estimate(self, trials: Trials, settings: Settings) -> VisitEstimates:
+        """With many visits and gaps, trials have few patterns in common, and are cheaper two at a time."""
+        if len(trials) <= 2 or len(find_patterns(~np.isnan(trials.y))[0]) <= _MANY_PATTERNS:
+            return self.estimate_together(trials, settings)
+        pairs = (trials.take(slice(first, first + 2)) for first in range(0, len(trials), 2))
+        return VisitEstimates.joined([self.estimate_together(pair, settings).without_models() for pair in pairs])
+
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         failures = Failures(1)
         for arm in self.modelled_arms(trials):
@@ -88,14 +112,31 @@ class MixedEstimator(VisitEstimator):
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         super().review(estimates, trials, settings, notes)
-        if self.shared_terms and len(set(trials.column_terms)) == 2:
+        is_shared = shared_columns(trials, self.shared_terms)
+        if is_shared[list(trials.arm_columns)].any():
+            notes.add(
+                "A term with the arm is shared between the visits. Unless that part of the effect is the same at all "
+                "of them, the estimate is a blend of the visits and not the effect at the reported one."
+            )
+        if (
+            len(set(np.array(trials.column_terms)[is_shared])) < len(set(self.shared_terms))
+            and not trials.covariates.size
+        ):
             notes.warn(
                 f"shared holds {listed(self.shared_terms)}, but the formula has no term beside the arm, so nothing "
                 "was adjusted for. A shared term must stand in the formula too."
             )
 
+    def planning_model(
+        self, controls: Outcomes, trial: PlannedTrial, settings: Settings, notes: Notes
+    ) -> PlanningModel:
+        if self.shared_terms or self.covariance != "unstructured":
+            notes.add("The formula's size is for an unstructured covariance and no shared term. Check it by simulate.")
+        return super().planning_model(controls, trial, settings, notes)
+
     def describe_model(self) -> str:
-        crossed = f"Every term but {', '.join(self.shared_terms)}" if self.shared_terms else "Every term"
+        shared = ", ".join("the intercept" if term == "1" else term for term in self.shared_terms)
+        crossed = f"Every term but {shared}" if shared else "Every term"
         return (
             f"a mixed model for repeated measures with {COVARIANCES[self.covariance]}, fitted by restricted maximum "
             f"likelihood. {crossed} is crossed with visit."

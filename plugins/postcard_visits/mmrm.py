@@ -58,7 +58,7 @@ class Mmrm(MixedEstimator):
     def modelled_arms(self, trials: Trials) -> Sequence[int | None]:
         return range(trials.n_arms) if self.by_arm else [None]
 
-    def estimate(self, trials: Trials, settings: Settings) -> VisitEstimates:
+    def estimate_together(self, trials: Trials, settings: Settings) -> VisitEstimates:
         at, name, failures = self.position(trials.outcomes), settings.variance.name, Failures(len(trials))
         visits, failed_refit = wanted_visits(trials, at), None
         models = [self.fit_model(trials, arm, failures) for arm in self.modelled_arms(trials)]

@@ -80,7 +80,7 @@ def refuse_absent_levels(moments: Moments, failures: Failures, remedy: str = "")
             lost[:, t, column],
         )
     if crossed < q:
-        ever_seen = moments.summed(moments.patterns.seen.any(axis=1)[None])[:, 0, :q, :q]
+        ever_seen = moments.summed(moments.patterns.seen.sum(axis=1)[None] > 0)[:, 0, :q, :q]
         lost = (diagonal(inverse_root(ever_seen)) == 0) & ~moments.aliased
         for column in np.flatnonzero(lost.any(axis=0)).tolist():
             failures.add(

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from postcard_visits import refusals
-from postcard_visits.algebra import Array, eigenvalue_ratio, inverse, is_positive_definite, pieces
+from postcard_visits.algebra import Array, diagonal, eigenvalue_ratio, inverse, is_positive_definite, pieces
 from postcard_visits.design import Moments, take
 from postcard_visits.likelihood import Likelihood, numbers_for_each_trial
 from postcard_visits.monotone import Regressions
@@ -17,6 +17,8 @@ _MAX_STEPS = 200
 _MAX_HALVINGS = 40
 #: The covariance is singular if its eigenvalues are further apart than this.
 _SINGULAR = 1e-8
+#: A smaller variance of the standardised outcome is rounding error.
+_ROUNDING = 1e-12
 
 
 @attrs.frozen(eq=False)
@@ -58,7 +60,8 @@ def fit_reml(moments: Moments, structure: Linear, failures: Failures, start: Arr
         theta[members], beta[members], converged[members] = _maximise(part, structure, first)
         sigma[members] = structure.sigma(theta[members])
 
-    refusals.refuse_singular(moments, sigma, ~(eigenvalue_ratio(sigma) > _SINGULAR), failures)
+    is_regular = (eigenvalue_ratio(sigma) > _SINGULAR) & (diagonal(sigma).min(axis=-1) > _ROUNDING)
+    refusals.refuse_singular(moments, sigma, ~is_regular, failures)
     failures.add(
         f"The MMRM did not converge{moments.layout.whose}. {refusals.SIMPLER}, or use fewer terms.", ~converged
     )
@@ -102,10 +105,10 @@ def _maximise(moments: Moments, structure: Linear, theta: Array) -> tuple[Array,
 def _step(here: Likelihood) -> tuple[Array, Array, Array]:
     """Fisher's step, or Newton's near the maximum. With it come `score' step`, and whether it is concave here."""
     score, expected, observed = here.derivatives
-    fisher, newton = (inverse(np.stack([expected, observed])) @ score[..., None])[..., 0]
+    fisher, newton = (np.vecdot(inverse(information), score[:, None]) for information in (expected, observed))
     is_concave = is_positive_definite(observed)
     is_near = is_concave & (np.vecdot(score, fisher) < 1)
-    step: Array = np.where(is_near[:, None], newton, fisher)
+    step = np.where(is_near[:, None], newton, fisher)
     return step, np.vecdot(score, step), is_concave
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -20,6 +23,21 @@ def _is_constant(values: Array, rows: Array) -> Array:
     )
 
 
+def _fit(x: Array, y: Array, rows: Array, family: pc.Family | str, settings: Settings) -> Any:
+    """GLMs on some `rows`. Under complete separation a fit may stall on its way to the bound of the means.
+
+    It is then repeated with the responses a millionth of the way towards their mean, which gives it a finite optimum.
+    """
+    fit = functools.partial(
+        fit_glms, x, family=family, weights=rows.astype(np.float64), max_iter=settings.max_iter, tol=settings.tol
+    )
+    first = fit(y)
+    stalled = (first.failure != 0) & ~_is_constant(y, rows)
+    if not stalled.any():
+        return first
+    return fit(y + 1e-6 * stalled[:, None] * (y.mean(axis=-1, where=rows, keepdims=True) - y))
+
+
 def chances_of_staying(trials: Trials, y: Array, settings: Settings) -> tuple[Array, Array]:
     """`G_t`, each participant's chance of being seen at each visit, and whether its model failed, `(B, T)`.
 
@@ -34,8 +52,7 @@ def chances_of_staying(trials: Trials, y: Array, settings: Settings) -> tuple[Ar
         if not len(fitted):
             continue
         x = np.concatenate([trials.x, in_arm * np.nan_to_num(y[:, t - 1, None])], axis=1) if t else trials.x
-        stays, weights = seen[fitted, t].astype(np.float64), at_risk[fitted].astype(np.float64)
-        fit = fit_glms(x[fitted], stays, "binomial", weights, max_iter=settings.max_iter, tol=settings.tol)
+        fit = _fit(x[fitted], seen[fitted, t].astype(np.float64), at_risk[fitted], "binomial", settings)
         chances[fitted, t], failed[fitted, t] = 1 / (1 + np.exp(-fit.eta)), fit.failure != 0
     return chances.cumprod(axis=1), failed
 
@@ -62,9 +79,7 @@ class Regression:
             seen.sum(axis=-1, keepdims=True), 1
         )
         response, is_constant = np.where(seen, response, usual), _is_constant(response, seen)
-        fit = fit_glms(
-            x, response, settings.family, seen.astype(np.float64), max_iter=settings.max_iter, tol=settings.tol
-        )
+        fit = _fit(x, response, seen, settings.family, settings)
         family, z = settings.family.with_parameter(fit.parameter), fit.basis.z
         mu = family.link.inverse(fit.eta)
         weights = np.where(seen, family.link.derivative(fit.eta, mu) ** 2 / family.variance(mu), 0)

@@ -49,6 +49,39 @@ class VisitEstimates(ArmEstimates):
             **more,
         )
 
+    def without_models(self) -> VisitEstimates:
+        return attrs.evolve(self, by_visit=None, working=None)
+
+    @classmethod
+    def joined(cls, parts: Sequence[VisitEstimates]) -> VisitEstimates:
+        """One batch of the trials of several."""
+
+        def stacked(objects: Sequence[Any], name: str) -> Array:
+            return np.concatenate([getattr(one, name) for one in objects])
+
+        def masks(name: str) -> dict[str, Array]:
+            reasons = dict.fromkeys(reason for part in parts for reason in getattr(part, name))
+            return {
+                reason: np.concatenate(
+                    [getattr(part, name).get(reason, np.zeros(len(part.means), bool)) for part in parts]
+                )
+                for reason in reasons
+            }
+
+        df, each_df = parts[0].df, [part.df for part in parts]
+        if isinstance(df, Satterthwaite):
+            df = Satterthwaite(stacked(each_df, "covariance"), stacked(each_df, "errors"))
+        elif isinstance(df, np.ndarray):
+            df = stacked(parts, "df")
+        return cls(
+            means=stacked(parts, "means"),
+            covariance=stacked(parts, "covariance"),
+            df=df,
+            influence=None if parts[0].influence is None else stacked(parts, "influence"),
+            failures=masks("failures"),
+            cautions=masks("cautions"),
+        )
+
 
 def wanted_visits(trials: Trials, at: int) -> list[int]:
     """One analysis shows every visit. A batch of simulated trials needs only the reported one."""

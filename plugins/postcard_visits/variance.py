@@ -62,7 +62,8 @@ def kenward_roger_excess(at: Likelihood, rows: Array) -> Array:
         flat = spread @ matrices.reshape(*matrices.shape[:2], -1)
         return np.asarray(flat.reshape(len(spread), *matrices.shape[1:]))
 
-    by_pattern = (at.wew @ mixed(at.slopes)[:, None]).sum(axis=2) @ at.weights
+    slopes = mixed(at.slopes)
+    by_pattern = sum((wew @ slopes[:, None, few]).sum(axis=2) for few, wew in at.wew()) @ at.weights
     middle = sum_xax(at.moments, by_pattern[:, :, None])[:, 0] - (at.p @ at.phi[:, None] @ mixed(at.p)).sum(axis=1)
     weights = rows @ at.phi[:, None]
     return np.asarray(2 * weights @ middle[:, None] @ weights.mT)
