@@ -21,12 +21,13 @@ docs: .venv/dev
 fuzz: .venv/dev
 	POSTCARD_FUZZ=50 $(BIN)/python -m pytest -q -n auto tests/fuzz
 
-# The comparisons with earth need Rscript and R's earth package.
+# The comparisons with earth and gls need Rscript, and R's earth and nlme packages.
 benchmarks: .venv/dev
-	for name in analysis planning simulation reading mars library; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in analysis planning simulation reading mars library visits; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run
+	$(BIN)/python -m tests.calibration.visits
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

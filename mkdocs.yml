@@ -30,6 +30,7 @@ nav:
       - analysis.md
       - choosing.md
       - examples.md
+      - visits.md
       - prognostic-scores.md
       - planning.md
       - power-curves.md
@@ -42,6 +43,7 @@ nav:
       - methods.md
       - validation.md
       - calibration.md
+      - calibration-visits.md
       - performance.md
   - Extending it:
       - plugin-tutorial.md
