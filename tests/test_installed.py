@@ -52,12 +52,13 @@ def scratch(tmp_path_factory):
     return scratch
 
 
-def test_the_wheel_holds_three_packages_and_runs_the_first_example(scratch):
+def test_the_wheel_holds_its_packages_and_runs_the_first_example(scratch):
     names = zipfile.ZipFile(next(scratch.folder.glob("postcard_core*.whl"))).namelist()
     assert {name.split("/")[0] for name in names if "dist-info" not in name} == {
         "postcard_core",
         "postcard_builtin",
         "postcard_cli",
+        "postcard_visits",
     }
     printed = scratch.run("-c", FIRST_EXAMPLE + "print(pc.__file__)")
     assert "Marginal effect" in printed and str(scratch.folder) in printed

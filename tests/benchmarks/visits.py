@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -100,5 +101,6 @@ def growth():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", pc.PostcardWarning)
     beside_gls(sys.argv[1] if len(sys.argv) > 1 else None)
     growth()
