@@ -119,7 +119,7 @@ FAULTS = [
 
 
 @pytest.mark.parametrize(("data", "options", "message"), FAULTS, ids=[fault[2] for fault in FAULTS])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["mmrm", "doubly_robust"])  # conditional_mean makes the checks of mmrm
 def test_an_analysis_and_a_dry_run_name_the_fault(data, options, message, name):
     for call in (pc.analyze, pc.dry_run):
         with pytest.raises(pc.PostcardError, match=message):
