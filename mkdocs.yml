@@ -32,6 +32,7 @@ nav:
       - choosing.md
       - examples.md
       - survival.md
+      - visits.md
       - prognostic-scores.md
       - planning.md
       - power-curves.md
@@ -46,6 +47,7 @@ nav:
       - validation.md
       - calibration.md
       - calibration-survival.md
+      - calibration-visits.md
       - performance.md
   - Extending it:
       - plugin-tutorial.md

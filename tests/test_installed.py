@@ -59,6 +59,7 @@ def test_the_wheel_holds_its_packages_and_runs_the_first_example(scratch):
         "postcard_builtin",
         "postcard_cli",
         "postcard_survival",
+        "postcard_visits",
     }
     printed = scratch.run("-c", FIRST_EXAMPLE + "print(pc.__file__)")
     assert "Marginal effect" in printed and str(scratch.folder) in printed
