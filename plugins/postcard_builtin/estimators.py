@@ -9,7 +9,16 @@ from typing import ClassVar
 import numpy as np
 
 import postcard_core as pc
-from postcard_core.toolkit import Estimates, GlmEstimator, Notes, OutcomeColumns, Outcomes, Settings, Trials
+from postcard_core.toolkit import (
+    Estimates,
+    GlmEstimator,
+    Notes,
+    OutcomeColumns,
+    Outcomes,
+    Settings,
+    Trials,
+    resolve_component,
+)
 
 
 class Glm(GlmEstimator):
@@ -56,8 +65,10 @@ class Glm(GlmEstimator):
     def add_effect(
         self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator
     ) -> Outcomes:
-        """Move the mean to where the estimand is `effect`, in the family's own way."""
+        """Move the mean to where the estimand is `effect`, in the family's own way. Risks stay risks."""
         family, follow_up = settings.family, controls.get("follow_up")
+        if settings.compares_risks:
+            family = resolve_component(pc.Family, "binomial")  # type: ignore[type-abstract]
         psi0 = float(controls["y"].mean() if follow_up is None else controls["y"].sum() / follow_up.sum())
         psi1 = settings.estimand.reach(effect, psi0, family.bounds)
         y = family.add_effect(outcomes["y"], psi1, psi0, rng)

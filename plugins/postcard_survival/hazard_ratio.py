@@ -169,6 +169,11 @@ class HazardRatio(TimeToEvent):
                 'and the test too liberal. Consider variance="small_sample".'
             )
 
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        if trials.n_arms > 2:  # the events of one pair are not known here
+            return super().count_information(trials)
+        return float(trials.outcomes["event"].sum()), "events"
+
     def add_effect(
         self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator
     ) -> Outcomes:

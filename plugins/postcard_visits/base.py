@@ -160,9 +160,6 @@ class VisitEstimator(pc.Estimator):
         assert isinstance(estimates, VisitEstimates)
         if estimates.failed_refit:
             raise estimates.failed_refit.error(trials)
-        for caution, applies in estimates.cautions.items():
-            if applies[0]:
-                notes.warn(caution)
         if never := int(np.isnan(trials.y[0]).all(axis=0).sum()):
             notes.add(
                 f"{never:,} of the {trials.n:,} participants have no outcome. Their covariates count in the means."

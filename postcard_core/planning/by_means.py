@@ -23,6 +23,7 @@ from postcard_core.planning.sizing import Sizer
 from postcard_core.prognostic.history import History
 from postcard_core.registry.inference import SCORE
 from postcard_core.registry.method import Method
+from postcard_core.registry.resolve import resolve_family
 
 
 @attrs.frozen(eq=False)
@@ -42,8 +43,10 @@ class MeansPlanner:
     ) -> MeansPlanner:
         """Check the design against the controls, before any model is trained."""
         evidence = Evidence(history.y, history.time, {})
-        design = design.settle(evidence.on_the_outcomes_scale(), notes)
-        design = _for_the_test(design, method, history, adjusted, notes)
+        method = for_outcomes(method, history.outcomes, notes)
+        if method.is_binary and (method.is_named or method.inference.name == SCORE):
+            design = attrs.evolve(design, family=resolve_family("binomial"))  # whatever the working model's is
+        design = _for_the_test(design.settle(evidence.on_the_outcomes_scale(), notes), method, history, adjusted)
         sizer.require(design, evidence.moments())
         design.note_other_scale(moments_for(evidence.moments(), 0), notes)
         note_heavy_tails(evidence.response(), notes)
@@ -78,9 +81,9 @@ def means_design(method: Method, target_effect: float, exposure_prob: float, opt
     )
 
 
-def _for_the_test(design: Design, method: Method, history: History, adjusted: Formula, notes: Notes) -> Design:
+def _for_the_test(design: Design, method: Method, history: History, adjusted: Formula) -> Design:
     """With an estimator named, size the test that its analysis will run, unless another `scale` was asked for."""
-    inference = for_outcomes(method, history.outcomes, notes).inference.name
+    inference = method.inference.name
     if not (method.is_named or inference == SCORE):
         return design
     design = attrs.evolve(design, covariates=count_columns(history, adjusted))

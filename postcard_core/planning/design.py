@@ -178,11 +178,11 @@ class Design(Portable):
             )
         if "numerical" in funs.how.values():
             notes.add("The estimand has no symbolic derivative, so its derivatives are numerical.")
-        constant = self.family is None or self.family.variance_ratio(np.array(psi1), np.array(psi0)) == 1
-        if binary and constant and self.var1 is None and psi1 * (1 - psi1) > psi0 * (1 - psi0):
+        taken = 1 if self.family is None else self.family.variance_ratio(np.array(psi1), np.array(psi0))
+        if binary and self.var1 is None and psi1 * (1 - psi1) > (1 + 1e-9) * taken * psi0 * (1 - psi0):
             notes.warn(
-                "The response is binary and its variance will be larger under treatment, but it was taken to stay "
-                'the same, which overstates the power. Pass family="binomial".'
+                "The response is binary and its variance will be larger under treatment than it was taken to be, "
+                'which overstates the power. Pass family="binomial".'
             )
         return attrs.evolve(settled, alternative=side)
 

@@ -223,7 +223,8 @@ def with_block_size(spec: Specification, block_size: int | None) -> Specificatio
 
 def for_resampled(spec: Specification, controls: Cohort, effects: Sequence[float], notes: Notes) -> Specification:
     """The analysis, settled for the outcomes that the controls have once they are given the effects."""
-    method, outcomes, rng = spec.method, controls.outcomes, np.random.default_rng(0)
+    outcomes, rng = controls.outcomes, np.random.default_rng(0)
+    method = spec.for_outcomes(outcomes, Notes()).method
     for effect in effects if method.estimator.effect else ():
         method.estimand.require_reachable("target_effect", effect, (-np.inf, np.inf), method.estimand.test_scale)
     treated = [method.estimator.add_effect(outcomes, outcomes, effect, method.settings, rng) for effect in effects]
@@ -290,7 +291,8 @@ def _check_controls(controls: Cohort, outcome_range: OutcomeRange, spec: Specifi
     low, high = outcome_range.observed
     if low == high:
         raise PostcardError(f"Outcome {formula.response.label!r} is always {low:g} in data_hist. Check the data.")
-    if outcome_range.possible == (0, 1) and "family" in spec.method.estimator.takes and not family.discrete:
+    stays_binary = family.discrete or spec.method.settings.compares_risks
+    if outcome_range.possible == (0, 1) and "family" in spec.method.estimator.takes and not stays_binary:
         notes.warn(f'The outcome is binary, but the {family.name} family does not keep it so. Pass family="binomial".')
 
 

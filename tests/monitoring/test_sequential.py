@@ -145,3 +145,14 @@ def test_stage_wise_inference_in_simulated_paths():
 def test_refusals(options, message):
     with pytest.raises(pc.PostcardError, match=message):
         pc.sequential_design(**{"fractions": [0.5, 1], **options})
+
+
+def test_a_hazard_ratio_is_counted_by_events():
+    rng = np.random.default_rng(0)
+    data = continuous("normal", 0.5)(400, rng)
+    life = rng.exponential(np.exp(0.5 * data.x1 + 0.2 * data.arm))
+    cuts = [data.assign(time=np.minimum(life, end), event=1 * (life < end)) for end in (0.3, 0.8)]
+    fits = [pc.analyze("Surv(time, event) ~ arm + x1", "arm", 0.5, cut, estimator="hazard_ratio") for cut in cuts]
+    look = DESIGN.monitor(fits, max_information=300, alternative="less")
+    assert look.to_frame().information.tolist() == [cut.event.sum() for cut in cuts] and "Events" in str(look)
+    assert stats.norm.sf(look.statistics[-1]) == pytest.approx(fits[-1].test(None, "less").p_value)

@@ -49,3 +49,15 @@ def test_its_simulation_is_of_the_tested_side():
 )
 def test_the_size_delivers_its_power(cell):
     assert 0.88 < check_size(*cell, 3000, 0)["power"] < 0.96
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_a_risk_is_planned_and_simulated_as_one_under_any_working_model(family):
+    history, design = HISTORY.assign(y=1 - HISTORY.y), {"estimand_fun": "risk_ratio", "estimator": "glm"}
+    ours, right = (
+        pc.plan_trial("y ~ 1", history, 0.75, 0.5, family=name, simulate=200, **design) for name in (family, "binomial")
+    )
+    columns = ["n_bound", "n_constant", "n_simulated"]
+    assert ours.to_frame()[columns].equals(right.to_frame()[columns])
+    with pytest.warns(pc.PostcardWarning, match="overstates the power"):
+        pc.plan_trial("y ~ 1", history, 0.75, 0.5, family=family, estimand_fun="risk_ratio")
