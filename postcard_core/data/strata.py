@@ -92,11 +92,11 @@ def pool_small_strata(trials: Trials) -> Trials:
     strata = np.where(np.take_along_axis(pooled, trials.strata, axis=1), trials.n_strata, trials.strata)
     kept, strata = np.unique(strata, return_inverse=True)
     names = (*trials.layout.strata, "pooled")
-    rule = "Where a stratum lacks an arm, the variance pools the smallest strata until none does."
+    rule = "Where a stratum lacks an arm, the analysis pools the smallest strata until none does."
     if len(trials) == 1:
         rule += (
             f" Here those are the {pooled.sum():,} of {trials.n_strata:,} with up to {largest[0, 0]:,} participants, "
-            f"who are {sizes[pooled].sum():,} in all. The estimate does not change."
+            f"who are {sizes[pooled].sum():,} in all."
         )
     layout = attrs.evolve(trials.layout, strata=tuple(names[code] for code in kept), strata_rule=rule)
     return attrs.evolve(trials, strata=strata.reshape(trials.arm.shape), n_strata=len(kept), layout=layout)
