@@ -51,6 +51,7 @@ def test_the_size_delivers_its_power(cell):
     assert 0.88 < check_size(*cell, 3000, 0)["power"] < 0.96
 
 
+@pytest.mark.filterwarnings("ignore:Even at the bound")
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_a_risk_is_planned_and_simulated_as_one_under_any_working_model(family):
     history, design = HISTORY.assign(y=1 - HISTORY.y), {"estimand_fun": "risk_ratio", "estimator": "glm"}
