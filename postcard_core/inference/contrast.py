@@ -147,7 +147,7 @@ class Effects:
 
 
 @attrs.frozen(eq=False)
-class _OwnTestEffects(Effects):
+class OwnTestEffects(Effects):
     """An estimator's own test stands where its estimate is infinite. The interval is then the whole range."""
 
     def _limits_at(self, critical: Array | float) -> tuple[Array, Array]:
@@ -240,7 +240,7 @@ def _given_directly(estimates: PairEstimates, effect: Estimand, pairs: Sequence[
     else:
         gap, gap_cov = chosen(estimates.statistics), np.broadcast_to(unit, cov.shape)
     is_wald = estimates.statistics is None
-    return (Effects if is_wald else _OwnTestEffects)(
+    return (Effects if is_wald else OwnTestEffects)(
         scale,
         value,
         cov,

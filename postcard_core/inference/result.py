@@ -16,7 +16,7 @@ from postcard_core import checks
 from postcard_core.data.arms import Arms, find_label
 from postcard_core.display.base import Displayed, Grid, beside, level_text, number, p_value
 from postcard_core.errors import PostcardError, warn
-from postcard_core.inference.contrast import Effects, Pair
+from postcard_core.inference.contrast import Effects, OwnTestEffects, Pair
 from postcard_core.inference.multiplicity import adjusted
 from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
 from postcard_core.interfaces.margins import OutcomeRange
@@ -289,7 +289,10 @@ class Inference(Displayed, abc.ABC):
         sides = {"greater": "one-sided, for a higher value", "less": "one-sided, for a lower value"}
         way = "" if self._scale.name == "natural" else f", on the {self._scale.name} scale"
         way = _WAYS.get(self._provenance.settings["inference"], way)
-        contradiction = self._effects(self._chosen(pairs)).contradiction(level, margin)
+        effects = self._effects(self._chosen(pairs))
+        if margin is None and isinstance(effects, OwnTestEffects):
+            way = ", by the estimator's own test"
+        contradiction = effects.contradiction(level, margin)
         return f"The p-value is for {null} ({sides.get(alternative, alternative)}{way}). {contradiction}".strip()
 
     def _contrast_grid(self, level: float = 0.95, **test: Any) -> Grid:
