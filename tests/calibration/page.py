@@ -73,7 +73,8 @@ def designs_section(tails):
 
 These use the defaults of `analyze` unless a method is named, and three covariates. Two risks are the controls' and the
 treated, so where they differ the truth lies on a margin. Re-randomisation has 399 draws, at which its exact level is
-2.25%. The methods and their warnings were developed on these designs:
+2.25%. The methods were developed on these designs. The warnings' thresholds were chosen on these and on other sizes,
+allocations and outcomes, a few of which resemble designs further down.
 
 {design_table(tails[tails.stage == "development"])}
 
@@ -140,8 +141,9 @@ With `small_sample`, the cells with a tail outside the aim are {counts}.
 - Continuous and binary outcomes use the difference, and the rest the ratio. The risk is about 40% and the mean count
   about 3. For **rates**, follow-up depends on arm and prognosis. Their ratio averages above the true 1, by at most
   {", ".join(f"{value:.3f} at n = {n:,}" for n, value in bias.items())}.
-- `small_sample` ran at 1:1 and 2:1, and the others at 2:1 under the wrong model. `sandwich` is HC3, `cv` has 10 folds,
-  and `bootstrap` has 200 resamples.
+- `small_sample` ran at 1:1 and 2:1, and the others at 2:1 under the wrong model. `ye`, `sandwich` and `cv` ran only on
+  Gaussian, binomial and Poisson outcomes, which are the easy ones, and `bootstrap` on the first. `sandwich` is HC3, `cv`
+  has 10 folds, and `bootstrap` has 200 resamples.
 - The largest share of failed trials in a cell was {failed}.
 """
 
