@@ -132,7 +132,8 @@ class VisitEstimator(pc.Estimator):
         self, controls: Outcomes, trial: PlannedTrial, settings: Settings, notes: Notes
     ) -> PlanningModel:
         y, visits, family = self.usable(controls["y"]), controls.labels["visit"], settings.family
-        retention, kept = DropoutPlan.shares(~np.isnan(y), visits, trial.options["retention"], notes)
+        at = self.position(controls)
+        retention, kept = DropoutPlan.shares(~np.isnan(y), visits, at, trial.options["retention"], notes)
         psi0, bounds = self._control_mean(controls), self.outcome_range(controls, settings).possible
         psi1 = trial.treated_mean(psi0, bounds)
         if bounds == (0, 1) and family.bounds != (0, 1):
@@ -141,7 +142,7 @@ class VisitEstimator(pc.Estimator):
                 '"doubly_robust", with family="binomial".'
             )
         return DropoutPlan(
-            y=y[: self.position(controls) + 1],
+            y=y[: at + 1],
             visits=visits,
             retention=retention,
             kept=kept,

@@ -7,7 +7,7 @@ Throughout the package there are `B` trials of `n` participants and `k` arms, wi
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -41,12 +41,14 @@ class Layout:
         terms: The formula's term behind each design column.
         crossed: The number of columns that have a coefficient at each visit. They come before the shared ones.
         whose: For messages, the arm if the model is of that arm alone.
+        imputed: The covariate behind each term that marks its imputed values.
     """
 
     visits: Sequence[str]
     terms: Sequence[str]
     crossed: int
     whose: str = ""
+    imputed: Mapping[str, str] = attrs.field(factory=dict)
 
 
 @attrs.frozen(eq=False)
@@ -99,6 +101,7 @@ class Design:
             terms=[terms[column] for column in order],
             crossed=int((~is_shared).sum()),
             whose="" if arm is None else f" in arm {trials.arm_labels[arm]!r}",
+            imputed={term: name for name, term in trials.layout.imputation.indicators.items()},
         )
         return attrs.evolve(
             cls.standardised(layout, basis.z, y),
@@ -158,6 +161,13 @@ def find_patterns(seen: Array) -> tuple[Array, Array]:
     return (present[:, None] & bits) > 0, np.searchsorted(present, codes)
 
 
+def is_unadjusted(trials: Trials) -> bool:
+    """Whether the terms are only the intercept, the arm and any factors that sparse minimisation puts in the model."""
+    is_sparse = trials.layout.scheme == "minimization" and bool(trials.layout.strata_rule)
+    added = len(trials.factors[0]) if is_sparse and trials.factors is not None else 0
+    return len(set(trials.column_terms)) == 2 + added
+
+
 def shared_columns(trials: Trials, shared: Sequence[str]) -> Array:
     """A mask of the design columns whose terms are listed in `shared`."""
 
@@ -168,7 +178,7 @@ def shared_columns(trials: Trials, shared: Sequence[str]) -> Array:
 
     terms = trials.column_terms
     keys, wanted = [key(term) for term in terms], {key(term): term for term in shared}
-    if len(set(terms)) == 2:  # the unadjusted analysis, which has no covariate to share
+    if is_unadjusted(trials):  # it has no covariate to share
         wanted = {found: term for found, term in wanted.items() if found in keys}
     for found, term in wanted.items():
         if found not in keys:

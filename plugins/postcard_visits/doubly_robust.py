@@ -110,7 +110,8 @@ class DoublyRobust(VisitEstimator):
         found = from_influence(trials, predictions.mean(axis=-1), influence, predictions, df if is_small else math.inf)
         floored = ((chances < FLOOR) & seen[:, : chances.shape[1]])[:, : at + 1].any(axis=(1, 2))
         cautions = self.cautions(trials, seen) | {FLOORED: floored, FEW_EVENTS: _has_few_events(trials, y[:, at])}
-        usual = np.nan_to_num(y[:, at]).var(axis=-1) / trials.n
+        centre = np.nansum(y[:, at], axis=-1, keepdims=True) / np.maximum(seen[:, at].sum(axis=-1, keepdims=True), 1)
+        usual = np.nan_to_num(y[:, at] - centre).var(axis=-1) / trials.n
         return VisitEstimates.reporting(
             trials, found, at, failures=reasons, cautions=cautions, working=chances[0], rounding_scale=usual
         )

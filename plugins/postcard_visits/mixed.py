@@ -22,7 +22,7 @@ from postcard_core.toolkit import (
 )
 from postcard_visits.algebra import Array
 from postcard_visits.base import VisitEstimator
-from postcard_visits.design import Design, Moments, find_patterns, shared_columns
+from postcard_visits.design import Design, Moments, find_patterns, is_unadjusted, shared_columns
 from postcard_visits.likelihood import Likelihood
 from postcard_visits.reading import listed
 from postcard_visits.refusals import Failures, refuse_absent_arms, refuse_thin_visits
@@ -118,12 +118,10 @@ class MixedEstimator(VisitEstimator):
                 "A term with the arm is shared between the visits. Unless that part of the effect is the same at all "
                 "of them, the estimate is a blend of the visits and not the effect at the reported one."
             )
-        if (
-            len(set(np.array(trials.column_terms)[is_shared])) < len(set(self.shared_terms))
-            and not trials.covariates.size
-        ):
+        if len(set(np.array(trials.column_terms)[is_shared])) < len(set(self.shared_terms)) and is_unadjusted(trials):
+            rest = " and the minimisation's factors, so nothing else" if trials.covariates.size else ", so nothing"
             notes.warn(
-                f"shared holds {listed(self.shared_terms)}, but the formula has no term beside the arm, so nothing "
+                f"shared holds {listed(self.shared_terms)}, but the formula has no term beside the arm{rest} "
                 "was adjusted for. A shared term must stand in the formula too."
             )
 

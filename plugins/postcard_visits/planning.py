@@ -97,12 +97,22 @@ class DropoutPlan(PlanningModel):
     treat: Callable[[Outcomes, float, np.random.Generator], Outcomes]
 
     @staticmethod
-    def shares(seen: Array, visits: Sequence[str], given: Any, notes: Notes) -> tuple[Array, Array]:
-        """`retention` and `kept`, from who was `seen` in the history. By default the trial is like the history."""
+    def shares(seen: Array, visits: Sequence[str], at: int, given: Any, notes: Notes) -> tuple[Array, Array]:
+        """`retention` and `kept`, from who was `seen` in the history. By default the trial is like the history.
+
+        A visit that fewer came to than to a later one, up to the reported visit `at`, gets the later one's share. The
+        formula then takes no credit for it, and does not count those who came back as lost.
+        """
         in_history = seen.mean(axis=-1)
         if given is None:
             notes.add("The plan expects the history's own share at each visit. Pass retention to expect others.")
-            return np.minimum.accumulate(in_history), np.ones(len(visits))
+            so_far = np.maximum.accumulate(in_history[at::-1])[::-1]
+            if raised := [visits[t] for t in np.flatnonzero(so_far > in_history[: at + 1]).tolist()]:
+                notes.add(
+                    f"In the history, more were seen at a later visit than at {listed(raised)}. A missed visit is no "
+                    "dropout, so the later share is expected there too."
+                )
+            return np.append(so_far[:-1], np.minimum.accumulate(in_history[at:])), np.ones(len(visits))
         retention = expected_shares(given, visits)
         kept = np.minimum.accumulate(np.minimum(retention / np.maximum(in_history, 1e-12), 1))
         if (kept * in_history < retention - 0.02).any():

@@ -15,6 +15,8 @@ from postcard_visits.algebra import Array
 MAX_VISITS = 40
 #: A hyphen is a minus sign only where it does not join a word to the number, as it does in "V-2".
 _NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
+#: A date that ends with its year. Its first number is a day or a month, and says nothing of the order.
+_YEAR_LAST = re.compile(r"(?<![\d./-])\d\d?(?:([./-])\d\d?\1(?:\d\d){1,2}|[/-](?:19|20)\d\d)(?!\d)")
 #: ADaM's codes for a value that was carried from another visit.
 _CARRIED = re.compile(r"\s*(m?[lbw]ocf|lov|wov|bov)\s*", re.IGNORECASE)
 #: A visit is suspect if it has under this share of the outcomes of the best attended one.
@@ -95,6 +97,8 @@ def _order(columns: OutcomeColumns, name: str, labels: Sequence[str], *, is_decl
 
 def _numbers_in(labels: Sequence[str]) -> list[tuple[float, ...]] | None:
     """The numbers in each label, if they tell the labels apart and the words around them are the same in all."""
+    if all(_YEAR_LAST.search(label) for label in labels):
+        return None
     parts = [_NUMBER.split(label.strip()) for label in labels]
     words = {tuple(word.strip().casefold() for word in part[::2]) for part in parts}
     numbers = [tuple(map(float, part[1::2])) for part in parts]

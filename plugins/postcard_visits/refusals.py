@@ -74,9 +74,15 @@ def refuse_absent_levels(moments: Moments, failures: Failures, remedy: str = "")
     layout, q, crossed = moments.layout, moments.q, moments.layout.crossed
     lost: Array = (diagonal(moments.roots)[..., :crossed] == 0) & ~moments.aliased[:, None, :crossed]
     for t, column in np.argwhere(lost.any(axis=0)):
+        term = layout.terms[column]
+        cause = f"nobody with one of its levels was seen there. Merge rare levels{remedy}, or leave the term out."
+        if term in layout.imputed:
+            cause = (
+                f"nobody who lacks {layout.imputed[term]!r} was seen there. The term marks the imputed values. Fill "
+                f'in the covariate beforehand, as with its mean{remedy}, or pass missing="drop".'
+            )
         failures.add(
-            f"The term {layout.terms[column]!r} cannot be estimated at visit {layout.visits[t]!r}{layout.whose}, as "
-            f"when nobody with one of its levels was seen there. Merge rare levels{remedy}, or leave the term out.",
+            f"The term {term!r} cannot be estimated at visit {layout.visits[t]!r}{layout.whose}, as when {cause}",
             lost[:, t, column],
         )
     if crossed < q:
