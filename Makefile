@@ -29,6 +29,7 @@ calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run
 	$(BIN)/python -m tests.calibration.survival
 	$(BIN)/python -m tests.calibration.visits
+	$(BIN)/python -m tests.calibration.looks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -34,7 +34,7 @@ from postcard_survival.base import CENSORING, TimeToEvent, note_events
 from postcard_survival.curves import Details, greenwood_factor, with_observed_shares
 from postcard_survival.figure import draw_curves
 from postcard_survival.history import Curve, with_hazard_ratio, with_incidence
-from postcard_survival.outcome import read_causes, read_events
+from postcard_survival.outcome import ROUNDING, read_causes, read_events
 from postcard_survival.risk_sets import RiskSets
 
 _BEYOND = "tau lies beyond the follow-up of an arm, where its curve is unknown. Lower tau."
@@ -128,9 +128,13 @@ class _AtTau(TimeToEvent, GlmEstimator):
     def _noting_follow_up(self, outcomes: Outcomes, notes: Notes) -> Outcomes:
         """An analysis refuses such a `tau` by arm. This is what a blinded dry run, or a history, can tell."""
         time, last = outcomes["time"], outcomes["time"].max()
-        if self.tau is not None and self.tau > last and not outcomes["event"][time == last].all():
+        if self.tau is None:
+            return outcomes
+        if self.tau > last * (1 + ROUNDING) and not outcomes["event"][time == last].all():
             notes.warn(f"Some data end at time {last:g}, so they can give no estimate at tau = {self.tau:g}.")
-        return outcomes
+        if self.tau < time.min() * (1 - ROUNDING):
+            notes.warn(f"tau = {self.tau:g} lies before every time, the first being {time.min():g}. Check its unit.")
+        return outcomes.replace(time=np.where(np.abs(time - self.tau) <= ROUNDING * self.tau, self.tau, time))
 
     def derive(self, outcomes: Outcomes, arm: Array) -> Array:
         risk = RiskSets.of(outcomes["time"], outcomes["event"], arm, int(arm.max()) + 1)

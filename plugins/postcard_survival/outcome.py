@@ -17,6 +17,8 @@ _CENSORING = re.compile(r"(is|was)?(cnsr|cens|censor|censored|censoring)(fl|flag
 _BARE_COLUMN = re.compile(r"(?:\w*\(\s*)*`?([^`()=<>!&|+*/%-]+)`?[\s)]*")
 _CNSR_AS_EVENT = re.compile(r"(?:I?\(\s*)*`?cnsr`?\s*(?:==\s*1|>=\s*1|>\s*0|!=\s*0)[\s)]*", re.IGNORECASE)
 _MOST_CAUSES = 20
+#: Times that are closer than this share of their size are one time.
+ROUNDING = 1e-10
 
 
 def read_events(columns: OutcomeColumns, event: object, stratify: Sequence[str] = ()) -> Outcomes:
@@ -100,7 +102,18 @@ def _read_time(columns: OutcomeColumns, status: Array) -> Array:
             f"The arguments of Surv() look swapped: the time {name!r} holds only {_listed(time)}, and the event "
             f"{status_name!r} runs up to {status.max():g}. Write Surv({status_name}, {name})."
         )
-    return time
+    return _with_ties_restored(time)
+
+
+def _with_ties_restored(time: Array) -> Array:
+    """Times that differ by rounding error alone, as an age at exit less that at entry can, take their lowest value."""
+    ordered = np.sort(time)
+    steps = np.diff(ordered)
+    is_apart = steps > ROUNDING * ordered[1:]
+    if (is_apart | (steps == 0)).all():
+        return time
+    lowest = ordered[np.append(True, is_apart)]
+    return np.asarray(lowest[np.searchsorted(lowest, time, side="right") - 1])
 
 
 def _advice_on_codes(name: str, status: Array) -> str:

@@ -62,6 +62,8 @@ def nearly_separated(fit: ArmMeans) -> Array:
     # Leverages add up to the number of coefficients, which rules most trials out at no cost.
     may_steer = is_logistic & (z.shape[1] * weights.max(axis=-1) > _LEVERAGE * weights.sum(axis=-1))
     rows = np.flatnonzero(may_steer | fit.glm.separated)
+    if not len(rows):
+        return found
     z, weights, y, mu = z[rows], weights[rows], y[rows], mu[rows]
     leverage = weights * np.einsum("bpn,bpn->bn", z, solve_information(z, weights, fit.glm.basis.aliased[rows]) @ z)
     in_play = ~np.take_along_axis(fit.at_bound, fit.trials.arm, axis=-1)[rows]  # an arm without events has its own note
