@@ -204,7 +204,8 @@ class Table:
 def locate(frame: pd.DataFrame, names: Iterable[str], argument: str = "data") -> dict[str, pd.Series]:
     """The one column of each name."""
     positions: dict[str, list[int]] = {}
-    for position, name in enumerate(frame.columns.tolist()):
+    labels = frame.columns.tolist()
+    for position, name in enumerate(labels):
         positions.setdefault(str(name), []).append(position)
     found = {}
     for name in dict.fromkeys(names):
@@ -213,7 +214,7 @@ def locate(frame: pd.DataFrame, names: Iterable[str], argument: str = "data") ->
             raise PostcardError(f"Column {name!r} is not in {argument}.{hint}")
         if len(positions[name]) > 1:
             raise PostcardError(f"{argument} has several columns named {name!r}. Rename or drop the others.")
-        found[name] = frame[frame.columns[positions[name][0]]]
+        found[name] = frame[labels[positions[name][0]]]
     return found
 
 

@@ -25,8 +25,9 @@ if __name__ == "__main__":
     rng = np.random.default_rng(0)
     small, large = logistic_trial(200, rng), logistic_trial(1_000_000, rng, 20)
     assert np.isclose(ours(small).estimate, recipe(small))
+    turns = [(seconds(lambda: ours(small), 50), seconds(lambda: recipe(small), 10)) for _ in range(10)]
     rows = [
-        row("200 rows x 4 covariates", seconds(lambda: ours(small), 50), seconds(lambda: recipe(small), 50)),
+        row("200 rows x 4 covariates", *np.min(turns, axis=0)),
         row("1,000,000 x 20", seconds(lambda: ours(large), 3), seconds(lambda: recipe(large), 2)),
         row(
             "2,000 bootstrap replicates, 200 x 4",
