@@ -142,8 +142,8 @@ With `small_sample`, the cells with a tail outside the aim are {counts}.
   about 3. For **rates**, follow-up depends on arm and prognosis. Their ratio averages above the true 1, by at most
   {", ".join(f"{value:.3f} at n = {n:,}" for n, value in bias.items())}.
 - `small_sample` ran at 1:1 and 2:1, and the others at 2:1 under the wrong model. `ye`, `sandwich` and `cv` ran only on
-  Gaussian, binomial and Poisson outcomes, which are the easy ones, and `bootstrap` on the first. `sandwich` is HC3, `cv`
-  has 10 folds, and `bootstrap` has 200 resamples.
+  Gaussian, binomial and Poisson outcomes, which are the easy ones, and `bootstrap` on the first. `sandwich` is HC3,
+  `cv` has 10 folds, and `bootstrap` has 200 resamples.
 - The largest share of failed trials in a cell was {failed}.
 """
 
