@@ -41,6 +41,11 @@ def row_mean(values: Array, weights: Array | None) -> Array:
     return np.asarray(np.vecdot(values, weights) / weights.sum(axis=-1))
 
 
+def all_zero_or_one(values: Array) -> Array:
+    """Whether the values along the last axis are all 0 or 1."""
+    return np.asarray(((values == 0) | (values == 1)).all(axis=-1))
+
+
 def group_sums(values: Array | None, groups: Array, size: int) -> Array:
     """Sums of `values` (counts for `None`) by group, `(..., n) -> (..., size)`."""
     rows = groups.reshape(-1, groups.shape[-1])

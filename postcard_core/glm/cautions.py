@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from postcard_core.arrays import Array, group_sums
+from postcard_core.arrays import Array, all_zero_or_one, group_sums
 from postcard_core.glm.means import ArmMeans, own_arm
 from postcard_core.glm.solver import solve_information
 from postcard_core.interfaces.estimator import Settings
@@ -37,8 +37,7 @@ _Z = 1.96
 
 def cautions(fit: ArmMeans, settings: Settings) -> dict[str, Array]:
     """For each warning, the trials that draw it."""
-    y = fit.trials.y
-    is_binary = ((y == 0) | (y == 1)).all(axis=-1) & (fit.trials.follow_up is None)
+    is_binary = all_zero_or_one(fit.trials.y) & (fit.trials.follow_up is None)
     found = {} if settings.inference == "rerandomization" else {SEPARATION: nearly_separated(fit)}
     if not is_binary.all():
         skewed, unequal = _skewness(fit, is_relative=not settings.estimand.ignores_a_shift)

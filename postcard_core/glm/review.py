@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from postcard_core.arrays import Array, group_sums
+from postcard_core.arrays import Array, all_zero_or_one, group_sums
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.glm.failures import Failure
@@ -54,7 +54,7 @@ def note_redundancy(trials: Trials, aliased: Array, notes: Notes) -> None:
 def note_fit(fit: ArmMeans, notes: Notes) -> None:
     trials, family = fit.trials, fit.plug_in.family
     note_redundancy(trials, fit.glm.basis.aliased[0], notes)
-    is_binary = trials.follow_up is None and bool(((trials.y == 0) | (trials.y == 1)).all())
+    is_binary = trials.follow_up is None and bool(all_zero_or_one(trials.y).all())
     for arm in np.flatnonzero(fit.at_bound[0]):
         everyone = f"Every outcome in arm {trials.arm_labels[arm]!r} is {fit.psi[0, arm]:g}"
         if fit.plug_in.of_risks:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array, group_sums
+from postcard_core.arrays import Array, all_zero_or_one, group_sums
 from postcard_core.data.outcome import Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
@@ -70,7 +70,7 @@ def for_outcomes(method: Method, outcomes: Outcomes, notes: Notes) -> Method:
     """The method with its `inference` settled. Where an estimator is named, a binary outcome gets the score test."""
     name = method.inference.name
     is_binary = method.estimator.averages_outcome and "follow_up" not in outcomes.arrays
-    is_binary = is_binary and bool(((outcomes["y"] == 0) | (outcomes["y"] == 1)).all())
+    is_binary = is_binary and bool(all_zero_or_one(outcomes["y"]).all())
     if name == SCORE and not is_binary:
         raise PostcardError(
             'inference="score" compares risks, so it needs an outcome of 0 and 1 without follow-up time. Leave it out, '

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from postcard_core.arrays import Array
+from postcard_core.arrays import Array, all_zero_or_one
 from postcard_core.errors import Notes
 
 #: The variance over the squared mean deviation. It is 1.6 for a normal variable, and 1.8 for an exponential one.
@@ -19,7 +19,7 @@ def has_heavy_tails(response: Array) -> Array:
     squares = deviations**2
     is_heavy = squares.mean(axis=-1) > _TAIL_WEIGHT * deviations.mean(axis=-1) ** 2
     rests_on_one = squares.max(axis=-1) > _LARGEST_SHARE * squares.sum(axis=-1)
-    return np.asarray(is_heavy & rests_on_one & ~((response == 0) | (response == 1)).all(axis=-1))
+    return np.asarray(is_heavy & rests_on_one & ~all_zero_or_one(response))
 
 
 def note_heavy_tails(response: Array, notes: Notes) -> None:

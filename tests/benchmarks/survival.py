@@ -5,13 +5,12 @@ The two estimate different things, a marginal and a conditional ratio, from the 
 
 import resource
 import sys
-import time
 
 import numpy as np
 import pandas as pd
 
 import postcard_core as pc
-from tests.benchmarks.timing import print_table
+from tests.benchmarks.timing import cpu_seconds, print_table
 
 FORMULA = "Surv(time, event) ~ arm + x0 + x1 + x2 + x3"
 SIMULATED = 2000
@@ -32,17 +31,6 @@ def cox(data):
     from lifelines import CoxPHFitter
 
     return CoxPHFitter().fit(data, "time", "event")
-
-
-def cpu_seconds(function, repeats):
-    """The least processor time of several runs, after one that warms caches and imports."""
-    function()
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def row(name, our_time, their_time):

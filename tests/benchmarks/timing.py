@@ -6,15 +6,19 @@ import numpy as np
 import pandas as pd
 
 
-def seconds(function, repeats=5):
+def seconds(function, repeats=5, clock=time.perf_counter):
     """The best of several runs, after one that warms caches and imports."""
     function()
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
+
+
+def cpu_seconds(function, repeats):
+    return seconds(function, repeats, time.process_time)
 
 
 def print_table(header, rows):

@@ -7,7 +7,6 @@ on a simulated trial of the same size.
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import postcard_core as pc
-from tests.benchmarks.timing import print_table
+from tests.benchmarks.timing import cpu_seconds, print_table
 from tests.visits.populations import Population
 
 GLS = """
@@ -29,17 +28,6 @@ cat(min(replicate(5, sum(system.time(fit())[1:2]))))
 MMRM = {"estimator": {"name": "mmrm", "visit": "visit"}, "participant": "id"}
 JUMP = {**MMRM, "estimator": {"name": "conditional_mean", "visit": "visit", "strategy": "jump_to_reference"}}
 FORMULA, GAPS, MONOTONE = "y ~ arm + x + w", Population(missed=0.1), Population()
-
-
-def cpu_seconds(function, repeats):
-    """The best of several runs, after one that warms caches and imports."""
-    function()
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def gls_seconds(data, formula):
