@@ -54,6 +54,8 @@ class PlanningModel(abc.ABC):
 
     Only `variance` must be written, and `control_mean` if the estimator has arm means. The planner does the rest:
     out-of-sample predictions, sizes with their intervals, power curves, simulation and the report.
+
+    If the estimator has a `cluster_column`, every size and allowance counts clusters in place of participants.
     """
 
     @abc.abstractmethod

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from postcard_core.arrays import Array
+from postcard_core.data.clusters import Members
 from postcard_core.data.formula import Formula, parse_formula
 from postcard_core.data.missing import find_gaps
 from postcard_core.data.selection import Rows
@@ -76,3 +77,13 @@ def count_columns(history: History, adjusted: Formula) -> int:
     """The number of coefficients that the covariates cost."""
     _, columns = Features.learn(adjusted, history.covariates(adjusted), "scaled")
     return int(np.linalg.matrix_rank(columns)) if columns.size else 0
+
+
+def count_cluster_columns(history: History, adjusted: Formula) -> float:
+    """What the covariates cost in clusters: each counts by the share of its variance that lies between clusters."""
+    _, columns = Features.learn(adjusted, history.covariates(adjusted), "scaled")
+    if not columns.size:
+        return 0
+    directions, lengths, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+    members = Members.of(history.outcomes["cluster"])
+    return float(np.sum(members.means(directions[:, lengths > 1e-8 * lengths[0]].T) ** 2 * members.sizes))

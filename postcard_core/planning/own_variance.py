@@ -2,7 +2,8 @@
 
     n = (z(1 - alpha / 2) + z(power))^2 v / distance^2 + allowance
 
-`distance` runs from the margin to the target on the scale of the test. The allowance is for a small trial.
+`distance` runs from the margin to the target on the scale of the test. The allowance is for a small trial. Where
+clusters are randomised, `n` counts them, and `v` is per cluster.
 """
 
 from __future__ import annotations
@@ -18,11 +19,13 @@ from scipy import special
 
 from postcard_core import checks
 from postcard_core.arrays import Array
+from postcard_core.data.clusters import check_historical_clusters
 from postcard_core.data.formula import Formula
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
-from postcard_core.planning.controls import count_columns
+from postcard_core.planning.controls import count_cluster_columns, count_columns
 from postcard_core.planning.curves import PowerCurve
 from postcard_core.planning.findings import Account, Row, Sizes
 from postcard_core.planning.hypothesis import (
@@ -37,6 +40,7 @@ from postcard_core.planning.sizing import RETAINED, Sizer
 from postcard_core.prognostic.history import History
 from postcard_core.registry.method import Method
 from postcard_core.registry.resolve import EstimatorSpec, resolve
+from postcard_core.simulation.randomisation import fixed_arms
 
 _TEST = {"margin": None, "alpha": 0.05, "alternative": None}
 _RESAMPLES = 400
@@ -68,6 +72,22 @@ def planned_trial(method: Method, target_effect: float, exposure_prob: float, gi
     )
 
 
+def size_without_history(
+    model: PlanningModel, trial: PlannedTrial, power: float, bounds: tuple[float, float]
+) -> tuple[float, dict[str, Any]]:
+    """The unrounded size of the unadjusted analysis, by a `model` that is made of plain numbers, and what is tested.
+
+    `bounds` is the range of an arm's mean.
+    """
+    test, distance = _hypothesis(trial, model.control_mean(), bounds)
+    allowance = model.allowance(small_trial_cost(0, trial.exposure_prob, trial.alpha))
+    return _analysed(model.variance(None, np.arange(0)), distance, trial.alpha, power) + allowance, test
+
+
+def _analysed(variance: Any, distance: float, alpha: float, power: float) -> Any:
+    return (normal_critical(alpha) + required_power(power, alpha)) ** 2 * variance / distance**2
+
+
 @attrs.frozen(eq=False)
 class OwnPlanner:
     """Gives each analysis one size.
@@ -83,7 +103,7 @@ class OwnPlanner:
     history: History
     test: Mapping[str, Any]
     distance: float
-    covariates: int
+    covariates: float
     seed: int
 
     @classmethod
@@ -104,17 +124,31 @@ class OwnPlanner:
             for name, value in (("target_effect", design.target_effect), ("The margin", design.margin)):
                 if value is not None:
                     design.estimand.require_reachable(name, value, (-math.inf, math.inf), design.estimand.test_scale)
+        check_historical_clusters(history.outcomes, notes)
         model = estimator.planning_model(history.outcomes, design, settings, notes)
         if simulated and type(model).enrol is PlanningModel.enrol:
             raise estimator.lacks("enrol in its planning model", "check a plan by simulation", "Leave out simulate.")
         if history.groups is None:
             history = attrs.evolve(history, groups=model.units())
         bounds = estimator.outcome_range(history.outcomes, settings).possible
-        test, distance = _hypothesis(design, estimator, model.control_mean(), bounds)
+        psi0 = None if estimator.effect else model.control_mean()
+        if psi0 is None and estimator.effect is None:
+            raise estimator.lacks("control_mean in its planning model", "plan a trial", "Tell its author.")
+        test, distance = _hypothesis(design, psi0, bounds, estimator.effect)
         design = attrs.evolve(design, alternative=test["alternative"])
-        planner = cls(design, model, sizer, history, test, distance, count_columns(history, adjusted), settings.seed)
+        covariates = (count_cluster_columns if estimator.cluster_column else count_columns)(history, adjusted)
+        planner = cls(design, model, sizer, history, test, distance, covariates, settings.seed)
         planner._size(UNADJUSTED, planner._variance(None))
         return planner
+
+    @property
+    def _counts_clusters(self) -> bool:
+        return "cluster" in self.history.outcomes.arrays
+
+    def _clusters_by_arm(self, n: int) -> dict[str, int]:
+        treated = self.design.exposure_prob
+        arms = fixed_arms(np.array([1 - treated, treated]), n).tolist()
+        return dict(zip(("n_control", "n_treated"), arms, strict=True)) if self._counts_clusters else {}
 
     def check_score(self, predictions: Array) -> None:
         """A ready score may have any unit: the model judges it."""
@@ -134,9 +168,8 @@ class OwnPlanner:
 
     def _size(self, analysis: str, variance: Any) -> Array:
         """The number to enrol, in whole arms."""
-        quantiles = normal_critical(self.design.alpha) + required_power(self.sizer.power, self.design.alpha)
-        analysed = quantiles**2 * variance / self.distance**2 + self._allowance(analysis)
-        return self.sizer.enrolled(self.design, analysed)
+        analysed = _analysed(variance, self.distance, self.design.alpha, self.sizer.power)
+        return self.sizer.enrolled(self.design, analysed + self._allowance(analysis))
 
     def _power(self, analysis: str, variance: float, enrolled: Array) -> Array:
         effective = np.maximum(enrolled * (1 - self.sizer.dropout) - self._allowance(analysis), 0)
@@ -164,16 +197,19 @@ class OwnPlanner:
             variance = self._variance(predicted)
             n = int(self._size(analysis, variance))
             low, high = (int(end) if np.isfinite(end) else None for end in self._size(analysis, variances))
-            own = self.model.columns(n * (1 - self.sizer.dropout), predicted)
+            own = {**self._clusters_by_arm(n), **self.model.columns(n * (1 - self.sizer.dropout), predicted)}
             saving = 1 - n / rows[0]["n"] if rows else 0.0
             rows.append(
                 {"analysis": analysis, "variance": variance, "n": n, "saving": saving, "n_low": low, "n_high": high}
-                | dict(own)
+                | own
             )
         _note_limits(rows, notes)
+        if min(row["n"] for row in rows) < 100 and not self._counts_clusters:
+            notes.add("The formulas are for large samples. Check sizes under 100 by simulation.")
         self.model.review(min(row["n"] for row in rows) * (1 - self.sizer.dropout), notes)
         design = self.design
         shared = {name: getattr(design, name) for name in ("target_effect", "alpha", "exposure_prob")}
+        shared |= {"n_counts": "clusters"} if self._counts_clusters else {}
         return Sizes(
             rows=rows,
             sensitivity=self._sensitivity(rows[0]["variance"], rows[-1]["variance"]) if PROGNOSTIC in analyses else [],
@@ -198,15 +234,14 @@ class OwnPlanner:
 
 
 def _hypothesis(
-    design: PlannedTrial, estimator: Estimator, psi0: float | None, bounds: tuple[float, float]
+    design: PlannedTrial, psi0: float | None, bounds: tuple[float, float], effect: Effect | None = None
 ) -> tuple[dict[str, Any], float]:
     """What is tested, and how far the target lies beyond the margin on the scale of the test."""
     estimand, target, means = design.estimand, design.target_effect, {}
-    if estimator.effect is not None:
-        scale, no_effect = estimand.test_scale, estimator.effect.null
-    elif psi0 is None:
-        raise estimator.lacks("control_mean in its planning model", "plan a trial", "Tell its author.")
+    if effect is not None:
+        scale, no_effect = estimand.test_scale, effect.null
     else:
+        assert psi0 is not None
         psi1 = design.treated_mean(psi0, bounds)
         estimand.verify_derivatives(psi1, psi0)
         scale, no_effect = estimand.scale_at(np.array([psi0, psi1])), float(estimand.functions.f(psi0, psi0))
@@ -229,5 +264,3 @@ def _note_limits(rows: list[Row], notes: Notes) -> None:
             notes.add(f"{row['analysis']}: out of sample it predicts no better than the mean, so expect no saving.")
     if any(row["n_high"] is None for row in rows):
         notes.warn("The history is too small to put an upper limit on the size. Add controls.")
-    if min(row["n"] for row in rows) < 100:
-        notes.add("The formulas are for large samples. Check sizes under 100 by simulation.")

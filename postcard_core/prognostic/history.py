@@ -89,11 +89,14 @@ class History:
         note_arm_in_history(together, table, notes)
 
         studies = None if groups is None else as_labels(table[groups]).codes
-        repeats = _repeated_people(rows, completeness.kept, table, together.covariates, studies, notes)
+        clusters = outcomes.get("cluster")
+        if clusters is None:
+            together_in_folds = _repeated_people(rows, completeness.kept, table, together.covariates, studies, notes)
+        else:  # a cluster's rows are bound to share covariates, and anyone's repeated rows lie within one
+            together_in_folds = clusters
         kept = np.arange(len(people))[completeness.kept]
-        history = cls(
-            formulas, table, outcomes, target.y, target.follow_up, _inseparable(studies, repeats), kept, people.frame
-        )
+        inseparable = _inseparable(studies, together_in_folds)
+        history = cls(formulas, table, outcomes, target.y, target.follow_up, inseparable, kept, people.frame)
         for formula in formulas.values():  # a fault of the data should be an error, not a failed learner
             Features.learn(formula, history.covariates(formula), "numeric")
         return history
@@ -147,7 +150,9 @@ class History:
         groups = len(np.unique(self.groups))
         if groups < 2:
             raise PostcardError(
-                "Grouped folds need at least two groups, and nested ones three. Leave groups out, or add studies."
+                "Grouped folds need at least two groups, and nested ones three. "
+                + ("Add clusters" if "cluster" in self.outcomes.arrays else "Leave groups out")
+                + ", or add studies."
             )
         if groups < count:
             notes.add(f"There are only {groups} groups, so each is a fold of its own.")
@@ -209,7 +214,7 @@ def _repeated_people(
 
 
 def _inseparable(studies: Array | None, people: Array | None) -> Array | None:
-    """Groups of rows that split no study and no participant."""
+    """Groups of rows that split no study, and no participant or cluster."""
     if studies is None or people is None:
         return people if studies is None else studies
     if joint_codes([people, studies]).max() + 1 == len(np.unique(people)):

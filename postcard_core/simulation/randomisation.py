@@ -20,7 +20,10 @@ from postcard_core.errors import PostcardError
 
 @attrs.frozen(eq=False)
 class Scheme:
-    """A randomisation scheme. `block` holds the arms of one permuted block."""
+    """A randomisation scheme. `block` holds the arms of one permuted block.
+
+    Beside the kinds that users name there is `"fixed"`, which deals out arms of fixed sizes, as is done with clusters.
+    """
 
     kind: str
     probabilities: Array
@@ -57,4 +60,12 @@ class Scheme:
         if self.kind == "minimization":
             factors = np.array([as_labels(table[name]).codes for name in self.strata])
             return minimise(in_trials(factors, batch), self.probabilities, rng, self.steered)
+        if self.kind == "fixed":
+            arms = np.repeat(np.arange(len(self.probabilities)), fixed_arms(self.probabilities, shape[1]))
+            return rng.permuted(np.tile(arms, (batch, 1)), axis=1)
         return randomise_simply(self.probabilities, shape, rng)
+
+
+def fixed_arms(probabilities: Array, n: int) -> Array:
+    """Whole arms that add up to `n`."""
+    return np.diff(np.floor(n * np.cumsum(probabilities) + 0.5).astype(np.intp), prepend=0)

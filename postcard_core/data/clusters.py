@@ -1,0 +1,69 @@
+"""Participants who were randomised in clusters, for the steps that must then take whole ones."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from postcard_core.arrays import Array
+from postcard_core.data.outcome import Outcomes
+from postcard_core.data.trial import Trials
+from postcard_core.errors import Notes, PostcardError
+
+_FEWEST_IN_HISTORY, _ENOUGH_IN_HISTORY = 4, 30
+
+
+@attrs.frozen(eq=False)
+class Members:
+    """Who is in each cluster: `order` lists the participants, cluster by cluster."""
+
+    order: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, codes: Array) -> Members:
+        counts = np.bincount(codes)
+        return cls(np.argsort(codes, kind="stable"), counts[counts > 0])
+
+    @property
+    def starts(self) -> Array:
+        """Where each cluster begins in `order`."""
+        return np.asarray(np.cumsum(self.sizes) - self.sizes)
+
+    def of_clusters(self, picks: Array) -> tuple[Array, Array]:
+        """The participants of some clusters, which may repeat, and each one's place in `picks`."""
+        sizes = self.sizes[picks]
+        place = np.repeat(np.arange(len(picks)), sizes)
+        return self.order[np.arange(len(place)) + (self.starts[picks] - np.cumsum(sizes) + sizes)[place]], place
+
+    def means(self, values: Array) -> Array:
+        """`(..., participants) -> (..., clusters)`."""
+        return np.asarray(np.add.reduceat(values[..., self.order], self.starts, axis=-1) / self.sizes)
+
+
+def check_historical_clusters(controls: Outcomes, notes: Notes) -> None:
+    """Plans and simulations learn from a history's clusters, if it has any, how much clusters differ."""
+    if "cluster" not in controls.arrays:
+        return
+    count = len(np.unique(controls["cluster"]))
+    if count < _FEWEST_IN_HISTORY:
+        raise PostcardError(
+            f"The history has {count} clusters, but it takes at least {_FEWEST_IN_HISTORY} to tell how clusters "
+            "differ. Add clusters, or take their correlation from elsewhere, and use samplesize_cluster."
+        )
+    if count < _ENOUGH_IN_HISTORY:
+        notes.warn(
+            f"The history has only {count} clusters, so power and sizes are less certain than their errors and "
+            "intervals say. Try a correlation from elsewhere too, in samplesize_cluster."
+        )
+
+
+def as_randomised(trials: Trials) -> Trials:
+    """One trial, for checks of its randomisation. With clusters, the means of each stand in for its participants."""
+    if "cluster" not in trials.outcomes.arrays:
+        return trials
+    members = Members.of(trials.outcomes["cluster"][0])
+    outcomes = Outcomes({name: members.means(values) for name, values in trials.outcomes.arrays.items()})
+    arm = trials.arm[:, members.order[members.starts]]
+    x, shift = members.means(trials.x), members.means(trials.arm_shift)
+    return attrs.evolve(trials, outcomes=outcomes, arm=arm, x=x, arm_shift=shift, strata=None, factors=None)
