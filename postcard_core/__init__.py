@@ -1,5 +1,9 @@
 """Analyse and plan randomised trials: GLM plug-in estimates, prognostic scores, power and simulation."""
 
+from postcard_core.adaptive.operation import AdaptiveSimulation
+from postcard_core.adaptive.reestimate import reestimate_sample_size
+from postcard_core.adaptive.simulate import simulate_adaptive
+from postcard_core.adaptive.size import ReestimatedSize
 from postcard_core.analysis.analyze import analyze, rctglm, rctglm_with_prognosticscore
 from postcard_core.analysis.dry_run import dry_run
 from postcard_core.analysis.pool import PooledAnalysis, pool
@@ -37,6 +41,7 @@ _keep_former_paths()
 
 __all__ = [
     "PLUGIN_API_VERSION",
+    "AdaptiveSimulation",
     "Analysis",
     "Covariance",
     "Estimand",
@@ -52,6 +57,7 @@ __all__ = [
     "Power",
     "PowerCurve",
     "PrognosticModel",
+    "ReestimatedSize",
     "SampleSize",
     "SequentialDesign",
     "Simulation",
@@ -74,6 +80,7 @@ __all__ = [
     "power_nc",
     "rctglm",
     "rctglm_with_prognosticscore",
+    "reestimate_sample_size",
     "register",
     "repeat_power_linear",
     "repeat_power_marginaleffect",
@@ -81,6 +88,7 @@ __all__ = [
     "samplesize_marginaleffect",
     "samplesize_nc",
     "sequential_design",
+    "simulate_adaptive",
     "simulate_trials",
     "variance_ancova",
 ]

@@ -14,9 +14,11 @@ from postcard_core.display.base import literal as plot_text
 from postcard_core.errors import Notes
 from postcard_core.files import write_atomic
 from postcard_core.glm.basis import orthonormalise
+from postcard_core.glm.blinded import PooledFit
 from postcard_core.glm.estimator import GlmEstimator
 from postcard_core.glm.regression import fit_glm, fit_glms
 from postcard_core.inference.contrast import contrast as wald_contrasts
+from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
 from postcard_core.interfaces.estimator import Example, Settings, Target
@@ -33,6 +35,8 @@ __all__ = [
     "PLOT_COLOURS",
     "AnalysisOptions",
     "ArmEstimates",
+    "BlindVariance",
+    "BlindedPlan",
     "ColumnUses",
     "Effect",
     "Estimates",
@@ -46,6 +50,7 @@ __all__ = [
     "PlannedTrial",
     "PlanningModel",
     "PlanningOptions",
+    "PooledFit",
     "ScoredOptions",
     "Settings",
     "Target",

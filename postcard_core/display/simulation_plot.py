@@ -42,3 +42,27 @@ def draw_simulation(replicates: pd.DataFrame, contrasts: pd.DataFrame, level: fl
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(ticker.PercentFormatter(1))
     return figure
+
+
+def draw_sizes(replicates: pd.DataFrame, planned: int) -> Figure:
+    """The final sizes of adaptive trials, stacked by their decisions."""
+    figure, (axes,) = canvas(7, 4.2)
+    groups = {str(decision): part.n for decision, part in replicates.groupby("decision", observed=True)}
+    low, high = replicates.n.min(), replicates.n.max()
+    width = -(-(high - low + 1) // 50)  # whole participants, so that no bar holds more sizes than another
+    colours = {"efficacy": COLOURS[0], "no efficacy": COLOURS[1], "futility": COLOURS[4]}
+    axes.hist(
+        list(groups.values()),
+        np.arange(low, high + width + 1, width) - 0.5,
+        weights=[np.full(len(sizes), 1 / len(replicates)) for sizes in groups.values()],
+        stacked=True,
+        color=[colours[decision] for decision in groups],
+        label=[
+            f"{decision.capitalize()}: {percent(len(sizes) / len(replicates), 1)}" for decision, sizes in groups.items()
+        ],
+    )
+    axes.axvline(planned, color="black", linewidth=1, label=f"Planned: {planned:,}")
+    axes.legend(frameon=False)
+    axes.set(xlabel="Participants enrolled", ylabel="Share of trials")
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    return figure

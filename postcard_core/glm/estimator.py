@@ -8,20 +8,27 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array
+from postcard_core.arrays import Array, all_zero_or_one
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm import review
 from postcard_core.glm.basis import orthonormalise
+from postcard_core.glm.blinded import PooledFit, is_for_counts, of_a_risk
 from postcard_core.glm.cautions import cautions
 from postcard_core.glm.covariance import covariance_of_means
 from postcard_core.glm.failures import Failure
 from postcard_core.glm.means import ArmMeans, PlugIn, design_failures, estimate_means
 from postcard_core.glm.solver import Controls, solve
+from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.estimator import Estimator, Settings, Target
 from postcard_core.interfaces.margins import OutcomeRange
+
+_FOLLOW_UP = (
+    "The size is for participants who are followed as long as these have been. If some are still in follow-up, it is "
+    'too large: blank their counts, and pass missing="drop".'
+)
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -43,6 +50,11 @@ class GlmEstimator(Estimator):
     defaults: ClassVar[Mapping[str, Any]] = {"variance": "small_sample"}
     supports: ClassVar[Collection[str]] = ("arm_interactions", "multi_arm", "permuted_block", "minimization")
     variances: ClassVar[Mapping[str, str] | None] = None
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that estimates in its own way has another variance, so it must not inherit the blinded one."""
+        if "estimate" in vars(cls) and "blind_variance" not in vars(cls):
+            cls.blind_variance = Estimator.blind_variance  # type: ignore[method-assign]
 
     def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
         """By default the outcome's numbers, as `"y"`."""
@@ -95,6 +107,16 @@ class GlmEstimator(Estimator):
     def planning_target(self, controls: Outcomes, settings: Settings) -> Target:
         """The derived number, with everyone in one arm."""
         return GlmEstimator.prognostic_target(self, controls, settings)
+
+    def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
+        """From the GLM without the arm's columns. The variance function splits its residual variance."""
+        y, family = self.derive(trials.outcomes, np.zeros_like(trials.arm)), settings.family
+        fit = PooledFit.of(trials, y, settings)
+        is_count = is_for_counts(family) and not settings.compares_risks
+        if trials.follow_up is None and all_zero_or_one(y).all() and not is_count:
+            return fit.split(plan, (0, 1), of_a_risk)
+        found = fit.split(plan, family.bounds, None if is_count else family.variance)
+        return attrs.evolve(found, remarks={_FOLLOW_UP: np.full(len(y), trials.follow_up is not None)})
 
     def blind_residuals(self, trials: Trials, settings: Settings) -> Array:
         """Those of the GLM without the arm's columns, or from the mean where that cannot be fitted."""

@@ -16,6 +16,7 @@ from postcard_core.data.expression import arguments_of
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.component import ComponentWithFields
 from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimand import Estimand
@@ -173,6 +174,10 @@ class Estimator(ComponentWithFields, abc.ABC):
         raise self.lacks(
             "count_information", "be monitored from its results", "Pass estimates and std_errors on the test's scale."
         )
+
+    def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
+        """For re-estimating the size: the final analysis's variance, from trials whose arms are made up."""
+        raise self.lacks("blind_variance", "have its size re-estimated from blinded data", "Plan a fixed size.")
 
     def blind_residuals(self, trials: Trials, settings: Settings) -> Array:
         """For re-randomisation: residuals that are made without the arms, `(B, n)`, and rise with an arm's mean."""

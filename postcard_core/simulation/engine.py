@@ -7,7 +7,8 @@ workers nor `n_sim` changes any trial. Trials that lost rows are analysed togeth
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -30,6 +31,7 @@ from postcard_core.simulation.sources import Draw, FromFunction, Source
 #: Participants per chunk: enough to hide Python's overhead, and few enough to stay in the processor's cache.
 CHUNK_ROWS = 40_000
 _CHUNKS_PER_TASK = 10
+_T = TypeVar("_T")
 FIGURES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 
 
@@ -88,11 +90,14 @@ class Replicates:
 
 @attrs.frozen(eq=False)
 class Engine:
+    """A trial with fewer than `n` participants has lost rows, unless the trials are `complete` at any size."""
+
     spec: Specification
     source: Source
     score: PrognosticScore | None
     n: int
     test: PlannedTest
+    complete: bool = False
 
     @property
     def arms(self) -> Arms:
@@ -117,41 +122,52 @@ class Engine:
             raise PostcardError(f"Every simulated trial failed. The first: {replicates.failures[0]}")
         return replicates
 
+    def chunks(self, start: int, stop: int) -> list[tuple[np.random.Generator, int]]:
+        """For trials `start` to `stop`, each chunk's generator and how many of its trials are wanted."""
+        size = self.chunk_size
+        return [(self._generator(first // size), min(size, stop - first)) for first in range(start, stop, size)]
+
     def _run(self, start: int, stop: int) -> Replicates:
         """Trials `start` to `stop`, where `start` is the first of a chunk."""
         keep_heap()
-        size = self.chunk_size
-        chunks = [(self._generator(first // size), min(size, stop - first)) for first in range(start, stop, size)]
+        size, chunks = self.chunk_size, self.chunks(start, stop)
         may_lose_rows = isinstance(self.source, FromFunction) and self.spec.missing.endswith("drop")
         drawn_together = [chunks] if may_lose_rows else [[chunk] for chunk in chunks]
         draws = (self.source.draw(together, size, self.n) for together in drawn_together)
         return Replicates.join(
-            self._analyse(draw, is_first=start == 0 and not place) for place, draw in enumerate(draws)
+            self.analyse(draw, is_first=start == 0 and not place) for place, draw in enumerate(draws)
         )
 
-    def _analyse(self, draw: Draw, *, is_first: bool) -> Replicates:
+    def analyse(self, draw: Draw, *, is_first: bool) -> Replicates:
         replicates = Replicates.empty(len(draw.sizes), len(self.arms) - 1)
-        # A fault is one trial's own only if trials differ in more than their values. Otherwise it is the design's.
-        trials_differ = self.spec.missing != "raise" or draw.cohort.roles.formula.learns_from_data
-        waiting = list(self._batches(draw))
-        while waiting:
-            members = waiting.pop()
-            try:
-                findings, rule = self._find(_cohort_of(draw, members), lost_rows=draw.sizes[members[0]] < self.n)
-            except PostcardError as error:
-                if not trials_differ:
-                    raise
-                if len(members) == 1:
-                    replicates.failures[int(members[0])] = str(error)
-                else:
-                    waiting += np.array_split(members, 2)
-                continue
+        for members, (findings, rule) in self.in_batches(draw, self._find, replicates.failures):
             if is_first and not replicates.notes:
                 self._verify_derivatives(findings)
             self._record(findings, members, replicates)
             if rule:
                 replicates.rules[rule.partition(" Here")[0]] = None
         return replicates
+
+    def in_batches(
+        self, draw: Draw, work: Callable[[Cohort], _T], failures: dict[int, str]
+    ) -> Iterator[tuple[Array, _T]]:
+        """Some trials' numbers, and what `work` gives for them. A trial on which it raises goes into `failures`."""
+        # A fault is one trial's own only if trials differ in more than their values. Otherwise it is the design's.
+        trials_differ = self.spec.missing != "raise" or draw.cohort.roles.formula.learns_from_data
+        waiting = list(self._batches(draw))
+        while waiting:
+            members = waiting.pop()
+            try:
+                found = work(_cohort_of(draw, members))
+            except PostcardError as error:
+                if not trials_differ:
+                    raise
+                if len(members) == 1:
+                    failures[int(members[0])] = str(error)
+                else:
+                    waiting += np.array_split(members, 2)
+                continue
+            yield members, found
 
     def _batches(self, draw: Draw) -> Iterator[Array]:
         """The trials' numbers, in batches that have one size and one model."""
@@ -162,18 +178,23 @@ class Engine:
                 is_sparse = sparse_trials(_cohort_of(draw, members).table, self.arms, self.spec.strata)
                 groups = [group for group in (members[is_sparse], members[~is_sparse]) if len(group)]
             for group in groups:
-                yield from np.array_split(group, -(-len(group) // self.chunk_size))
+                yield from np.array_split(group, -(-len(group) // max(self.chunk_size, CHUNK_ROWS // max(size, 1))))
 
-    def _find(self, cohort: Cohort, *, lost_rows: bool) -> tuple[Findings, str]:
+    def _find(self, cohort: Cohort) -> tuple[Findings, str]:
         """The findings, and any rule that was applied to the strata."""
         method, unheard = self.spec.method, Notes()
         if not len(cohort):
             raise PostcardError("No participant of the trial is complete.")
-        if not cohort.outcomes.arrays:
-            refuse_unfit_text(cohort.roles.formula.without(self.arms.column), cohort.table)
-            cohort = method.read_outcome(cohort, unheard)
-        trials = assemble(self.spec, cohort, self.arms, self.score, unheard, lost_rows=lost_rows)
+        lost_rows = not self.complete and len(cohort) < self.n * cohort.table.batch
+        trials = assemble(self.spec, self.with_outcomes(cohort), self.arms, self.score, unheard, lost_rows=lost_rows)
         return find_effects(trials, method), trials.layout.strata_rule
+
+    def with_outcomes(self, cohort: Cohort) -> Cohort:
+        """A `data_fun` gives rows that are yet to be read."""
+        if cohort.outcomes.arrays:
+            return cohort
+        refuse_unfit_text(cohort.roles.formula.without(self.arms.column), cohort.table)
+        return self.spec.method.read_outcome(cohort, Notes())
 
     def _verify_derivatives(self, findings: Findings) -> None:
         if isinstance(findings.estimates, ArmEstimates):

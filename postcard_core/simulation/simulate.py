@@ -50,7 +50,7 @@ _PILOT_ROWS = 5000
 
 
 @attrs.frozen(eq=False)
-class _Population:
+class Population:
     """Where participants come from, their score and analysis, and what the provenance says of them."""
 
     spec: Specification
@@ -59,6 +59,18 @@ class _Population:
     score: PrognosticScore | None
     score_record: ScoreRecord | None
     data_sha256: str | None = None
+
+
+@attrs.frozen(eq=False)
+class Scoring:
+    """The arguments that say how simulated participants get a prognostic score."""
+
+    prog_model: ScoreSource | None
+    prog_formula: str | Mapping[str, str] | None
+    learners: LearnersSpec | None
+    cv_prog_folds: int
+    n_jobs: int
+    verbose: int | None
 
 
 @takes(AnalysisOptions)
@@ -122,24 +134,15 @@ def simulate_trials(
     test = PlannedTest(
         margin, checks.choice("alternative", alternative, ALTERNATIVES), checks.number("alpha", alpha, 0, 1)
     )
-    training = not_default(ScoredOptions, prog_formula=prog_formula, learners=learners, cv_prog_folds=cv_prog_folds)
     if (data_fun is None) == (data_hist is None) or (data_fun is None and target_effect is None):
         raise PostcardError("Pass either data_fun, or data_hist with target_effect.")
-    if spec.randomization != "permuted_block":
-        checks.refuse_unused(f"{spec.randomization} randomisation", block_size=block_size)
-    if prog_model is not None:
-        checks.refuse_unused("prog_model", **training)
-
     if data_fun is not None:
-        participant = None if spec.selection.occasion else spec.selection.participant or None
-        unused = {"target_effect": target_effect, "participant": participant, "subset": spec.selection.subset}
-        checks.refuse_unused("data_fun", **unused, **training)
-        population = _from_function(data_fun, spec, prog_model, block_size, notes)
+        checks.refuse_unused("data_fun", target_effect=target_effect)
     else:
         checks.refuse_unused("data_hist", truth=truth)
-        search = Search(learners, spec.method, cv_prog_folds, "rmse", n_jobs, verbose) if training else None
-        population = _from_history(data_hist, target_effect, spec, prog_model, search, prog_formula, block_size, notes)
         truth = target_effect
+    scoring = Scoring(prog_model, prog_formula, learners, cv_prog_folds, n_jobs, verbose)
+    population = find_population(spec, data_fun, data_hist, truth, scoring, block_size, notes)
     spec = population.spec
     estimand, outcome_range, scheme = spec.method.estimand, population.outcome_range, population.source.scheme
     outcome_range.check_margin(margin, estimand, outcome_range.likely_scale(estimand))
@@ -147,7 +150,7 @@ def simulate_trials(
     engine = Engine(spec, population.source, population.score, n, test)
     truths = None if truth is None else by_arm("truth", truth, engine.arms)
     replicates = engine.simulate(n_sim, n_jobs, verbose)
-    _note_trouble(replicates, notes)
+    note_trouble(replicates, notes)
     record = spec.provenance(
         population.data_sha256,
         population.score_record,
@@ -157,7 +160,31 @@ def simulate_trials(
     return Simulation.of(engine, replicates, truths, notes.release(), record)
 
 
-def _note_trouble(replicates: Replicates, notes: Notes) -> None:
+def find_population(
+    spec: Specification,
+    data_fun: DataFunction | None,
+    data_hist: Data,
+    effect: float | Mapping[Any, float] | None,
+    scoring: Scoring,
+    block_size: int | None,
+    notes: Notes,
+) -> Population:
+    """That of `data_fun`, or else the controls of `data_hist`, whose treated arms get the `effect`."""
+    prog_model, prog_formula, learners, folds, n_jobs, verbose = attrs.astuple(scoring, recurse=False)
+    training = not_default(ScoredOptions, prog_formula=prog_formula, learners=learners, cv_prog_folds=folds)
+    if spec.randomization != "permuted_block":
+        checks.refuse_unused(f"{spec.randomization} randomisation", block_size=block_size)
+    if prog_model is not None:
+        checks.refuse_unused("prog_model", **training)
+    if data_fun is not None:
+        participant = None if spec.selection.occasion else spec.selection.participant or None
+        checks.refuse_unused("data_fun", participant=participant, subset=spec.selection.subset, **training)
+        return _from_function(data_fun, spec, prog_model, block_size, notes)
+    search = Search(learners, spec.method, folds, "rmse", n_jobs, verbose) if training else None
+    return _from_history(data_hist, effect, spec, prog_model, search, prog_formula, block_size, notes)
+
+
+def note_trouble(replicates: Replicates, notes: Notes) -> None:
     total, failed, separated = len(replicates.separated), len(replicates.failures), int(replicates.separated.sum())
     notes.extend([*replicates.notes, *replicates.rules])
     for caution, count in replicates.cautions.items():
@@ -181,7 +208,7 @@ def _note_trouble(replicates: Replicates, notes: Notes) -> None:
 
 def _from_function(
     data_fun: DataFunction, spec: Specification, prog_model: ScoreSource | None, block_size: int | None, notes: Notes
-) -> _Population:
+) -> Population:
     """Check `data_fun` and the analysis on one large draw, so that a mistake is an error and not a failed trial."""
     checks.takes("data_fun", data_fun, "n", "rng")
     seed = spec.method.settings.seed
@@ -205,7 +232,7 @@ def _from_function(
     scheme = scheme_of(spec, trial.arms, block_size) if spec.strata else None
     spec = spec.for_outcomes(trial.cohort.outcomes, notes)
     source = FromFunction(data_fun, spec, score, trial.arms, scheme)
-    return _Population(spec, source, trial.outcome_range, score, score.record() if score else None)
+    return Population(spec, source, trial.outcome_range, score, score.record() if score else None)
 
 
 def scheme_of(spec: Specification, arms: Arms, block_size: int | None) -> Scheme:
@@ -250,7 +277,7 @@ def _from_history(
     prog_formula: str | Mapping[str, str] | None,
     block_size: int | None,
     notes: Notes,
-) -> _Population:
+) -> Population:
     """The controls, scored by `prog_model`, or by `search` from the other folds."""
     arms, estimator = _planned_arms(spec), spec.method.estimator
     scheme, effects = scheme_of(spec, arms, block_size), by_arm("target_effect", target_effect, arms)
@@ -280,7 +307,7 @@ def _from_history(
     used = (*controls.roles.columns, *controls.roles.formula.named)
     shown = trial.frame[[name for name in trial.frame.columns if str(name) in used and name != spec.arm]]
     source = FromHistory(controls, spec, arms, scheme, effects, shown)
-    return _Population(spec, source, trial.outcome_range, score, record, controls.digest())
+    return Population(spec, source, trial.outcome_range, score, record, controls.digest())
 
 
 def _check_controls(controls: Cohort, outcome_range: OutcomeRange, spec: Specification, notes: Notes) -> None:
