@@ -6,7 +6,10 @@ import attrs
 import numpy as np
 
 from postcard_core.arrays import Array
+from postcard_core.data.columns import locate
 from postcard_core.data.outcome import Outcomes
+from postcard_core.data.participants import codes_of, joint_codes
+from postcard_core.data.selection import Rows
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 
@@ -39,6 +42,15 @@ class Members:
     def means(self, values: Array) -> Array:
         """`(..., participants) -> (..., clusters)`."""
         return np.asarray(np.add.reduceat(values[..., self.order], self.starts, axis=-1) / self.sizes)
+
+
+def without_false_repeats(rows: Rows, column: str | None) -> Rows:
+    """An identifier may repeat if it names the clusters, as with a patient's two eyes, or starts anew in each."""
+    if column is None or rows.repeats is None:
+        return rows
+    within = joint_codes([rows.repeats.people, codes_of(locate(rows.frame, [column])[column])])
+    is_explained = rows.repeats.columns == (column,) or within.max() + 1 == len(within)
+    return attrs.evolve(rows, repeats=None) if is_explained else rows
 
 
 def check_historical_clusters(controls: Outcomes, notes: Notes) -> None:

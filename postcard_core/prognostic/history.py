@@ -12,6 +12,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
+from postcard_core.data.clusters import without_false_repeats
 from postcard_core.data.cohort import People, complete_cases
 from postcard_core.data.columns import Labels, Table, as_labels, label
 from postcard_core.data.encoding import refuse_unfit_text
@@ -93,6 +94,7 @@ class History:
         if clusters is None:
             together_in_folds = _repeated_people(rows, completeness.kept, table, together.covariates, studies, notes)
         else:  # a cluster's rows are bound to share covariates, and anyone's repeated rows lie within one
+            without_false_repeats(rows, method.estimator.cluster_column).warn_of_repeats(notes)
             together_in_folds = clusters
         kept = np.arange(len(people))[completeness.kept]
         inseparable = _inseparable(studies, together_in_folds)

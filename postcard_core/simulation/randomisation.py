@@ -68,4 +68,4 @@ class Scheme:
 
 def fixed_arms(probabilities: Array, n: int) -> Array:
     """Whole arms that add up to `n`."""
-    return np.diff(np.floor(n * np.cumsum(probabilities) + 0.5).astype(np.intp), prepend=0)
+    return np.asarray(np.diff(np.floor(n * np.cumsum(probabilities) + 0.5), prepend=0), dtype=np.intp)

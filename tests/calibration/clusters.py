@@ -31,7 +31,10 @@ SCENARIOS = {
     "Risk of 50%, difference": (Population("binary"), {"family": "binomial"}),
     "Risk of 14%, ratio": (Population("binary", intercept=-2), {"family": "binomial", **RATIO}),
     "Rates, ratio": (Population("rate"), {"family": "poisson", "formula": f"{FORMULA} + offset(log(time))", **RATIO}),
-    "Gamma with the log link, wrong model": (Population("cost", bend=0.1), {"family": {"name": "gamma", "link": "log"}}),
+    "Gamma with the log link, wrong model": (
+        Population("cost", bend=0.1),
+        {"family": {"name": "gamma", "link": "log"}},
+    ),
 }
 NORMAL = {"target_effect": 0.45, "exposure_prob": 0.5, "sd": 1, "icc": 0.05, "cluster_size": 20, "size_cv": 0.6}
 RISKS = NORMAL | {"sd": None, "family": "binomial", "control_mean": 0.3}

@@ -2,19 +2,20 @@
 
 import numpy as np
 import statsmodels.api as sm
-from scipy import linalg
 
 
 def naive(data, design, family, average, gradient):
     """The arm means, and a contrast's standard error and degrees of freedom.
 
-    `design(data)` gives the model's matrix, and `gradient(means)` the contrast's gradient. A column `time` is follow-up.
+    `design(data)` gives the model's matrix, and `gradient(means)` the contrast's gradient. Any `time` is follow-up.
     """
     time = data.time if "time" in data else data.y * 0 + 1.0
     w = np.ones(len(data)) if average == "participant" else 1 / time.groupby(data.cluster).transform("sum").to_numpy()
     time, x, arms = time.to_numpy(), design(data), sorted(set(data.arm))
     w = w / (w @ time)
-    fit = sm.GLM(data.y, x, family, var_weights=w, exposure=time if "time" in data else None).fit(tol=1e-14, wls_method="qr")
+    fit = sm.GLM(data.y, x, family, var_weights=w, exposure=time if "time" in data else None).fit(
+        tol=1e-14, wls_method="qr"
+    )
     beta, mu = fit.params.to_numpy(), fit.mu
 
     def arm_means(beta, y):
@@ -44,7 +45,8 @@ def naive(data, design, family, average, gradient):
     predicted = c @ np.array([family.link.inverse(design(data.assign(arm=arm)) @ beta) for arm in arms])
     deltas, columns = [], []
     for rows in data.groupby("cluster").indices.values():
-        corrected = linalg.fractional_matrix_power(leaves[np.ix_(rows, rows)], -0.5).real @ loadings[rows]
+        values, vectors = np.linalg.eigh(leaves[np.ix_(rows, rows)])
+        corrected = vectors @ np.diag(values**-0.5) @ vectors.T @ loadings[rows]
         spread = (w * time)[rows] @ (predicted[rows] - (w * time) @ predicted)
         deltas.append(corrected @ (residuals / sd)[rows] + spread)
         columns.append(leaves[:, rows] @ corrected)

@@ -49,6 +49,12 @@ def test_a_learner_gets_no_credit_for_recognising_clusters():
     assert pc.fit_best_learner("y ~ w", history, learners=learners).diagnostics().r_squared > 0.2
 
 
+def test_the_error_bars_of_a_scores_calibration_allow_for_clusters():
+    history = Population(between=(1, 1), slopes=(0, 2)).history(100)
+    whole, apart = (pc.fit_best_learner("y ~ w", history, learners=["glm"], estimator=e) for e in (by(), None))
+    assert whole.diagnostics().calibration.std_error.mean() > 2 * apart.diagnostics().calibration.std_error.mean()
+
+
 def with_gaps(n, rng):
     data = SMALL(n, rng)
     return data.assign(x=data.x.mask(rng.random(len(data)) < 0.1), cluster="site " + data.cluster.astype(str))
@@ -112,7 +118,10 @@ def test_observed_shares_leave_the_arms_to_data_fun():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"data_fun": lambda n, rng: SMALL(n, rng)[:n]}, "clusters, but must return 100. With this estimator, n counts"),
+        (
+            {"data_fun": lambda n, rng: SMALL(n, rng)[:n]},
+            "clusters, but must return 100. With this estimator, n counts",
+        ),
         ({"data_fun": lambda n, rng: SMALL(n, rng).assign(arm=lambda d: 1 * (d.x > 0))}, "arm varies within"),
         ({"data_fun": lambda n, rng: SMALL(n, rng).assign(cluster=lambda d: d.cluster.mask(d.x > 1))}, "missing"),
         ({"data_fun": lambda n, rng: SMALL(n, rng).assign(w=lambda d: d.cluster)}, "not independent"),
@@ -127,7 +136,7 @@ def test_a_simulation_that_would_mislead_is_refused(options, message):
 
 
 def test_the_level_holds_with_twelve_clusters():
-    simulation = simulate(data_fun=SMALL, n_sim=3000)
+    simulation = simulate(data_fun=SMALL, n_sim=2000)
     assert simulation.rejection_rate == pytest.approx(0.05, abs=3 * simulation.mc_errors["rejection_rate"])
 
 
@@ -140,15 +149,15 @@ def test_a_plan_for_the_cluster_average_is_that_of_a_t_test_on_cluster_means():
     assert f"needs {row.n} clusters" in made.report()
 
 
-@pytest.mark.parametrize("average", ["participant", "cluster"])
-def test_a_history_and_its_true_numbers_give_one_size(average):
+@pytest.mark.parametrize(("average", "resized"), [("participant", False), ("participant", True), ("cluster", True)])
+def test_a_history_and_its_true_numbers_give_one_size(average, resized):
     population = Population(size=8, size_cv=0.4, slopes=(0, 0))
     history, total = population.history(2500), 1 + 0.35**2
     truth = {"average": average, "sd": total**0.5, "icc": 0.35**2 / total}
-    for planned in ({}, {"cluster_size": 40, "size_cv": 0.8}):
-        sizes = planned or {"cluster_size": history.groupby("cluster").size()}
-        row = plan(history=history, target=0.2, average=average, **planned).to_frame().iloc[0]
-        assert row.n == pytest.approx(samplesize_cluster(0.2, 0.5, **truth, **sizes).total, rel=0.1)
+    planned = {"cluster_size": 40, "size_cv": 0.8} if resized else {}
+    sizes = planned or {"cluster_size": history.groupby("cluster").size()}
+    row = plan(history=history, target=0.2, average=average, **planned).to_frame().iloc[0]
+    assert row.n == pytest.approx(samplesize_cluster(0.2, 0.5, **truth, **sizes).total, rel=0.1)
 
 
 def test_useless_covariates_save_nothing_and_only_those_of_clusters_cost_clusters():

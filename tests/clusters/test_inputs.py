@@ -49,7 +49,12 @@ def test_the_option_of_other_tools_points_to_the_estimator():
         ({}, "y ~ arm + factor(cluster)", {}, "names the clusters"),
         ({}, "y ~ arm + cluster", {}, "names the clusters"),
         ({"site": DATA.cluster}, "y ~ arm + factor(site)", {}, "not estimable.*site"),
-        ({"cluster": DATA.cluster % 4, "arm": DATA.cluster % 2, "w": DATA.cluster % 4 // 2}, "y ~ arm * w", {}, "exactly"),
+        (
+            {"cluster": DATA.cluster % 4, "arm": DATA.cluster % 2, "w": DATA.cluster % 4 // 2},
+            "y ~ arm * w",
+            {},
+            "exactly",
+        ),
         ({"s": DATA.x > 0}, "y ~ arm", {"strata": "s", "randomization": "permuted_block"}, "stratum varies"),
         ({"s": DATA.w > 0}, "y ~ arm", {"strata": "s", "randomization": "minimization"}, "not support minimisation"),
         ({}, "y ~ arm", {"inference": "rerandomization"}, "'cluster' cannot be tested by re-randomisation"),
@@ -108,6 +113,16 @@ def test_a_patient_may_be_the_cluster():
     eyes = Population(size=2, size_cv=0).trial(40).rename(columns={"cluster": "patient"})
     fit = pc.analyze("y ~ arm", "arm", 0.5, eyes, estimator=by() | {"cluster": "patient"})
     assert not noted(fit, "repeats")
+
+
+def test_people_may_be_numbered_within_clusters_but_not_repeat():
+    data = DATA.assign(id=DATA.groupby("cluster").cumcount())
+    assert not noted(analyze(data), "repeats")
+    twice = pd.concat([data, data])
+    with pytest.warns(pc.PostcardWarning, match="'id' repeats"):
+        analyze(twice)
+    with pytest.warns(pc.PostcardWarning, match="'id' repeats"):
+        pc.fit_best_learner("y ~ x", twice, learners=["glm"], estimator=by())
 
 
 @pytest.mark.parametrize(
@@ -173,7 +188,12 @@ def test_the_unadjusted_analysis_and_a_pool_keep_the_clusters():
         pc.pool([fit, analyze(DATA)])
 
 
-def test_monitoring_is_refused_by_name():
+def test_adaptive_designs_are_refused_by_name():
+    with pytest.raises(pc.PostcardError, match="'cluster' cannot have its size re-estimated"):
+        pc.reestimate_sample_size("y ~ x", DATA.drop(columns="arm"), 0.5, 0.5, estimator=by())
+    adaptive = {"n": 40, "n_sim": 10, "design": pc.sequential_design([0.5, 1]), "data_fun": Population()}
+    with pytest.raises(pc.PostcardError, match="'cluster' cannot be simulated adaptively"):
+        pc.simulate_adaptive("y ~ arm", "arm", 0.5, target_effect=0.5, estimator=by(), **adaptive)
     with pytest.raises(pc.PostcardError, match="'cluster' cannot be monitored"):
         pc.sequential_design([0.5, 1]).monitor([analyze(DATA)], max_information=40)
 
@@ -194,6 +214,8 @@ def test_the_tables_find_the_correlation():
 
 def test_the_report_names_the_design_and_keeps_text_as_text():
     data = DATA.assign(arm=DATA.arm.map({0: "usual", 1: "<b>$x^$"})).rename(columns={"cluster": "<i>"})
-    report = pc.analyze("y ~ arm + x", "arm", 0.5, data, reference="usual", estimator=by() | {"cluster": "<i>"}).report()
+    report = pc.analyze(
+        "y ~ arm + x", "arm", 0.5, data, reference="usual", estimator=by() | {"cluster": "<i>"}
+    ).report()
     assert "given by &lt;i&gt;" in report and "every participant has the same weight" in report
     assert "<b>$" not in report and "Clusters by arm" in report

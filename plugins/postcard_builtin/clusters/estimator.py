@@ -82,7 +82,7 @@ class Cluster(pc.Estimator):
         if self.cluster is None or self.average is None:
             raise pc.PostcardError(
                 f"The estimator {self.name!r} needs the clusters' column and the average to estimate, as in "
-                f'estimator={{"name": "{self.name}", "cluster": "{self.cluster or "site"}", "average": "participant"}}. '
+                f'estimator={{"name": "{self.name}", "cluster": "{self.cluster or "site"}", "average": ...}}. '
                 '"participant" gives the effect on the average participant, so that large clusters count for more. '
                 '"cluster" gives the effect on the average cluster.'
             )

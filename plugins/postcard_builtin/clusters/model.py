@@ -22,8 +22,8 @@ NOT_ESTIMABLE = (
     "covariates that are constant within clusters, or merge levels that occur in one arm only."
 )
 NO_FIT = (
-    "The GLM did not converge, or its predictions left the outcome's range. Use the family's default link or the log "
-    "link, use fewer covariates, or raise max_iter."
+    "The GLM did not converge, or its predictions left the outcome's range. Use the log link, or for risks the "
+    "logit, use fewer covariates, or raise max_iter."
 )
 
 

@@ -110,7 +110,7 @@ class ClusterPlan(PlanningModel):
     def variance(self, predictions: Array | None, rows: Array) -> float:
         copies = np.bincount(self.member[rows], minlength=self.member.max() + 1) / np.bincount(self.member)
         weights, *parts = self._residuals(predictions, copies)
-        explained, left = (self._per_cluster(part, weights, copies) for part in parts)
+        explained, left = (self._per_cluster(part, weights, copies) if part.any() else 0.0 for part in parts)
         (psi0, psi1), treated = self.means, self.trial.exposure_prob
         spread = np.sqrt([1, float(self.family.variance_ratio(np.array(psi1), np.array(psi0)))])
         covariance = np.diag(left * spread**2 / [1 - treated, treated]) + explained * np.outer(spread, spread)

@@ -52,10 +52,8 @@ def _mixed_rows(trials: Trials, clusters: Clusters) -> dict[str, Array]:
 
 def design_failures(trials: Trials, clusters: Clusters) -> dict[str, Array]:
     """The failures that show without looking at outcomes."""
-    return {
-        **{reason: rows.any(axis=-1) for reason, rows in _mixed_rows(trials, clusters).items()},
-        ONE_CLUSTER: (clusters.count_by_arm(trials.arm, trials.n_arms) < 2).any(axis=-1),
-    }
+    faults = _mixed_rows(trials, clusters) | {ONE_CLUSTER: clusters.count_by_arm(trials.arm, trials.n_arms) < 2}
+    return {reason: np.asarray(found.any(axis=-1)) for reason, found in faults.items()}
 
 
 def doubts(trials: Trials, clusters: Clusters, fit: Fit, parts: Sandwich) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -14,7 +14,16 @@ import postcard_core as pc
 from postcard_builtin.clusters.estimator import CLUSTER
 from postcard_builtin.clusters.grouping import AVERAGES, Array
 from postcard_builtin.clusters.sizes import FEWEST, Sizes, too_few
-from postcard_core.toolkit import (Notes, PlannedTrial, PlanningModel, check_choice, check_number, check_whole, resolve_component, size_without_history,)
+from postcard_core.toolkit import (
+    Notes,
+    PlannedTrial,
+    PlanningModel,
+    check_choice,
+    check_number,
+    check_whole,
+    resolve_component,
+    size_without_history,
+)
 
 _DEFAULT_TRIALS = 2000
 
@@ -25,7 +34,7 @@ class ClusterSize(pc.SampleSize):
     @property
     def participants(self) -> int:
         """The number of participants to expect in `total` clusters."""
-        return math.ceil(self.total * self.assumptions["cluster_size"] - 1e-9)
+        return math.ceil(self.total * float(self.assumptions["cluster_size"]) - 1e-9)
 
 
 def samplesize_cluster(
@@ -181,9 +190,7 @@ class _Population(PlanningModel):
         return pd.DataFrame({"y": y, "arm": arm[member], "cluster": member})
 
 
-def _rehearse(
-    size: ClusterSize, population: _Population, n_sim: int, seed: int, notes: Notes
-) -> dict[str, Any]:
+def _rehearse(size: ClusterSize, population: _Population, n_sim: int, seed: int, notes: Notes) -> dict[str, Any]:
     """The power at the target effect, and the type I error on the tested side."""
     given, trial, treated = size.assumptions, population.trial, size.n_treated / size.total
 
