@@ -7,16 +7,17 @@ from typing import Any
 
 from postcard_core.display.base import Block, Bullets, Facts, Grid, Heading, level_text, number, percent
 from postcard_core.planning.findings import PlanFindings
+from postcard_core.planning.recommendation import Recommendation
 
 _BASES = {"bound": "Safe bound", "constant": "Constant effect", "formula": "Formula", "simulated": "Smallest simulated"}
 _MEANINGS = (
-    "Safe bound: enough even if the effect varies between participants, provided that the new trial's outcomes "
-    "spread, and are predicted, as in the history, and that treatment does not reverse who does well. This is the "
-    "safe figure, and it is often far more than is needed.",
     "Constant effect: enough if the effect is the same for everyone. For the unadjusted analysis this is the usual "
-    "formula, which needs no such assumption. For the others it is optimistic, and a varying effect needs more.",
-    "Brackets hold a 90% interval for chance variation in the history. Savings are against the unadjusted analysis in "
-    "the same column. Sizes are totals to enrol.",
+    "formula, which needs no such assumption. For the others a varying effect needs more.",
+    "Safe bound: enough even if the effect varies between participants, provided that the new trial's outcomes "
+    "spread, and are predicted, as in the history, and that treatment does not reverse who does well. It is often "
+    "far more than is needed.",
+    "Brackets hold a 90% interval for chance variation in the history. Every saving is against the usual unadjusted "
+    "formula. Sizes are totals to enrol.",
 )
 
 
@@ -75,16 +76,16 @@ def _own_grid(sizes: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> Gri
 def size_grid(plan: PlanFindings) -> Grid:
     if plan.account:
         return _own_grid(plan.sizes, plan.account.columns)
+    usual = plan.sizes[0]["n_constant"]
+
+    def size_and_saving(row: Mapping[str, Any], column: str) -> list[str]:
+        return [size_text(row, column), "none" if row[column] >= usual else percent(1 - row[column] / usual)]
+
     rows = [
-        [row["analysis"], number(row["rmse"])]
-        + [
-            text
-            for basis in ("bound", "constant")
-            for text in (size_text(row, f"n_{basis}"), percent(row[f"saving_{basis}"]))
-        ]
+        [row["analysis"], number(row["rmse"]), *size_and_saving(row, "n_constant"), *size_and_saving(row, "n_bound")]
         for row in plan.sizes
     ]
-    return Grid(["Analysis", "RMSE", "n, safe bound", "Saving", "n, constant effect", "Saving"], rows)
+    return Grid(["Analysis", "RMSE", "n, constant effect", "Saving", "n, safe bound", "Saving"], rows)
 
 
 def sensitivity_blocks(plan: PlanFindings) -> list[Block]:
@@ -92,9 +93,9 @@ def sensitivity_blocks(plan: PlanFindings) -> list[Block]:
         header = ["Gain retained", "n"]
         rows = [[percent(row["retained"]), f"{row['n']:,}"] for row in plan.sensitivity]
     else:
-        header = ["R-squared retained", "R-squared", "n, safe bound", "n, constant effect"]
+        header = ["R-squared retained", "R-squared", "n, constant effect", "n, safe bound"]
         rows = [
-            [percent(row["retained"]), f"{row['r_squared']:.3f}", f"{row['n_bound']:,}", f"{row['n_constant']:,}"]
+            [percent(row["retained"]), f"{row['r_squared']:.3f}", f"{row['n_constant']:,}", f"{row['n_bound']:,}"]
             for row in plan.sensitivity
         ]
     return ["If the score predicts worse in the new trial:", Grid(header, rows)] if rows else []
@@ -118,10 +119,11 @@ def simulation_blocks(plan: PlanFindings) -> list[Block]:
     ]
 
 
-def plan_blocks(plan: PlanFindings, notes: Sequence[str]) -> list[Block]:
+def plan_blocks(plan: PlanFindings, advice: Recommendation, notes: Sequence[str]) -> list[Block]:
     given = plan.assumptions
     return [
         Heading(f"Sample size for {level_text(given['power'])} power, from {given['controls']:,} historical controls"),
+        *advice._blocks(),
         Facts(design_facts(plan)),
         size_grid(plan),
         meanings(plan),

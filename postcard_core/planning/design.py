@@ -148,22 +148,27 @@ class Design(Portable):
         binary = bool(np.isin(response, (0, 1)).all())
         bounds = self.family.bounds if self.family else self.bounds
         bounds = (0, 1) if binary and math.isinf(bounds[0]) else bounds
-        funs, target, psi0 = self.estimand.functions, self.target_effect, float(response.mean())
+        seen = response.min(), response.max()
+        return attrs.evolve(self, bounds=bounds).settle_at(float(response.mean()), seen, notes, binary=binary)
+
+    def settle_at(self, psi0: float, seen: tuple[float, float], notes: Notes, *, binary: bool) -> Design:
+        """The same from the controls' mean, and the range in which their outcomes are `seen`."""
+        funs, target, bounds = self.estimand.functions, self.target_effect, self.bounds
         psi1 = self.estimand.reach(target, psi0, bounds, self.tolerance)
         self.estimand.verify_derivatives(psi1, psi0)
         no_effect = float(funs.f(psi0, psi0))
         margin = no_effect if self.margin is None else self.margin
         if not math.isfinite(margin):
             raise PostcardError(f"The estimand {funs.f} is undefined when the arms are equal. Pass a margin.")
-        settled = attrs.evolve(self, bounds=bounds, own_scale=self.estimand.scale_at(np.array([psi0, psi1])))
+        settled = attrs.evolve(self, own_scale=self.estimand.scale_at(np.array([psi0, psi1])))
         settled._log_scale.require("target_effect", target)
         settled._log_scale.require("The margin", margin)
         if self.margin is not None:
             self.estimand.require_reachable("The margin", margin, (0, 1) if binary else bounds, settled.own_scale)
-            if not self.estimand.can_be(margin, (response.min(), response.max()), settled.own_scale):
+            if not self.estimand.can_be(margin, seen, settled.own_scale):
                 notes.warn(
-                    f"The margin {margin:g} lies beyond any effect that responses from {response.min():.4g} to "
-                    f"{response.max():.4g} could give. Check its unit."
+                    f"The margin {margin:g} lies beyond any effect that responses from {seen[0]:.4g} to "
+                    f"{seen[1]:.4g} could give. Check its unit."
                 )
         side = tested_side(target, margin, no_effect, self.alternative)
         if self.margin is None and np.isnan(self.estimand.no_effect(np.array(psi0))):

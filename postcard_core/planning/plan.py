@@ -16,9 +16,11 @@ from postcard_core.options import not_default
 from postcard_core.planning.by_means import MeansPlanner, means_design
 from postcard_core.planning.controls import adjusted_formula, note_history, ready_score, trained_score
 from postcard_core.planning.design import Design
+from postcard_core.planning.detectable import other_effects
 from postcard_core.planning.findings import PlanFindings
 from postcard_core.planning.own_variance import OwnPlanner, planned_trial
 from postcard_core.planning.power_and_size import checked_dropout
+from postcard_core.planning.recommendation import recommend
 from postcard_core.planning.scenarios import ADJUSTED, PROGNOSTIC, glm_out_of_fold
 from postcard_core.planning.sizing import Sizer
 from postcard_core.planning.trial_plan import TrialPlan
@@ -65,6 +67,9 @@ def plan_trial(
     **options: Any,
 ) -> TrialPlan:
     """How many participants a two-arm trial needs, and how many a prognostic score saves.
+
+    The plan's `recommendation` says how many to plan for, when to re-estimate that, the cap, and a size for a trial
+    that cannot adapt.
 
     Every prediction error is out of sample. The score's comes from nested cross-validation, so the choice of
     learner does not flatter it.
@@ -172,6 +177,9 @@ def plan_trial(
         )
         rows, simulation = rehearsal.verify(rows, sizer, assumptions["margin"], verbose, notes)
 
+    # 5. Say what to do.
+    recommendation = recommend(rows, sizes, method, sizer.dropout, notes)
+
     shown = {"formula": str(adjusted), "power": power, "dropout": sizer.dropout, "controls": len(history)}
     settings = {
         **shown,
@@ -202,5 +210,10 @@ def plan_trial(
         ),
     )
     return TrialPlan(
-        curves=sizes.curves, model=score.model if score else None, notes=notes.release(), findings=findings
+        recommendation=recommendation,
+        curves=sizes.curves,
+        model=score.model if score else None,
+        notes=notes.release(),
+        findings=findings,
+        effects=other_effects(planner, method, predictions, assumptions),
     )

@@ -1,9 +1,10 @@
-"""A power and a sample size: numbers that carry their assumptions."""
+"""A power, a sample size and a detectable effect: numbers that carry their assumptions."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Heading, number, percent
+from postcard_core.display.report import Report
 from postcard_core.serialise import plain, plain_dict
 
 
@@ -57,14 +59,33 @@ class _Figure(Displayed, float):
         """The components and library versions."""
         return plain_dict(self._record["provenance"])
 
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "Planning a randomised trial",
+        sources: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> str:
+        """A self-contained HTML report, also written to `path` if one is given. See `Analysis.report`."""
+        page = Report(title, [f"{block.text}." for block in self._blocks() if isinstance(block, Heading)])
+        page.section("Assumptions", self._facts())
+        page.notes([*notes, *self.notes])
+        software = ", ".join(f"{name} {version}" for name, version in self.provenance.get("versions", {}).items())
+        page.provenance({**(sources or {}), "Software": software}, self.provenance)
+        return page.publish(path)
+
     def _details(self) -> list[Block]:
+        return [self._facts(), Bullets("Notes", self.notes)]
+
+    def _facts(self) -> Facts:
         shown = {
             name: f"{value:.4g}" if isinstance(value, float) else str(value)
             for name, value in self.assumptions.items()
             if value is not None
         }
         shown["alpha"] += f" (two-sided, so the test is one-sided at {self.assumptions['alpha'] / 2:g})"
-        return [Facts(shown), Bullets("Notes", self.notes)]
+        return Facts(shown)
 
 
 class Power(_Figure):
@@ -116,5 +137,21 @@ class SampleSize(_Figure):
         heading = (
             f"Sample size {self.total:,}: {self.n_control:,} control and {self.n_treated:,} treated, for "
             f"{percent(self.assumptions['power'], 1)} power (unrounded {number(float(self), 5)})"
+        )
+        return [Heading(heading), *self._details()]
+
+
+class DetectableEffect(_Figure):
+    """The true value of the estimand, nearest to the margin, at which a trial reaches its power."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The effect and its record as plain JSON data."""
+        return {"effect": float(self), **plain(self._record)}
+
+    def _blocks(self) -> list[Block]:
+        given = self.assumptions
+        heading = (
+            f"Detectable effect {number(float(self))} with {given['n']:,g} participants, for "
+            f"{percent(given['power'], 1)} power"
         )
         return [Heading(heading), *self._details()]

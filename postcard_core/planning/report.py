@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from postcard_core.analysis.report import subset_blocks
-from postcard_core.display.base import Facts, level_text, number, percent
+from postcard_core.display.base import Bullets, Facts, level_text, number, percent
 from postcard_core.display.report import Report, in_a_sentence
 from postcard_core.planning.description import design_facts, meanings, sensitivity_blocks, simulation_blocks, size_grid
-from postcard_core.planning.findings import Account, PlanFindings
+from postcard_core.planning.findings import Account, PlanFindings, Row
+from postcard_core.planning.recommendation import LOOK_AT, Recommendation
+from postcard_core.planning.scenarios import UNADJUSTED
 from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.prognostic.scores import add_score_section
 
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 def plan_report(
     plan: PlanFindings,
+    advice: Recommendation,
     curves: Figure,
     diagnostics: Diagnostics | None,
     title: str,
@@ -26,7 +29,9 @@ def plan_report(
     notes: Sequence[str],
 ) -> Report:
     given, record = plan.assumptions, plan.provenance
-    report = Report(title, [_lead(plan)])
+    first, *steps = advice.steps()
+    report = Report(title, [f"{first} {_aim(plan)}"])
+    report.section("Recommendation", Bullets("", [first, *steps]), Bullets("Take care", advice.cautions))
     report.section(
         "Sample sizes",
         size_grid(plan),
@@ -50,28 +55,34 @@ def plan_report(
         if excluded
         else f"{'The other' if left_out else 'Nobody: all'} {given['controls']:,} historical controls were used.",
     )
-    report.section(
-        "Methods", _own_methods(plan, plan.account) if plan.account else _methods(plan), Facts(design_facts(plan))
-    )
+    (best,) = (row for row in plan.sizes if row["analysis"] == advice.analysis)
+    methods = _own_methods(plan, best, plan.account) if plan.account else _methods(plan, best)
+    report.section("Methods", methods, _protocol(advice), Facts(design_facts(plan)))
     report.provenance({**sources, **record.facts()}, record.to_dict())
     return report
 
 
-def _lead(plan: PlanFindings) -> str:
-    given, first, last = plan.assumptions, plan.sizes[0], plan.sizes[-1]
-    if plan.account:
-        needed, unadjusted = f"{last['n']:,} participants", f"{first['n']:,}"
-    else:
-        needed = (
-            f"{last['n_bound']:,} participants by the safe bound, and {last['n_constant']:,} if the effect is the "
-            "same for everyone"
-        )
-        unadjusted = f"{first['n_bound']:,} and {first['n_constant']:,}"
-    lead = (
-        f"For {level_text(given['power'])} power when the true {in_a_sentence(given['estimand_name'])} is "
-        f"{given['target_effect']:g}, the {last['analysis'].lower()} analysis needs {needed}."
+def _aim(plan: PlanFindings) -> str:
+    given = plan.assumptions
+    return (
+        f"The aim is {level_text(given['power'])} power when the true {in_a_sentence(given['estimand_name'])} is "
+        f"{given['target_effect']:g}."
     )
-    return f"{lead} An unadjusted analysis needs {unadjusted}." if len(plan.sizes) > 1 else lead
+
+
+def _protocol(advice: Recommendation) -> str:
+    """The recommendation as a protocol would state it."""
+    events = f" The analysis takes place at {advice.events:,} events." if advice.events else ""
+    if advice.reestimate_at is None:
+        reason = "" if advice.analysis == UNADJUSTED else ", which counts on half of the gain from adjustment"
+        return f"The trial enrols {advice.n:,} participants{reason}.{events}"
+    return (
+        f"The trial is planned for {advice.n:,} participants.{events} When {advice.reestimate_at:,} have an outcome, "
+        "the size is re-estimated from the pooled data, without the arms, and with the analysis model and any score "
+        f"fixed beforehand. That is done once more at {percent(LOOK_AT)} of the new size, if that is still ahead. The "
+        f"final size is at least the number already enrolled and at most {advice.n_max:,}, and the analysis is the "
+        "ordinary one."
+    )
 
 
 def _validation(plan: PlanFindings) -> str:
@@ -85,8 +96,8 @@ def _validation(plan: PlanFindings) -> str:
     return folds
 
 
-def _own_methods(plan: PlanFindings, account: Account) -> str:
-    given, record, last = plan.assumptions, plan.provenance, plan.sizes[-1]
+def _own_methods(plan: PlanFindings, best: Row, account: Account) -> str:
+    given, record = plan.assumptions, plan.provenance
     gain = f" The gain from adjustment is judged by {_validation(plan)}." if len(plan.sizes) > 1 else ""
     dropout = f", allowing for {level_text(given['dropout'])} dropout" if given["dropout"] else ""
     return (
@@ -95,15 +106,15 @@ def _own_methods(plan: PlanFindings, account: Account) -> str:
         f"{given['alternative']} than {given['margin']:g}, at one-sided level {given['alpha'] / 2:g} on the "
         f"{given['scale']} scale, when its true value is {given['target_effect']:g}. {account.method}{gain} From "
         f"{given['controls']:,} historical controls, that gives {level_text(given['power'])} power with "
-        f"{last['n']:,} participants{dropout}. The software is postcard-core {record.versions['postcard-core']}."
+        f"{best['n']:,} participants{dropout}. The software is postcard-core {record.versions['postcard-core']}."
     )
 
 
-def _methods(plan: PlanFindings) -> str:
-    given, record, last, folds = plan.assumptions, plan.provenance, plan.sizes[-1], _validation(plan)
+def _methods(plan: PlanFindings, best: Row) -> str:
+    given, record, folds = plan.assumptions, plan.provenance, _validation(plan)
     error = (
-        f" The root mean squared prediction error of the {last['analysis'].lower()} analysis, from {folds}, "
-        f"is {number(last['rmse'])}."
+        f" The root mean squared prediction error of the {best['analysis'].lower()} analysis, from {folds}, "
+        f"is {number(best['rmse'])}."
     )
     estimator = record.components["estimator"]
     estimate = (
@@ -120,8 +131,8 @@ def _methods(plan: PlanFindings) -> str:
         f"{given['alpha'] / 2:g} {test}, when its true value is {given['target_effect']:g}. In "
         f"{given['controls']:,} historical controls the outcome has mean {number(given['psi0'])} and variance "
         f"{number(given['var0'])}. Under treatment its variance is taken to be {number(given['var1'])}."
-        f"{error * (last['analysis'] != 'Unadjusted')} The variance bound of Højbjerre-Frandsen and colleagues "
-        "(2025) then "
-        f"gives {level_text(given['power'])} power with {last['n_bound']:,} participants{dropout}. The software is "
+        f"{error * (best['analysis'] != UNADJUSTED)} For an effect that is the same for everyone, that gives "
+        f"{level_text(given['power'])} power with {best['n_constant']:,} participants{dropout}. The variance bound of "
+        f"Højbjerre-Frandsen and colleagues (2025) gives {best['n_bound']:,}. The software is "
         f"postcard-core {record.versions['postcard-core']}."
     )
