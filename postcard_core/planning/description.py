@@ -64,18 +64,19 @@ def size_text(row: Mapping[str, Any], column: str) -> str:
     return f"{size} ({low} to {high})"
 
 
-def _own_grid(sizes: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> Grid:
+def _own_grid(sizes: Sequence[Mapping[str, Any]], columns: Sequence[str], counted: str) -> Grid:
     rows = [
         [row["analysis"], size_text(row, "n"), percent(row["saving"])]
         + [f"{row[name]:,}" if isinstance(row[name], int) else number(row[name], 3) for name in columns]
         for row in sizes
     ]
-    return Grid(["Analysis", "n", "Saving", *(name.replace("_", " ").capitalize() for name in columns)], rows)
+    n = "n" if counted == "participants" else counted.capitalize()
+    return Grid(["Analysis", n, "Saving", *(name.replace("_", " ").capitalize() for name in columns)], rows)
 
 
 def size_grid(plan: PlanFindings) -> Grid:
     if plan.account:
-        return _own_grid(plan.sizes, plan.account.columns)
+        return _own_grid(plan.sizes, plan.account.columns, plan.counted)
     usual = plan.sizes[0]["n_constant"]
 
     def size_and_saving(row: Mapping[str, Any], column: str) -> list[str]:

@@ -107,7 +107,7 @@ class OwnEffects(Portable):
     method: Method
     controls: Outcomes
     predictions: Mapping[str, Array]
-    covariates: int
+    covariates: float
     margin: float
     means: tuple[float, ...]
 

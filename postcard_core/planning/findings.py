@@ -45,3 +45,8 @@ class PlanFindings:
     assumptions: Mapping[str, Any]
     provenance: Provenance
     account: Account | None = None
+
+    @property
+    def counted(self) -> str:
+        """What the sizes count."""
+        return str(self.assumptions.get("n_counts", "participants"))

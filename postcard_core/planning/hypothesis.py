@@ -15,7 +15,7 @@ def normal_critical(alpha: float) -> float:
     return -float(special.ndtri(checks.number("alpha", alpha, 0, 1) / 2))
 
 
-def small_trial_cost(covariates: int, exposure_prob: float, alpha: float) -> float:
+def small_trial_cost(covariates: float, exposure_prob: float, alpha: float) -> float:
     """What the t quantile (Guenther, 1981) and the coefficients cost in participants. Unequal arms pay more."""
     balance = 4 * exposure_prob * (1 - exposure_prob)
     return (normal_critical(alpha) ** 2 / 2 + covariates) / max(balance, 0.5) ** 2

@@ -134,8 +134,9 @@ class SampleSize(_Figure):
         return {"unrounded": float(self), **sizes, **plain(self._record)}
 
     def _blocks(self) -> list[Block]:
+        total = f"{self.total:,} {self.assumptions.get('n_counts', '')}".rstrip()
         heading = (
-            f"Sample size {self.total:,}: {self.n_control:,} control and {self.n_treated:,} treated, for "
+            f"Sample size {total}: {self.n_control:,} control and {self.n_treated:,} treated, for "
             f"{percent(self.assumptions['power'], 1)} power (unrounded {number(float(self), 5)})"
         )
         return [Heading(heading), *self._details()]

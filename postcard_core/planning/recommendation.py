@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -25,6 +24,14 @@ HEADROOM = 1.25
 COUNTED_ON = 0.5
 #: With fewer analysed participants the blinded rule is imprecise.
 _SMALL_TRIAL = 100
+#: A variance from fewer outcomes is too rough to size a trial by.
+_FEWEST_OUTCOMES = 20
+#: A simulated power that is this far below the formula's raises the fixed size.
+_SHORTFALL = 0.02
+_UNEQUAL = (
+    "The arms are unequal, and blinded data cannot tell which of them varies more. If the smaller arm does, the "
+    "re-estimated size is too small, and the power can fall by 10 points or more."
+)
 _ADJUSTING = {
     UNADJUSTED: "with no adjustment",
     ADJUSTED: "adjusting for the covariates",
@@ -39,6 +46,7 @@ class Recommendation(Displayed):
     Attributes:
         analysis: The analysis that needs the fewest participants.
         n: The size to plan for. If it cannot be re-estimated, this is `n_fixed`.
+        n_counts: What the sizes count: `"participants"`, or `"clusters"` if those are randomised.
         reestimate_at: The number of participants with an outcome at which to re-estimate the size, or `None`.
         n_max: The cap on the re-estimated size, or `None`. It is enough if adjustment gains nothing.
         n_fixed: The size for a trial that cannot adapt. It is enough if adjustment keeps half its gain.
@@ -51,6 +59,7 @@ class Recommendation(Displayed):
 
     analysis: str
     n: int
+    n_counts: str
     reestimate_at: int | None
     n_max: int | None
     n_fixed: int
@@ -76,7 +85,7 @@ class Recommendation(Displayed):
 
     def steps(self) -> list[str]:
         """What to do, in sentences. The first stands on its own."""
-        first = f"{self.n:,} participants, {_ADJUSTING[self.analysis]}."
+        first = f"{self.n:,} {self.n_counts}, {_ADJUSTING[self.analysis]}."
         if self.saving > 0:
             first += (
                 f" That is {percent(self.saving)} fewer than the {self.n_unadjusted:,} of the usual unadjusted formula."
@@ -120,67 +129,72 @@ class Recommendation(Displayed):
 def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, notes: Notes) -> Recommendation:
     """From a plan's `rows`, which are those of `sizes` with anything that simulation added."""
     column, basis = ("n", "formula") if sizes.account else ("n_constant", "constant")
-    share, unadjusted = sizes.assumptions["exposure_prob"], rows[0]
-    best = min(rows, key=lambda row: row[column])
+    share, best = sizes.assumptions["exposure_prob"], min(rows, key=lambda row: row[column])
+    smallest, usual = best[column], rows[0][column]
 
     def in_whole_arms(total: float) -> int:
         return int(sum(whole_arms(total, share)))
 
     # A size is linear in the gain. The table of sensitivity has it already, with the cost of the coefficients.
-    fixed = in_whole_arms(COUNTED_ON * best[column] + (1 - COUNTED_ON) * unadjusted[column])
+    fixed = in_whole_arms(COUNTED_ON * smallest + (1 - COUNTED_ON) * usual)
     if best["analysis"] == PROGNOSTIC:
         (fixed,) = (row[column] for row in sizes.sensitivity if row["retained"] == COUNTED_ON)
-    fixed = max(min(fixed, unadjusted[column]), _simulated_need(best, sizes, basis))
+    fixed = min(fixed, usual) if smallest < usual else usual
+    if best.get(f"power_{basis}", 1) < sizes.curves[basis].desired_power - _SHORTFALL:
+        fixed = max(fixed, best["n_simulated"] or 0)
 
-    adapts = method.estimator.supplies("blind_variance")
-    n = best[column] if adapts else fixed
-    analysed = n * (1 - dropout)
-    curves = sizes.curves[basis].to_frame()
-    curve = curves[curves.model == UNADJUSTED]
-    is_event_driven = method.estimator.effect is not None and "events" in best
-    cap = max(HEADROOM * unadjusted[column], unadjusted[f"{column}_high"] or 0, fixed)
+    least = in_whole_arms(_FEWEST_OUTCOMES / LOOK_AT / (1 - dropout))
+    if obstacle := _obstacle(method, usual, least):
+        n, first_look, cap, cautions = fixed, None, None, [obstacle]
+    else:
+        n = max(smallest, least)
+        first_look = math.ceil(LOOK_AT * n * (1 - dropout) - 1e-9)
+        cap = in_whole_arms(max(HEADROOM * usual, rows[0][f"{column}_high"] or 0, fixed))
+        cautions = _cautions(share, n * (1 - dropout), is_raised=n > smallest)
+    notes.extend(cautions)
+    if _UNEQUAL in cautions and method.is_named:  # a call with R's defaults stays as silent as R
+        notes.warn(_UNEQUAL)
 
     def events_with(total: int) -> int | None:
-        return math.ceil(best["events"] * total / best[column] - 1e-9) if is_event_driven else None
+        is_event_driven = method.estimator.effect is not None and "events" in best
+        return math.ceil(best["events"] * total / smallest - 1e-9) if is_event_driven else None
 
+    curves = sizes.curves[basis].to_frame()
+    without_gain = curves[curves.model == UNADJUSTED]
     return Recommendation(
         analysis=best["analysis"],
         n=n,
-        reestimate_at=math.ceil(LOOK_AT * analysed - 1e-9) if adapts else None,
-        n_max=in_whole_arms(cap) if adapts else None,
+        n_counts=sizes.assumptions.get("n_counts", "participants"),
+        reestimate_at=first_look,
+        n_max=cap,
         n_fixed=fixed,
-        power_without_gain=float(np.interp(fixed, curve.n, curve.power)),
-        n_unadjusted=unadjusted[column],
+        power_without_gain=float(np.interp(fixed, without_gain.n, without_gain.power)),
+        n_unadjusted=usual,
         events=events_with(n),
         events_fixed=events_with(fixed),
-        cautions=_cautions(method, share, analysed, notes, adapts=adapts),
+        cautions=tuple(cautions),
     )
 
 
-def _simulated_need(row: Mapping[str, Any], sizes: Sizes, basis: str) -> int:
-    """The simulated size, if simulation found the formula's power short by more than chance. Otherwise 0."""
-    return (row.get("n_simulated") or 0) if row.get(f"power_{basis}", 1) < sizes.curves[basis].desired_power - 0.02 else 0
-
-
-def _cautions(method: Method, share: float, analysed: float, notes: Notes, *, adapts: bool) -> tuple[str, ...]:
-    cautions = []
-    if not adapts:
-        cautions.append(
+def _obstacle(method: Method, unadjusted: int, least: int) -> str | None:
+    """Why the size cannot be re-estimated, if it cannot."""
+    if not method.estimator.supplies("blind_variance"):
+        return (
             f"The size is fixed, since the estimator {method.estimator.name!r} gives no variance from blinded data by "
             "which to re-estimate it."
         )
-    if adapts and analysed < _SMALL_TRIAL:
+    if unadjusted < least:
+        return f"The size is fixed, since the trial is too small to wait for {_FEWEST_OUTCOMES} outcomes."
+    return None
+
+
+def _cautions(share: float, analysed: float, *, is_raised: bool) -> list[str]:
+    cautions = [] if abs(share - 0.5) <= 0.01 else [_UNEQUAL]
+    if analysed < _SMALL_TRIAL:
         cautions.append(
             f"With under {_SMALL_TRIAL} participants the re-estimated size is imprecise. It tends to overshoot, and "
             "can still fall a few points short of the power. Check the design with simulate_adaptive."
         )
-    if adapts and not math.isclose(share, 0.5):
-        unequal = (
-            "The arms are unequal, and blinded data cannot tell which of them varies more. If the smaller arm does, "
-            "the re-estimated size is too small, and the power can fall by 10 points or more."
-        )
-        cautions.append(unequal)
-        if method.is_named:  # a call with R's defaults stays as silent as R
-            notes.warn(unequal)
-    notes.extend(cautions)
-    return tuple(cautions)
+    if is_raised:
+        cautions.append(f"The size is above the table's, so that {_FEWEST_OUTCOMES} outcomes come before the look.")
+    return cautions

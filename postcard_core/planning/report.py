@@ -75,9 +75,9 @@ def _protocol(advice: Recommendation) -> str:
     events = f" The analysis takes place at {advice.events:,} events." if advice.events else ""
     if advice.reestimate_at is None:
         reason = "" if advice.analysis == UNADJUSTED else ", which counts on half of the gain from adjustment"
-        return f"The trial enrols {advice.n:,} participants{reason}.{events}"
+        return f"The trial enrols {advice.n:,} {advice.n_counts}{reason}.{events}"
     return (
-        f"The trial is planned for {advice.n:,} participants.{events} When {advice.reestimate_at:,} have an outcome, "
+        f"The trial is planned for {advice.n:,} {advice.n_counts}.{events} When {advice.reestimate_at:,} have an outcome, "
         "the size is re-estimated from the pooled data, without the arms, and with the analysis model and any score "
         f"fixed beforehand. That is done once more at {percent(LOOK_AT)} of the new size, if that is still ahead. The "
         f"final size is at least the number already enrolled and at most {advice.n_max:,}, and the analysis is the "
@@ -102,11 +102,11 @@ def _own_methods(plan: PlanFindings, best: Row, account: Account) -> str:
     dropout = f", allowing for {level_text(given['dropout'])} dropout" if given["dropout"] else ""
     return (
         f"The sample size is for the estimate by {record.components['estimator'].label} of {given['estimand']}, with "
-        f"{percent(given['exposure_prob'], 1)} of participants treated. The trial is to show that it is "
+        f"{percent(given['exposure_prob'], 1)} of {plan.counted} treated. The trial is to show that it is "
         f"{given['alternative']} than {given['margin']:g}, at one-sided level {given['alpha'] / 2:g} on the "
         f"{given['scale']} scale, when its true value is {given['target_effect']:g}. {account.method}{gain} From "
         f"{given['controls']:,} historical controls, that gives {level_text(given['power'])} power with "
-        f"{best['n']:,} participants{dropout}. The software is postcard-core {record.versions['postcard-core']}."
+        f"{best['n']:,} {plan.counted}{dropout}. The software is postcard-core {record.versions['postcard-core']}."
     )
 
 
