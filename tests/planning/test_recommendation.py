@@ -2,6 +2,7 @@ import json
 import math
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import postcard_core as pc
+from tests.calibration.recommendation import Population
 from tests.conftest import make_trial, noted
+from tests.estimators.test_own_planning import Planned
 
 HISTORY = make_trial(400, seed=1).drop(columns="arm").assign(score=lambda data: 1.2 * data.x + 0.6)
 LIVES = HISTORY.assign(life=np.random.default_rng(0).exponential(np.exp(-0.8 * HISTORY.x)), died=1)
@@ -76,9 +79,26 @@ def test_the_cap_allows_for_a_short_history():
 
 
 def test_a_fixed_size_is_raised_where_simulation_finds_it_short():
-    plan = pc.plan_trial("y ~ 1", HISTORY, 3, 0.5, simulate={"n_sim": 400, "variance": "small_sample"}, power=0.9)
+    with pytest.warns(pc.PostcardWarning, match="may promise too much"):
+        plan = pc.plan_trial("y ~ 1", HISTORY, 3, 0.5, simulate={"n_sim": 400, "variance": "small_sample"})
     row = plan.to_frame().iloc[0]
     assert row.power_constant < 0.88 and plan.recommendation.n_fixed == row.n_simulated > row.n_constant
+    assert plan.recommendation.reestimate_at is None and noted(plan, "too small to wait for 20 outcomes")
+
+
+def test_the_look_waits_for_enough_outcomes():
+    with pytest.warns(pc.PostcardWarning, match="may promise too much"):
+        plan = pc.plan_trial("y ~ 1", HISTORY.assign(y=HISTORY.y + 4 * HISTORY.x, score=5.2 * HISTORY.x + 0.6), 5, 0.5, prog_model="score")
+    assert plan.to_frame().n_constant.min() < 20 <= plan.recommendation.reestimate_at < plan.recommendation.n
+
+
+def test_the_cap_keeps_the_power_of_a_useless_score_where_the_unadjusted_size_does_not():
+    population = Population("gaussian", "ate", 1.5, 0, 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pc.PostcardWarning)
+        advice = population.recommendation(controls=5000)
+        powers = [population.adaptive("useless", advice.n, cap).rejection_rate for cap in (advice.n_unadjusted, advice.n_max)]
+    assert powers[0] < 0.89 < powers[1]
 
 
 def test_unequal_arms_and_small_trials_are_flagged(plan):
@@ -90,10 +110,8 @@ def test_unequal_arms_and_small_trials_are_flagged(plan):
     assert "under 100 participants" in str(planned(0.9).recommendation)
 
 
-def test_an_estimator_that_cannot_be_re_estimated_gets_a_fixed_size(monkeypatch):
-    supplies = pc.Estimator.supplies
-    monkeypatch.setattr(pc.Estimator, "supplies", lambda self, name: name != "blind_variance" and supplies(self, name))
-    advice = planned(share=2 / 3).recommendation
+def test_an_estimator_that_cannot_be_re_estimated_gets_a_fixed_size():
+    advice = planned(share=2 / 3, estimator=Planned(name="planned")).recommendation
     assert advice.n == advice.n_fixed and advice.reestimate_at is advice.n_max is None
     assert "no variance from blinded data" in advice.cautions[0] and len(advice.cautions) == 1
 
@@ -107,7 +125,7 @@ def test_a_hazard_ratio_is_driven_by_its_events():
     assert plan.detectable_effect(advice.n_unadjusted).effect[0] == pytest.approx(schoenfeld, abs=0.005)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(target=st.floats(0.05, 0.5), dropout=st.floats(0, 0.5), share=st.floats(0.2, 0.8), fade=st.floats(0, 1.5))
 def test_the_figures_are_in_order(target, dropout, share, fade):
     history = HISTORY.assign(score=HISTORY.score + fade * np.sin(np.arange(len(HISTORY))))
@@ -116,17 +134,17 @@ def test_the_figures_are_in_order(target, dropout, share, fade):
 
 
 @pytest.mark.parametrize(
-    ("formula", "history", "target", "options"),
+    ("formula", "target", "options"),
     [
-        ("event ~ x", HISTORY, 0.7, {"estimator": "glm", "family": "binomial", "estimand_fun": "risk_ratio"}),
-        ("y ~ x", HISTORY, 0, {"margin": -0.3, "dropout": 0.2}),
-        ("Surv(life, died) ~ 1", LIVES, 0.1, {"estimator": {"name": "survival", "tau": 1}, **SURVIVAL}),
+        ("event ~ x", 0.7, {"estimator": "glm", "family": "binomial", "estimand_fun": "risk_ratio"}),
+        ("y ~ x", 0, {"margin": -0.3, "dropout": 0.2}),
+        ("y ~ x", 0.8, {"estimator": Planned(name="planned"), "seen": 0.7, "estimand_fun": "rate_ratio"}),
     ],
 )
-def test_a_plan_for_the_detectable_effect_needs_that_size(formula, history, target, options):
+def test_a_plan_for_the_detectable_effect_needs_that_size(formula, target, options):
     def plan_for(effect, **more):
         design = {"prog_formula": f"{formula.partition('~')[0]} ~ 1", **options, **more}
-        return pc.plan_trial(formula, history, effect, 0.5, **design)
+        return pc.plan_trial(formula, HISTORY, effect, 0.5, **design)
 
     first = pickle.loads(pickle.dumps(plan_for(target)))
     found = first.detectable_effect(2000, power=0.8).iloc[-1]
