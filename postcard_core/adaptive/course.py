@@ -1,7 +1,7 @@
 """Simulated adaptive trials, from the first participant to the last look.
 
-Every trial is drawn up to the cap, in order of enrolment, and each step sees only its first participants. Trials that
-have equally many at a step are analysed together, so a task holds many more trials than a fixed simulation's does.
+Trials that have equally many participants at a step are analysed together. To make more of them equal, a step whose
+time depends on the data, other than the last, is put off by up to 3% to a round number.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from postcard_core.adaptive.need import APART, SHARE, Reestimation, rounded_up
+from postcard_core.adaptive.queue import Queue
 from postcard_core.arrays import Array, keep_heap
 from postcard_core.data.cohort import Cohort
 from postcard_core.data.columns import Labels
@@ -24,8 +25,6 @@ from postcard_core.monitoring.recursion import efficacy_bounds
 from postcard_core.simulation.engine import Engine, Replicates
 from postcard_core.simulation.sources import Draw, FromFunction
 
-#: The participants that one task draws.
-TASK_ROWS = 4_000_000
 #: With a sequential design, the first re-estimation has at least this many outcomes.
 _FIRST = 20
 DECISIONS = ("no efficacy", "efficacy", "futility")
@@ -64,33 +63,6 @@ class Courses:
         )
 
 
-@attrs.frozen(eq=False)
-class _Queue:
-    """The participants who have outcomes, of trials that each enrolled `cap`. `places` say when each came, from 0."""
-
-    cohort: Cohort
-    sizes: Array
-    places: Array
-    cap: int
-
-    @property
-    def starts(self) -> Array:
-        return np.asarray(np.cumsum(self.sizes) - self.sizes)
-
-    def first(self, trials: Array, counts: Array) -> Draw:
-        """The first `counts` participants of some `trials`."""
-        picks = np.arange(counts.sum()) + np.repeat(self.starts[trials] - (np.cumsum(counts) - counts), counts)
-        return Draw(self.cohort.take(picks), counts)
-
-    def enrolled_by(self, trials: Array, counts: Array) -> Array:
-        """How many are enrolled up to the last of the first `counts` who have outcomes. Beyond those it is the cap."""
-        last = np.minimum(self.starts[trials] + counts - 1, len(self.places) - 1)
-        return np.where(counts > self.sizes[trials], self.cap, self.places[last] - trials * self.cap + 1)
-
-    def with_outcomes(self, trials: Array, enrolled: Array) -> Array:
-        return np.asarray(np.searchsorted(self.places, trials * self.cap + enrolled) - self.starts[trials])
-
-
 @attrs.frozen(eq=False, kw_only=True)
 class AdaptiveDesign:
     """The rules of a trial that plans to enrol `n`, and may enrol up to the `engine`'s own `n`."""
@@ -102,55 +74,21 @@ class AdaptiveDesign:
     dropout: float
     pending: int
 
-    @property
-    def task_size(self) -> int:
-        return self.engine.chunk_size * max(1, TASK_ROWS // (self.engine.chunk_size * self.engine.n))
-
     def run(self, start: int, stop: int) -> Courses:
         """Trials `start` to `stop`, where `start` is the first of a task."""
         keep_heap()
-        trials = _Trials(self, self._draw(start, stop))
+        trials = _Trials(self, Queue.drawn(self.engine, start, stop))
         if self.design is None:
             trials.run_without_looks()
         else:
             trials.run_with_looks(self.design)
         return trials.courses
 
-    def _draw(self, start: int, stop: int) -> _Queue:
-        engine, chunks = self.engine, self.engine.chunks(start, stop)
-        if isinstance(engine.source, FromFunction):
-            draw = engine.source.draw(chunks, engine.chunk_size, engine.n)
-        else:
-            draw = _joined([engine.source.draw([chunk], engine.chunk_size, engine.n) for chunk in chunks])
-        places = np.arange(len(draw.cohort))
-        assert (draw.sizes == engine.n).all()
-        return _Queue(engine.with_outcomes(draw.cohort).take(slice(None)), draw.sizes, places, engine.n)
-
-
-def _joined(draws: list[Draw]) -> Draw:
-    """Resamples of one history, whose labels therefore have the same codes."""
-    cohorts, first = [draw.cohort for draw in draws], draws[0].cohort
-    columns = {
-        name: attrs.evolve(column, codes=np.concatenate([cohort.table[name].codes for cohort in cohorts]))  # type: ignore[union-attr]
-        if isinstance(column, Labels)
-        else np.concatenate([cohort.table[name] for cohort in cohorts])
-        for name, column in first.table.columns.items()
-    }
-    table = attrs.evolve(
-        first.table, columns=columns, index=first.table.index.append([c.table.index for c in cohorts[1:]])
-    )
-    arrays = {
-        name: np.concatenate([cohort.outcomes[name] for cohort in cohorts], axis=-1) for name in first.outcomes.arrays
-    }
-    scores = None if first.scores is None else np.concatenate([cohort.scores for cohort in cohorts])
-    cohort = attrs.evolve(first, table=table, outcomes=first.outcomes.replace(**arrays), scores=scores)
-    return Draw(cohort, np.concatenate([draw.sizes for draw in draws]))
-
 
 class _Trials:
     """The trials of one task as they run. `target` is how many each now means to enrol, unrounded."""
 
-    def __init__(self, rules: AdaptiveDesign, queue: _Queue) -> None:
+    def __init__(self, rules: AdaptiveDesign, queue: Queue) -> None:
         count = len(queue.sizes)
         self.rules, self.queue, self.everyone = rules, queue, np.arange(count)
         self.target, self.kept = np.full(count, float(rules.n)), 1 - rules.dropout
@@ -160,11 +98,12 @@ class _Trials:
     def run_without_looks(self) -> None:
         """Re-estimate at 75% of the plan, and again at 75% of the new size if that is still ahead."""
         trials, seen = self.everyone, np.zeros(len(self.everyone), dtype=np.int64)
-        for _ in range(2):
-            due = np.minimum(rounded_up(SHARE * self.kept * self.target), self.queue.sizes)
-            trials = trials[due[trials] > seen[trials]]
-            seen[trials] = due[trials]
-            self._reestimate(trials, seen[trials], 1)
+        for is_second in (False, True):
+            due = rounded_up(SHARE * self.kept * self.target)
+            trials = trials[np.minimum(due, self.queue.sizes)[trials] > seen[trials]]
+            seen[trials] = np.minimum(round_number(due) if is_second else due, self.queue.sizes)[trials]
+            if len(trials):
+                self._reestimate(trials, seen[trials], 1)
         enrolled = rounded_up(self.target)
         statistics = self._analyse(self.everyone, self.queue.with_outcomes(self.everyone, enrolled), enrolled)
         critical = -special.ndtri(self.rules.engine.test.level)
@@ -184,6 +123,8 @@ class _Trials:
         for look, fraction in enumerate(design.fractions):
             maximum, available = self.kept * self.target[running], self.queue.sizes[running]
             now = np.maximum(rounded_up(fraction * maximum), seen[running] + APART * (look > 0))
+            if self.rules.rule is not None and fraction < 1:
+                now = np.where(now > seen[running], round_number(now), now)
             now = seen[running] = np.minimum(now, available)
             is_final = (now >= maximum - 1e-9) | (now == available)
             counts[running, look], spent[running, look] = now, spend(np.where(is_final, 1, now / maximum))
@@ -231,13 +172,20 @@ class _Trials:
         for lost_rows in np.unique(counts < enrolled):
             chosen = (counts < enrolled) == lost_rows
             members, engine = trials[chosen], attrs.evolve(self.rules.engine, complete=not lost_rows)
-            found = engine.analyse(self.queue.first(members, counts[chosen]), is_first=True)
+            found = engine.analyse(self.queue.first(members, counts[chosen]), is_first=False)
             last.figures[members], last.separated[members] = found.figures, found.separated
             last.warned[members] = found.warned
             last.failures.update({int(members[trial]): reason for trial, reason in found.failures.items()})
             last.rules.update(found.rules)
+            last.notes.update({} if last.notes else found.notes)
             last.cautions.update(found.cautions)
         return np.asarray(-special.ndtri(np.clip(last.figures[trials, 0, -1], 1e-300, 1 - 1e-16)))
+
+
+def round_number(counts: Array) -> Array:
+    """The next multiple of the largest power of 2 that is at most a 32nd of the count."""
+    step = 2 ** np.maximum(np.log2(counts).astype(np.int64) - 5, 0)
+    return np.asarray(-(-counts // step) * step)
 
 
 def _crosses(statistics: Array, information: Array, spent: Array) -> Array:

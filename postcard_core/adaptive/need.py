@@ -154,6 +154,8 @@ def blinded_plan(
     scale = estimand.scale_at(centre)
     estimand.require_reachable("target_effect", target, outcome_range.possible, scale)
     outcome_range.check_margin(margin, estimand, scale)
+    if spec.method.estimator.effect is None:
+        estimand.verify_derivatives(0.9 * centre[0] + 0.1 * estimand.probes[0], centre[0])
     constant = float(estimand.no_effect(centre)[0])
     no_effect = constant if math.isfinite(constant) else float(estimand.functions.f(centre, centre)[0])
     tested = no_effect if margin is None else float(margin)

@@ -111,8 +111,6 @@ def reestimate_sample_size(
         need = rule.need(rule.blinded(trial.cohort, notes))
     if need.failures:
         raise PostcardError(need.failures[0])
-    if need.found.means is not None:
-        plan.estimand.verify_derivatives(need.found.means[0, 1], need.found.means[0, 0])
     notes.extend(remark for remark, applies in need.found.remarks.items() if applies[0])
 
     # 3. Keep it between those enrolled and the cap, and say when to look again.

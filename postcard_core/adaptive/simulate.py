@@ -12,6 +12,7 @@ from postcard_core import checks
 from postcard_core.adaptive.course import AdaptiveDesign, Courses
 from postcard_core.adaptive.need import APART, Reestimation, blinded_plan, require_reestimation
 from postcard_core.adaptive.operation import AdaptiveSimulation
+from postcard_core.adaptive.queue import trials_in_a_task
 from postcard_core.adaptive.reestimate import require_same_test
 from postcard_core.analysis.specification import Allocation, specify
 from postcard_core.data.columns import Data
@@ -129,7 +130,8 @@ def simulate_adaptive(
         pending=checks.whole("pending", pending),
     )
 
-    tasks = [(start, min(start + rules.task_size, n_sim)) for start in range(0, n_sim, rules.task_size)]
+    step = trials_in_a_task(rules.engine)
+    tasks = [(start, min(start + step, n_sim)) for start in range(0, n_sim, step)]
     courses = Courses.join(run_tasks(rules.run, tasks, n_jobs=n_jobs, verbose=verbose, label="Simulating"))
     if len(courses.last.failures) == n_sim:
         raise PostcardError(f"Every simulated trial failed. The first: {courses.last.failures[0]}")
