@@ -30,7 +30,9 @@ def of_hazard_ratio(trials: Trials, plan: BlindedPlan, settings: Settings) -> Bl
     residuals = RiskSets.of(trials.outcomes["time"], event, np.zeros_like(trials.arm), 1, stratum).residuals()
     if stratum is not None:  # the analysis centres the covariates within these strata
         count = int(stratum.max()) + 1
-        means = [look_up(sums_by(stratum, count, x) / sums_by(stratum, count), stratum) for x in trials.x.swapaxes(0, 1)]
+        means = [
+            look_up(sums_by(stratum, count, x) / sums_by(stratum, count), stratum) for x in trials.x.swapaxes(0, 1)
+        ]
         x = trials.x - np.stack(means, axis=1)
         x[:, 0] = 1
         trials = attrs.evolve(trials, x=np.where(np.abs(x) > 1e-10 * np.abs(trials.x), x, 0))

@@ -17,13 +17,10 @@ from scipy import special
 from postcard_core.adaptive.need import APART, SHARE, Reestimation, rounded_up
 from postcard_core.adaptive.queue import Queue
 from postcard_core.arrays import Array, keep_heap
-from postcard_core.data.cohort import Cohort
-from postcard_core.data.columns import Labels
 from postcard_core.errors import Notes
 from postcard_core.monitoring.design import SequentialDesign
 from postcard_core.monitoring.recursion import efficacy_bounds
 from postcard_core.simulation.engine import Engine, Replicates
-from postcard_core.simulation.sources import Draw, FromFunction
 
 #: With a sequential design, the first re-estimation has at least this many outcomes.
 _FIRST = 20

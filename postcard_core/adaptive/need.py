@@ -42,6 +42,10 @@ _BALANCED = 10
 #: The score test may need this share more than Wald's at no charge, since the allowance for noise covers it.
 _SLACK = 0.02
 
+TWO_ARMS = (
+    "Re-estimation and interim looks are for two arms, with the treated arm's probability as exposure_prob. For more "
+    "arms, size each comparison on its own."
+)
 UNREACHABLE = (
     "No two arm means average to the pooled mean and give the target effect, as when events are rarer than the "
     "difference that was planned. Check target_effect, or wait for more outcomes."
@@ -144,10 +148,7 @@ def blinded_plan(
     """Check the target and the test, and settle the test's scale and side at the pooled outcome."""
     estimand, probabilities = spec.method.estimand, arms.probabilities(spec.exposure_prob) if len(arms) == 2 else None
     if probabilities is None:
-        raise PostcardError(
-            "Re-estimation and interim looks are for two arms, with the treated arm's probability as exposure_prob. "
-            "For more arms, size each comparison on its own."
-        )
+        raise PostcardError(TWO_ARMS)
     target, overall = checks.number("target_effect", target_effect), outcome_range.overall
     usable = math.isfinite(overall) and overall not in (0, *outcome_range.possible)
     centre = np.array([overall if usable else estimand.probes[1]])

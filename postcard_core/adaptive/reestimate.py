@@ -16,6 +16,7 @@ from postcard_core import checks
 from postcard_core.adaptive.need import (
     APART,
     SHARE,
+    TWO_ARMS,
     Need,
     Reestimation,
     blinded_plan,
@@ -156,6 +157,8 @@ def _blinded_analysis(
         )
     if suspects:
         notes.warn(f"Column {listing(suspects)} looks like the arm. If it is, these data are not blinded: remove it.")
+    if isinstance(exposure_prob, Mapping) and len(exposure_prob) != 2:
+        raise PostcardError(TWO_ARMS)
     arm = unused_name("arm", [*present, *used.named]) if arm is None else arm
     if isinstance(arm, str) and arm not in used.columns:
         formula = f"{formula} + {quote(arm)}"
