@@ -29,7 +29,8 @@ def from_assumptions(plan: Plan, share: float, note: Callable[[str], None], *, h
             "The plan names no estimator, so postcard analyze would use R's defaults. This figure is for the analysis "
             'with estimator = "glm". Add that line.'
         )
-    options = plan.pick((*_OPTIONS, "power", "dropout", "target_effect")) | {"exposure_prob": share}
+    options = plan.pick((*_OPTIONS, "power", "dropout", "target_effect"))
+    options["exposure_prob"] = share
     if options.get("alternative") == "two-sided":
         del options["alternative"]
     if "n" not in plan:

@@ -22,7 +22,7 @@ from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.options import NUMBER, TABLE, TEXT, WHOLE, Option, declared, takes
 from postcard_core.planning.assumed_outcome import AssumedOutcome, Mean, Risk, assumed_outcome
 from postcard_core.planning.design import Design, Moments, PlanningOptions, Signal, make_design
-from postcard_core.planning.detectable import Direction
+from postcard_core.planning.detectable import Direction, require_possible_margin
 from postcard_core.planning.hypothesis import require_signal, required_power
 from postcard_core.planning.power_and_size import DetectableEffect, Power, SampleSize, checked_dropout, whole_arms
 from postcard_core.registry.inference import SCORE, InferenceChoice, InferenceSpec
@@ -288,6 +288,7 @@ def detectable_effect(
     slight, slighter = (float(estimand.functions.f(mean, psi0)) for mean in (nudged, (nudged + psi0) / 2))
     nearly_null = trial.aimed(slight, Notes())
     scale, margin = nearly_null.design.own_scale, nearly_null.signal(slight)[1]["margin"]
+    require_possible_margin(design, psi0, margin)
     start = Direction(scale, slighter, side).distance_to(slight)
 
     effect = Direction(scale, margin, side).nearest_effect(lambda at: nearly_null.power(at, n), power, start)

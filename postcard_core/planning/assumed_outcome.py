@@ -215,8 +215,10 @@ def assumed_outcome(given: Mapping[str, Any]) -> AssumedOutcome:
         if other is not kind:
             names = (other.control_name, other.treated_name, *other.takes)
             checks.refuse_unused(kind.chosen_by, **{name: given.get(name) for name in names})
-    r_squared = given.get("r_squared", 0)
-    outcome = kind.checked(given, 0.0 if r_squared == 0 else checks.number("r_squared", r_squared, 0, 1))
+    r_squared = checks.number("r_squared", given.get("r_squared", 0), 0, 1, closed=True)
+    if r_squared == 1:
+        raise PostcardError("r_squared is 1, but must be less: some of the outcome's variance has to be left.")
+    outcome = kind.checked(given, r_squared)
     if not 1e-100 < (variance := outcome.variances(outcome.control)[0]) < 1e100:
         raise PostcardError(
             f"With {kind.chosen_by} = {given[kind.chosen_by]:g} the outcome's variance is {variance:.3g}, which is "

@@ -74,6 +74,15 @@ class Direction:
         return math.nan
 
 
+def require_possible_margin(design: Design, psi0: float, margin: float) -> None:
+    """The search sets out from the margin, so some treated mean must give it."""
+    if np.isnan(design.estimand.solve(margin, psi0, design.bounds, design.tolerance)).all():
+        raise PostcardError(
+            f"With a control mean of {psi0:.4g}, no treated mean gives the margin {margin:g}, so there is no nearest "
+            "effect to find. Check the margin and its sign."
+        )
+
+
 @attrs.frozen(slots=False, eq=False)
 class MeansEffects(Portable):
     """What a plan by arm means keeps, to try other effects than its target."""
@@ -83,6 +92,7 @@ class MeansEffects(Portable):
     margin: float
 
     def detectable(self, analysis: str, analysed: float, power: float) -> dict[str, float]:
+        require_possible_margin(self.design, float(self.moments[analysis].psi0), self.margin)
         direction = Direction(self.design.own_scale, self.margin, str(self.design.alternative))
         start = direction.distance_to(self.design.target_effect) / 16
 

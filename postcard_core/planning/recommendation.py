@@ -47,7 +47,8 @@ class Recommendation(Displayed):
         analysis: The analysis that needs the fewest participants.
         n: The size to plan for. If it cannot be re-estimated, this is `n_fixed`.
         n_counts: What the sizes count: `"participants"`, or `"clusters"` if those are randomised.
-        reestimate_at: The number of participants with an outcome at which to re-estimate the size, or `None`.
+        reestimate_at: The number of participants with an outcome at which to re-estimate the size, or `None`. Where
+            they are followed over time it counts those who have finished or left, and for a hazard ratio all enrolled.
         n_max: The cap on the re-estimated size, or `None`. It is enough if adjustment gains nothing.
         n_fixed: The size for a trial that cannot adapt. It is enough if adjustment keeps half its gain.
         power_without_gain: The power of `n_fixed` if adjustment gains nothing.
@@ -68,6 +69,7 @@ class Recommendation(Displayed):
     events: int | None
     events_fixed: int | None
     cautions: tuple[str, ...]
+    _is_followed_over_time: bool
 
     @property
     def saving(self) -> float:
@@ -81,9 +83,30 @@ class Recommendation(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The recommendation as plain JSON data."""
-        return plain_dict(attrs.asdict(self) | {"saving": self.saving, "saving_fixed": self.saving_fixed})
+        fields = attrs.asdict(self, filter=lambda field, _: not field.name.startswith("_"))
+        return plain_dict(fields | {"saving": self.saving, "saving_fixed": self.saving_fixed})
 
-    def steps(self) -> list[str]:
+    @property
+    def _moment(self) -> str:
+        """When to re-estimate."""
+        counted = "have finished or left" if self._is_followed_over_time else "have an outcome"
+        return f"{self.reestimate_at:,} {'are enrolled' if self.events else counted}"
+
+    def _protocol(self) -> str:
+        """The recommendation as a protocol would state it."""
+        if self.reestimate_at is None:
+            reason = "" if self.analysis == UNADJUSTED else ", which counts on half of the gain from adjustment"
+            events = f" The analysis takes place at {self.events:,} events." if self.events else ""
+            return f"The trial enrols {self.n:,} {self.n_counts}{reason}.{events}"
+        events = f" and {self.events:,} events" if self.events else ""
+        return (
+            f"The trial is planned for {self.n:,} {self.n_counts}{events}. When {self._moment}, that is re-estimated "
+            "from the pooled data, without the arms, and with the analysis model and any score fixed beforehand. It "
+            f"is re-estimated once more at {percent(LOOK_AT)} of the new size, if that is still ahead. The final size "
+            f"is at least the number already enrolled and at most {self.n_max:,}, and the analysis is the ordinary one."
+        )
+
+    def _steps(self) -> list[str]:
         """What to do, in sentences. The first stands on its own."""
         first = f"{self.n:,} {self.n_counts}, {_ADJUSTING[self.analysis]}."
         if self.saving > 0:
@@ -102,7 +125,7 @@ class Recommendation(Displayed):
             fixed += f", and wait for {self.events_fixed:,} events"
         return [
             f"Plan for {first}",
-            f"Re-estimate the size, still blinded, when {self.reestimate_at:,} have an outcome. Do so once more at "
+            f"Re-estimate the size, still blinded, when {self._moment}. Do so once more at "
             f"{percent(LOOK_AT)} of the new size, if that is still ahead. That answer is final.",
             f"Cap the size at {self.n_max:,}, which leaves room for the case that {covers}.",
             *self._events(),
@@ -113,17 +136,18 @@ class Recommendation(Displayed):
         if self.analysis == UNADJUSTED:
             return "This size keeps the power only if the outcome varies no more than in the history."
         return (
-            "This size keeps the power if adjustment gains half as much as in the history. If it gains nothing, the power "
-            f"is about {percent(self.power_without_gain)}."
+            "This size keeps the power if adjustment gains half as much as in the history. If it gains nothing, the "
+            f"power is about {percent(self.power_without_gain)}."
         )
 
     def _events(self) -> list[str]:
         if self.events is None:
             return []
-        return [f"The power rests on the events, so follow participants until there are {self.events:,}."]
+        revised = "" if self.reestimate_at is None else ", or as many as re-estimation asks for"
+        return [f"The power rests on the events, so follow participants until there are {self.events:,}{revised}."]
 
     def _blocks(self) -> list[Block]:
-        return [Bullets("Recommendation", self.steps()), Bullets("Take care", self.cautions)]
+        return [Bullets("Recommendation", self._steps()), Bullets("Take care", self.cautions)]
 
 
 def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, notes: Notes) -> Recommendation:
@@ -173,6 +197,7 @@ def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, not
         events=events_with(n),
         events_fixed=events_with(fixed),
         cautions=tuple(cautions),
+        is_followed_over_time=sizes.account is not None,
     )
 
 

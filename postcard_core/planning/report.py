@@ -10,7 +10,7 @@ from postcard_core.display.base import Bullets, Facts, level_text, number, perce
 from postcard_core.display.report import Report, in_a_sentence
 from postcard_core.planning.description import design_facts, meanings, sensitivity_blocks, simulation_blocks, size_grid
 from postcard_core.planning.findings import Account, PlanFindings, Row
-from postcard_core.planning.recommendation import LOOK_AT, Recommendation
+from postcard_core.planning.recommendation import Recommendation
 from postcard_core.planning.scenarios import UNADJUSTED
 from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.prognostic.scores import add_score_section
@@ -29,7 +29,7 @@ def plan_report(
     notes: Sequence[str],
 ) -> Report:
     given, record = plan.assumptions, plan.provenance
-    first, *steps = advice.steps()
+    first, *steps = advice._steps()
     report = Report(title, [f"{first} {_aim(plan)}"])
     report.section("Recommendation", Bullets("", [first, *steps]), Bullets("Take care", advice.cautions))
     report.section(
@@ -57,7 +57,7 @@ def plan_report(
     )
     (best,) = (row for row in plan.sizes if row["analysis"] == advice.analysis)
     methods = _own_methods(plan, best, plan.account) if plan.account else _methods(plan, best)
-    report.section("Methods", methods, _protocol(advice), Facts(design_facts(plan)))
+    report.section("Methods", methods, advice._protocol(), Facts(design_facts(plan)))
     report.provenance({**sources, **record.facts()}, record.to_dict())
     return report
 
@@ -67,21 +67,6 @@ def _aim(plan: PlanFindings) -> str:
     return (
         f"The aim is {level_text(given['power'])} power when the true {in_a_sentence(given['estimand_name'])} is "
         f"{given['target_effect']:g}."
-    )
-
-
-def _protocol(advice: Recommendation) -> str:
-    """The recommendation as a protocol would state it."""
-    events = f" The analysis takes place at {advice.events:,} events." if advice.events else ""
-    if advice.reestimate_at is None:
-        reason = "" if advice.analysis == UNADJUSTED else ", which counts on half of the gain from adjustment"
-        return f"The trial enrols {advice.n:,} {advice.n_counts}{reason}.{events}"
-    return (
-        f"The trial is planned for {advice.n:,} {advice.n_counts}.{events} When {advice.reestimate_at:,} have an outcome, "
-        "the size is re-estimated from the pooled data, without the arms, and with the analysis model and any score "
-        f"fixed beforehand. That is done once more at {percent(LOOK_AT)} of the new size, if that is still ahead. The "
-        f"final size is at least the number already enrolled and at most {advice.n_max:,}, and the analysis is the "
-        "ordinary one."
     )
 
 

@@ -56,7 +56,9 @@ class Population:
 
     def recommendation(self, controls=20_000):
         history = self.data_fun(1, 1, share=0)(controls, np.random.default_rng(0)).drop(columns="arm")
-        return pc.plan_trial("y ~ score", history, self.target, 0.5, prog_formula="y ~ 1", **self.analysis).recommendation
+        return pc.plan_trial(
+            "y ~ score", history, self.target, 0.5, prog_formula="y ~ 1", **self.analysis
+        ).recommendation
 
     def adaptive(self, condition, n, n_max, n_sim=TRIALS):
         sizes, draw = {"n": n, "n_max": n_max, "n_sim": n_sim}, self.data_fun(*CONDITIONS[condition])
@@ -67,7 +69,9 @@ class Population:
     def fixed(self, condition, n):
         side = "greater" if self.shift(1) > 0 else "less"
         sizes, draw = {"n": n, "n_sim": TRIALS}, self.data_fun(*CONDITIONS[condition])
-        return pc.simulate_trials("y ~ arm + score", "arm", 0.5, data_fun=draw, alternative=side, **sizes, **self.analysis)
+        return pc.simulate_trials(
+            "y ~ arm + score", "arm", 0.5, data_fun=draw, alternative=side, **sizes, **self.analysis
+        )
 
 
 POPULATIONS = {

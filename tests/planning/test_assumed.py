@@ -181,6 +181,7 @@ def test_refusals(options, message):
         ({"control_risk": 0.3}, "depends on its direction"),
         ({"sd": 1, "margin": 1}, "depends on its direction"),
         (risks(0.3, 0.2, alternative="less"), "Leave it out"),
+        ({"control_risk": 0.95, "margin": 0.1, "alternative": "less"}, "no treated mean gives the margin"),
         ({"control_risk": 0.02, "alternative": "less"}, "no effect that is less than 0 reaches 90%"),
     ],
 )

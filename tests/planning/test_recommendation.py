@@ -88,7 +88,13 @@ def test_a_fixed_size_is_raised_where_simulation_finds_it_short():
 
 def test_the_look_waits_for_enough_outcomes():
     with pytest.warns(pc.PostcardWarning, match="may promise too much"):
-        plan = pc.plan_trial("y ~ 1", HISTORY.assign(y=HISTORY.y + 4 * HISTORY.x, score=5.2 * HISTORY.x + 0.6), 5, 0.5, prog_model="score")
+        plan = pc.plan_trial(
+            "y ~ 1",
+            HISTORY.assign(y=HISTORY.y + 4 * HISTORY.x, score=5.2 * HISTORY.x + 0.6),
+            5,
+            0.5,
+            prog_model="score",
+        )
     assert plan.to_frame().n_constant.min() < 20 <= plan.recommendation.reestimate_at < plan.recommendation.n
 
 
@@ -97,7 +103,9 @@ def test_the_cap_keeps_the_power_of_a_useless_score_where_the_unadjusted_size_do
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pc.PostcardWarning)
         advice = population.recommendation(controls=5000)
-        powers = [population.adaptive("useless", advice.n, cap).rejection_rate for cap in (advice.n_unadjusted, advice.n_max)]
+        powers = [
+            population.adaptive("useless", advice.n, cap).rejection_rate for cap in (advice.n_unadjusted, advice.n_max)
+        ]
     assert powers[0] < 0.89 < powers[1]
 
 
@@ -120,7 +128,7 @@ def test_a_hazard_ratio_is_driven_by_its_events():
     plan = pc.plan_trial("Surv(life, died) ~ x", LIVES, 0.7, 0.5, estimator="hazard_ratio", **SURVIVAL)
     advice, events = plan.recommendation, plan.to_frame().events
     assert advice.events_fixed == pytest.approx(events.mean(), abs=2)
-    assert f"until there are {advice.events}" in " ".join(advice.steps())
+    assert f"until there are {advice.events}" in " ".join(str(advice).split())
     schoenfeld = math.exp(-2 * (stats.norm.ppf(0.975) + stats.norm.ppf(0.9)) / math.sqrt(events[0]))
     assert plan.detectable_effect(advice.n_unadjusted).effect[0] == pytest.approx(schoenfeld, abs=0.005)
 
