@@ -20,6 +20,7 @@ from postcard_core.interfaces.variance import Covariance, VarianceMethod
 from postcard_core.monitoring.design import SequentialDesign, sequential_design
 from postcard_core.monitoring.look import Look
 from postcard_core.moved import keep_former_paths as _keep_former_paths
+from postcard_core.planning.assumed import detectable_effect, power_assumed, samplesize_assumed
 from postcard_core.planning.curves import PowerCurve, repeat_power_linear, repeat_power_marginaleffect
 from postcard_core.planning.linear import power_gs, power_nc, samplesize_gs, samplesize_nc, variance_ancova
 from postcard_core.planning.marginal import power_marginaleffect, samplesize_marginaleffect
@@ -66,6 +67,7 @@ __all__ = [
     "analyze",
     "configure_plugins",
     "default_learners",
+    "detectable_effect",
     "dry_run",
     "fit_best_learner",
     "glm_data",
@@ -75,6 +77,7 @@ __all__ = [
     "plan_trial",
     "plot_forest",
     "pool",
+    "power_assumed",
     "power_gs",
     "power_marginaleffect",
     "power_nc",
@@ -84,6 +87,7 @@ __all__ = [
     "register",
     "repeat_power_linear",
     "repeat_power_marginaleffect",
+    "samplesize_assumed",
     "samplesize_gs",
     "samplesize_marginaleffect",
     "samplesize_nc",

@@ -26,6 +26,7 @@ from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared as declared_options
+from postcard_core.planning.assumed import AssumedOptions
 from postcard_core.planning.design import PlanningOptions
 from postcard_core.planning.own_variance import planning_options
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
@@ -35,6 +36,7 @@ __all__ = [
     "PLOT_COLOURS",
     "AnalysisOptions",
     "ArmEstimates",
+    "AssumedOptions",
     "BlindVariance",
     "BlindedPlan",
     "ColumnUses",

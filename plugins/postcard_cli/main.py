@@ -140,9 +140,10 @@ def train(plan_file: Path, data: Path | None, out: Path | None, force: bool) -> 
 @_report
 @click.option("--held-out", is_flag=True, help="Judge the plan's frozen prog_model on controls that it has not seen.")
 def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None, held_out: bool) -> None:
-    """Work out sample sizes from historical controls.
+    """Work out sample sizes from historical controls, or from assumptions.
 
     The plan needs formula, exposure_prob and target_effect. With simulate = true, each size is simulated.
+    Without a history, it needs control_risk, control_rate or sd in place of formula.
     """
     run = Run(Plan.load(plan_file), _say)
     _check_output(report, run.plan, [data, run.plan.model_file])

@@ -16,6 +16,7 @@ import postcard_core as pc
 from postcard_cli.readers import ReadOptions, read_text
 from postcard_cli.readers.cells import tidy
 from postcard_core.toolkit import (
+    AssumedOptions,
     PlanningOptions,
     ScoredOptions,
     check_keys,
@@ -37,7 +38,7 @@ _WORDS = {
     list: "a list",
     dict: "a table",
 }
-_SHARED = {**declared_options(PlanningOptions), **declared_options(ScoredOptions)}
+_SHARED = {**declared_options(AssumedOptions), **declared_options(PlanningOptions), **declared_options(ScoredOptions)}
 
 #: Every key, with the TOML types that it may have. The library declares those that its functions share.
 KEYS: Mapping[str, tuple[type, ...]] = {
@@ -60,6 +61,7 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "target_effect": _NUMBER,
     "power": _NUMBER,
     "dropout": _NUMBER,
+    "n": _WHOLE,
     "simulate": _FLAG + _WHOLE,
     "block_size": _WHOLE,
 }

@@ -10,6 +10,7 @@ import attrs
 import pandas as pd
 
 import postcard_core as pc
+from postcard_cli.assumed import from_assumptions, has_assumptions
 from postcard_cli.inputs import Inputs, Needs
 from postcard_cli.plan_file import Plan
 from postcard_cli.readers.cells import listing
@@ -51,7 +52,10 @@ class Run:
         """The history, and its `participant` and `subset`. The trial's serve if the history has their columns."""
         plan = self.plan
         if path is None and "data_hist" not in plan:
-            raise pc.PostcardError("No history was given. Pass --data FILE, or put data_hist in the plan.")
+            raise pc.PostcardError(
+                "No history was given. Pass --data FILE, or put data_hist in the plan. To size a trial without one, "
+                "give control_risk, control_rate or sd."
+            )
         subset, participant = plan.values.get("subset_hist", plan.values.get("subset")), plan.names("participant")
         required = [*column_uses(formulas).named, *more, *plan.names("groups"), *plan.estimator_columns]
         conditions = column_uses([], subset).named
@@ -115,7 +119,9 @@ class Run:
         options = self._on_history() | self.plan.pick(("learners", "metric")) | rows
         return pc.fit_best_learner(formula, history, cv_folds=self.plan.values.get("cv_prog_folds", 5), **options)
 
-    def size(self, data: Path | None, held_out: bool) -> pc.TrialPlan:
+    def size(self, data: Path | None, held_out: bool) -> Any:
+        if has_assumptions(self.plan):
+            return from_assumptions(self.plan, self._treated_share(), self.inputs.note, has_data=bool(data or held_out))
         plan, formula, columns = self.plan, self.plan.need("formula"), list[str]()
         target, share = plan.need("target_effect"), self._treated_share()
         options = self._on_history() | plan.pick(_SIZING) | plan.estimators_options

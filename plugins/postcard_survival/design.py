@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -54,9 +54,9 @@ class FollowUp:
         ends = self.duration - self.accrual * rng.random(n)
         return np.minimum(ends, rng.exponential(1 / self.dropout_hazard, n)) if self.dropout_hazard else ends
 
-    def event_chance(self, curve: Curve) -> float:
-        """The chance that a participant with this `curve` is seen to have an event."""
-        return float(self.still_followed(curve.times) @ (curve.before - curve.survival))
+    def event_chance(self, curve: Curve, share: float | Array = 1) -> float:
+        """The chance that a participant with this `curve` is seen to have an event. `share` weighs its times."""
+        return float(share * self.still_followed(curve.times) @ (curve.before - curve.survival))
 
     def event_chance_at(self, hazard: float) -> float:
         """The same for a constant `hazard`, in closed form."""
@@ -73,7 +73,7 @@ class FollowUp:
 
 
 def logrank_variance(
-    strata: Sequence[tuple[float, Curve]], design: FollowUp, hazard_ratio: float, treated: float, *, has_margin: bool
+    control: Curve, share: float | Array, design: FollowUp, hazard_ratio: float, treated: float, *, has_margin: bool
 ) -> float:
     """The variance per participant of the log hazard ratio that gives the test's power, from the expected risk sets.
 
@@ -81,21 +81,20 @@ def logrank_variance(
     Without a margin this is `log(ratio)^2 V / U(0)^2` for the log-rank test, and with one `1 / J` for Wald's.
 
     Args:
-        strata: Each stratum's share of the participants, and its control curve.
+        control: The control curve, or those of all strata.
+        share: For each of its times, that stratum's share of the participants.
         design: The follow-up.
         hazard_ratio: The true ratio.
         treated: The share in the treated arm.
         has_margin: Whether the test is against another ratio than 1.
     """
-    score = variance = information = 0.0
-    for share, control in strata:
-        followed, curve = share * design.still_followed(control.times), control.under(hazard_ratio)
-        y0, y1 = (1 - treated) * followed * control.before, treated * followed * curve.before
-        d0, d1 = y0 - (1 - treated) * followed * control.survival, y1 - treated * followed * curve.survival
-        d, q, tilted = d0 + d1, ratio(y1, y0 + y1), ratio(hazard_ratio * y1, y0 + hazard_ratio * y1)
-        score += np.sum(d1 - d * q)
-        variance += np.sum(d * q * (1 - q) * (1 - ratio(d, y0 + y1)))
-        information += np.sum(d * tilted * (1 - tilted))
+    followed, curve = share * design.still_followed(control.times), control.under(hazard_ratio)
+    y0, y1 = (1 - treated) * followed * control.before, treated * followed * curve.before
+    d0, d1 = y0 - (1 - treated) * followed * control.survival, y1 - treated * followed * curve.survival
+    d, q, tilted = d0 + d1, ratio(y1, y0 + y1), ratio(hazard_ratio * y1, y0 + hazard_ratio * y1)
+    score = np.sum(d1 - d * q)
+    variance = np.sum(d * q * (1 - q) * (1 - ratio(d, y0 + y1)))
+    information = np.sum(d * tilted * (1 - tilted))
     if not (information and (has_margin or score)):
         return math.inf
     return float(1 / information if has_margin else math.log(hazard_ratio) ** 2 * variance / score**2)

@@ -60,6 +60,27 @@ class Curve:
         return np.asarray(np.append(self.times, np.inf)[np.searchsorted(-self.survival, -level, "right")])
 
 
+@attrs.frozen(eq=False)
+class Curves(Curve):
+    """The curves of several strata, one after another, so that a sum over them all is one operation."""
+
+    starts: Array
+
+    @classmethod
+    def of_hazard(cls, risk: RiskSets, hazard: Array) -> Curves:
+        """Only a stratum's last hazard can be 1, so it is left out of the logarithms."""
+        steps = np.log1p(-np.where(hazard < 1, hazard, 0))
+        before = np.exp(risk.timeline.so_far(steps) - steps)
+        return cls(risk.timeline.times[0], (before * (1 - hazard))[0, 0], before[0, 0])
+
+    @property
+    def before(self) -> Array:
+        return self.starts
+
+    def under(self, hazard_ratio: float) -> Curves:
+        return Curves(self.times, self.survival**hazard_ratio, self.starts**hazard_ratio)
+
+
 def strata_of(outcomes: Outcomes, controls: Outcomes) -> Iterator[tuple[Array, RiskSets]]:
     """For each stratum: a mask of its participants among the `outcomes`, and its controls' risk sets."""
     own, theirs = (part.arrays.get("stratum", np.zeros(len(part["time"]), np.intp)) for part in (outcomes, controls))

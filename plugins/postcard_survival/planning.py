@@ -17,7 +17,7 @@ import postcard_core as pc
 from postcard_core.toolkit import Notes, Outcomes, PlannedTrial, PlanningModel, check_number
 from postcard_survival.arrays import Array, ratio
 from postcard_survival.design import DEFLATION, FollowUp, logrank_variance
-from postcard_survival.history import Curve, event_times, observed, strata_of
+from postcard_survival.history import Curve, Curves, event_times, observed
 from postcard_survival.pseudo import Linearised
 from postcard_survival.risk_sets import RiskSets
 
@@ -28,20 +28,22 @@ _MOST_UNSEEN = 0.02
 
 
 @attrs.frozen(eq=False)
-class _Stratum:
-    """The controls of one stratum, who are `inside` a sample of them."""
+class _Strata:
+    """A sample of the controls, with all its strata on one timeline. `share` is that of each time's stratum."""
 
-    inside: Array
+    stratum: Array
     risk: RiskSets
-    curve: Curve
-
-    @property
-    def share(self) -> float:
-        return float(self.inside.mean())
+    curves: Curves
+    share: Array
 
 
-def _strata(controls: Outcomes) -> list[_Stratum]:
-    return [_Stratum(inside, risk, Curve.of_events(risk)) for inside, risk in strata_of(controls, controls)]
+def _strata(controls: Outcomes) -> _Strata:
+    given = controls.get("stratum")
+    risk = RiskSets.of_controls(controls["time"], controls["event"], given)
+    stratum = np.zeros(len(controls["time"]), np.intp) if given is None else given
+    share = np.empty(risk.timeline.times.shape[-1])
+    share[risk.timeline.slot[0]] = np.bincount(stratum)[stratum] / len(stratum)
+    return _Strata(stratum, risk, Curves.of_hazard(risk, risk.hazard), share)
 
 
 def _curve(controls: Outcomes) -> Curve:
@@ -70,19 +72,17 @@ class _Model(PlanningModel):
         """The ratio that gives this true effect."""
 
     @abc.abstractmethod
-    def r_squared(self, strata: list[_Stratum], predictions: Array) -> float:
+    def r_squared(self, strata: _Strata, predictions: Array) -> float:
         """The share of a control's variance that the predictions explain, or 0 if they point the wrong way."""
 
-    def _gain(self, strata: list[_Stratum], predictions: Array | None, rows: Array) -> float:
+    def _gain(self, strata: _Strata, predictions: Array | None, rows: Array) -> float:
         return 0 if predictions is None else self.deflation * self.r_squared(strata, predictions[rows])
 
-    def _event_chance(self, strata: list[_Stratum]) -> float:
-        treated, hazard_ratio, chance = self.trial.exposure_prob, self.hazard_ratio(self.trial.target_effect), 0.0
-        for stratum in strata:
-            curve = stratum.curve
-            by_arm = self.design.event_chance(curve), self.design.event_chance(curve.under(hazard_ratio))
-            chance += stratum.share * ((1 - treated) * by_arm[0] + treated * by_arm[1])
-        return chance
+    def _event_chance(self, strata: _Strata) -> float:
+        treated, curves = self.trial.exposure_prob, strata.curves
+        by_arm = curves, curves.under(self.hazard_ratio(self.trial.target_effect))
+        chances = [self.design.event_chance(curve, strata.share) for curve in by_arm]
+        return (1 - treated) * chances[0] + treated * chances[1]
 
     def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
         strata = _strata(self.controls)
@@ -133,25 +133,23 @@ class HazardRatioModel(_Model):
         chance = self._event_chance(strata)
         if not chance:
             return math.inf
-        curves = [(stratum.share, stratum.curve) for stratum in strata]
         has_margin = trial.margin not in (None, 1)
-        drifting = logrank_variance(curves, self.design, trial.target_effect, treated, has_margin=has_margin)
+        drifting = logrank_variance(
+            strata.curves, strata.share, self.design, trial.target_effect, treated, has_margin=has_margin
+        )
         return max(1 / (treated * (1 - treated) * chance), drifting) * (1 - self._gain(strata, predictions, rows))
 
-    def r_squared(self, strata: list[_Stratum], predictions: Array) -> float:
+    def r_squared(self, strata: _Strata, predictions: Array) -> float:
         """With the martingale residual, had the history been followed no longer than the trial will be.
 
         Each time is weighted by the chance that a control who was seen then would have been seen in the trial.
         """
-        covariance = spread = variance = 0.0
-        for stratum in strata:
-            risk, own = stratum.risk, predictions[stratum.inside]
-            censoring, centred = Curve.of_censoring(risk), own - own.mean()
-            seen = np.minimum(ratio(self.design.still_followed(censoring.times), censoring.before), 1)
-            covariance += centred @ risk.residuals(seen[None, None])[0]
-            spread += centred @ centred
-            variance += np.sum(seen * risk.events * (1 - risk.hazard))
-        return _explained(covariance, spread, variance)
+        risk, stratum = strata.risk, strata.stratum
+        centred = predictions - ratio(np.bincount(stratum, predictions), np.bincount(stratum))[stratum]
+        censoring = Curves.of_hazard(risk, ratio(risk.count(~risk.event), risk.at_risk - risk.events))
+        seen = np.minimum(ratio(self.design.still_followed(censoring.times), censoring.before), 1)
+        variance = np.sum(seen * risk.events * (1 - risk.hazard))
+        return _explained(centred @ risk.residuals(seen[None, None])[0], centred @ centred, variance)
 
     def review(self, n: float, notes: Notes) -> None:
         treated = self.trial.exposure_prob
@@ -219,18 +217,18 @@ class AtTauModel(_Model):
 
     def variance(self, predictions: Array | None, rows: Array) -> float:
         strata, treated = _strata(self.controls.of_participants(rows)), self.trial.exposure_prob
-        control = strata[0].curve.up_to(self.summary.horizon)
+        control = Curve.of_events(strata.risk).up_to(self.summary.horizon)
         curves = control, control.under(self._hazard_ratio(control, self.trial))
         own, gain = np.array([self._arm_variance(curve) for curve in curves]), self._gain(strata, predictions, rows)
         # What the predictions explain is averaged over both arms, and the rest over the arm alone.
         covariance = (1 - gain) * np.diag(own / [1 - treated, treated]) + gain * np.sqrt(np.outer(own, own))
         return self.trial.on_test_scale((self.summary.of_curve(control), self.summary.of_curve(curves[1])), covariance)
 
-    def r_squared(self, strata: list[_Stratum], predictions: Array) -> float:
+    def r_squared(self, strata: _Strata, predictions: Array) -> float:
         """Censoring adds to a pseudo-outcome's variance, but leaves its covariance with a prediction as it is."""
-        (everyone,), centred = strata, predictions - predictions.mean()
-        derivative = self.summary.linearise(everyone.risk, everyone.risk.event).derivative[0]
-        return _explained(-centred @ derivative, np.mean(centred**2), self._arm_variance(everyone.curve))
+        risk, centred = strata.risk, predictions - predictions.mean()
+        derivative = self.summary.linearise(risk, risk.event).derivative[0]
+        return _explained(-centred @ derivative, np.mean(centred**2), self._arm_variance(Curve.of_events(risk)))
 
     def review(self, n: float, notes: Notes) -> None:
         tau, treated, control = self.summary.horizon, self.trial.exposure_prob, _curve(self.controls)

@@ -82,7 +82,7 @@ def samplesize_logrank(
     # The formula is exact only near a ratio of 1, so see what it delivers.
     times = np.linspace(0, min(design.duration, 20 / (hazard * min(hazard_ratio, 1))), 5001)[1:]
     curve = Curve(times, np.exp(-hazard * times))
-    variance = logrank_variance([(1, curve)], design, hazard_ratio, treated, has_margin=margin != 1)
+    variance = logrank_variance(curve, 1, design, hazard_ratio, treated, has_margin=margin != 1)
     excess = variance * treated * (1 - treated) * chance
     delivered, notes = special.ndtr(quantiles / math.sqrt(excess) - critical), []
     if delivered < power - 0.005:
