@@ -5,11 +5,13 @@ It is the formula of `planning`, with the covariance of an MMRM that is fitted t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
 from postcard_core.toolkit import BlindedPlan, BlindVariance, Trials, orthonormalise
-from postcard_visits.design import Design, Layout, Moments
+from postcard_visits.design import Design, Layout, Moments, shared_columns
 from postcard_visits.planning import expected_shares
 from postcard_visits.refusals import Failures
 from postcard_visits.reml import fit_reml
@@ -22,11 +24,13 @@ _RETENTION = (
 )
 
 
-def of_mmrm(trials: Trials, at: int, plan: BlindedPlan) -> BlindVariance:
+def of_mmrm(trials: Trials, at: int, shared: Sequence[str], plan: BlindedPlan) -> BlindVariance:
     visits, y, given = trials.outcomes.labels["visit"], trials.y[:, : at + 1], plan.options.get("retention")
-    terms = [term for place, term in enumerate(trials.column_terms) if place not in trials.arm_columns]
-    basis = orthonormalise(np.delete(trials.x, trials.arm_columns, axis=1), None)
-    design = Design.standardised(Layout(visits[: at + 1], terms, len(terms)), basis.z, y)
+    is_shared, terms = shared_columns(trials, shared), trials.column_terms
+    kept = [column for column in np.argsort(is_shared, kind="stable") if column not in trials.arm_columns]
+    layout = Layout(visits[: at + 1], [terms[column] for column in kept], int((~is_shared[kept]).sum()))
+    basis = orthonormalise(trials.x[:, kept], None)
+    design = Design.standardised(layout, basis.z, y)
     design, columns = attrs.evolve(design, aliased=basis.aliased), (~basis.aliased).sum(axis=-1)
     seen, failures, shape = design.seen[:, at], Failures(len(trials)), structure("unstructured", at + 1)
     count = seen.sum(axis=-1)

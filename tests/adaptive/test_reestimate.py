@@ -256,6 +256,9 @@ def test_an_mmrm_is_a_linear_model_until_some_leave():
 
     whole = mmrm(y)
     assert whole.needed == pytest.approx(size(pd.DataFrame({"y": y[:, 1], "x": x}), 0.1).needed, rel=0.002)
+    sharing = {"estimator": {"name": "mmrm", "visit": "visit", "shared": "x"}, "participant": "id"}
+    assert size(long_form(y, x=x), 0.1, **sharing).needed == pytest.approx(whole.needed, rel=0.002)
+    assert size(long_form(y + np.outer(x, [0, 2]), x=x), 0.1, **sharing).needed > 1.5 * whole.needed
     y[2000:, 1] = np.nan  # half of the variance is then seen in half of the participants
     assert mmrm(y).needed == pytest.approx(1.5 * whole.needed, rel=0.04)
     pending = mmrm(y, retention=[1, 1])
