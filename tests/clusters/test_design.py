@@ -146,7 +146,7 @@ def test_a_plan_for_the_cluster_average_is_that_of_a_t_test_on_cluster_means():
     row, per_arm = made.to_frame().iloc[0], math.ceil(2 * means.var() * (QUANTILES / 0.5) ** 2 + Z**2 / 4)
     assert (row.n, row.n_control, row.n_treated) == (2 * per_arm, per_arm, per_arm)
     assert row.n_low < row.n < row.n_high and row.participants == round(row.n * len(HISTORY) / 60)
-    assert f"needs {row.n} clusters" in made.report()
+    assert f"power with {row.n} clusters" in made.report()
 
 
 @pytest.mark.parametrize(("average", "resized"), [("participant", False), ("participant", True), ("cluster", True)])
