@@ -21,15 +21,16 @@ docs: .venv/dev
 fuzz: .venv/dev
 	POSTCARD_FUZZ=50 $(BIN)/python -m pytest -q -n auto tests/fuzz
 
-# The comparisons need Rscript with R's earth and nlme, and that for survival needs lifelines.
+# The comparisons need Rscript with R's earth, nlme and estimatr, and that for survival needs lifelines.
 benchmarks: .venv/dev
-	for name in analysis planning simulation reading mars library survival visits; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in analysis planning simulation reading mars library survival visits clusters; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run
 	$(BIN)/python -m tests.calibration.survival
 	$(BIN)/python -m tests.calibration.visits
 	$(BIN)/python -m tests.calibration.looks
+	$(BIN)/python -m tests.calibration.clusters
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -19,7 +19,7 @@ _ELSEWHERE = {
     **dict.fromkeys(("id", "subject", "patient", "usubjid"), "To name the identifier's column, use participant."),
     **dict.fromkeys(("by", "subgroup", "subgroups"), "Subgroups are not supported. Analyse each one with subset."),
     **dict.fromkeys(("weight", "weights"), "Weights are not supported: every participant counts once."),
-    **dict.fromkeys(("cluster", "clusters"), "Cluster-randomised trials are not supported."),
+    **dict.fromkeys(("cluster", "clusters"), 'Use estimator={"name": "cluster", "cluster": ..., "average": ...}.'),
 }
 
 
@@ -98,7 +98,7 @@ def known_keys(what: str, given: Iterable[str], allowed: Collection[str]) -> Non
         if key not in allowed:
             rest = f"It takes {listing(allowed, 30)}." if allowed else "It takes none."
             advice = _ELSEWHERE.get(str(key).lower(), "")
-            applies = advice and ("subset" in allowed or "not supported" in advice)
+            applies = advice and ("subset" in allowed or "not supported" in advice or "estimator=" in advice)
             hint = f" {advice}" if applies else suggest(str(key), allowed) or f" {rest}"
             raise PostcardError(f"{what} has no option {key!r}.{hint}")
 

@@ -28,7 +28,7 @@ from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared as declared_options
 from postcard_core.planning.assumed import AssumedOptions
 from postcard_core.planning.design import PlanningOptions
-from postcard_core.planning.own_variance import planning_options
+from postcard_core.planning.own_variance import planning_options, size_without_history
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
 from postcard_core.registry.resolve import resolve as resolve_component
 
@@ -73,6 +73,7 @@ __all__ = [
     "planning_options",
     "plot_text",
     "resolve_component",
+    "size_without_history",
     "wald_contrasts",
     "write_atomic",
 ]

@@ -1,6 +1,7 @@
 """The built-in components. They load through the same entry point and hooks as anyone's plugin."""
 
 import postcard_core as pc
+from postcard_builtin.clusters.estimator import CLUSTER
 from postcard_builtin.estimands import ESTIMANDS
 from postcard_builtin.estimators import GLM
 from postcard_builtin.families import FAMILIES
@@ -13,7 +14,7 @@ POSTCARD_API_VERSION = 1
 
 @pc.hookimpl
 def postcard_estimators() -> list[pc.Estimator]:
-    return [GLM, STANDARDIZED_RATE]
+    return [GLM, STANDARDIZED_RATE, CLUSTER]
 
 
 @pc.hookimpl

@@ -104,6 +104,8 @@ def simulate_adaptive(
     require_same_test(design, power, alpha)
     if n_max is None and design is None:
         raise PostcardError("Pass n_max to re-estimate the size, or design for looks. Otherwise use simulate_trials.")
+    if (chosen := spec.method.estimator).cluster_column is not None:
+        raise chosen.lacks("order of enrolment for clusters", "be simulated adaptively", "Use simulate_trials.")
     if n_max is not None:
         require_reestimation(spec)
     if design is not None and n < 2 * APART * len(design.fractions):

@@ -12,6 +12,7 @@ import pandas as pd
 from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
+from postcard_core.data.clusters import without_false_repeats
 from postcard_core.data.cohort import Cohort, Completeness, People, complete_cases
 from postcard_core.data.columns import Column, Table, as_labels, is_missing
 from postcard_core.data.encoding import refuse_unfit_text
@@ -74,6 +75,7 @@ def read_trial(
     """The participants in `rows`, with all the checks that are for a user's own data."""
     method, roles = spec.method, spec.roles(rows.frame, score_column)
     refuse_unknown_labels(roles.formula.all_factors, rows.source)
+    rows = without_false_repeats(rows, method.estimator.cluster_column)
     rows.warn_of_repeats(notes)
     with rows.explaining_errors():
         people = People.gather(rows.frame, rows.participant, roles.occasion)
@@ -149,7 +151,7 @@ def assemble(
         formula, table = formula.adding(list(imputation.indicators.values())), imputation.apply(table)
 
     probabilities = arms.probabilities(spec.exposure_prob)
-    if lost_rows and probabilities is not None:
+    if lost_rows and probabilities is not None and spec.method.estimator.cluster_column is None:
         notes.add("Since rows were dropped, the variance uses the arms' observed shares in place of exposure_prob.")
         probabilities = None
     trials = stratified_trials(formula, table, cohort.outcomes, arms, probabilities, spec.strata, spec.randomization)

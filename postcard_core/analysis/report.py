@@ -114,7 +114,8 @@ def methods(
 
     shares = ", ".join(f"{p:.3g} for arm {arm}" for arm, p in zip(fit.arms, trials.probabilities[0], strict=True))
     observed = "the observed shares, " if spec.exposure_prob == "observed" or flow.excluded else ""
-    sentences.append(f"The allocation probabilities are {observed}{shares}.")
+    if estimator.cluster_column is None:  # its description counts each arm's clusters
+        sentences.append(f"The allocation probabilities are {observed}{shares}.")
     variance = settings.variance
     if spec.strata:
         scheme = "permuted blocks within" if spec.randomization == "permuted_block" else "minimisation over"

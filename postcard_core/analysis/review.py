@@ -8,6 +8,7 @@ from scipy import special
 from postcard_core.analysis.preparation import Flow
 from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
+from postcard_core.data.clusters import as_randomised
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.inference.contrast import Effects
@@ -39,9 +40,10 @@ def review(
             raise
         raise PostcardError(f"{error} Note that the rows which lack {listing(flow.excluded)} were dropped.") from None
     _refuse_failure(findings, trials, settings.estimand)
-    note_allocation(trials, spec, flow, notes)
-    _note_imbalance(trials, notes)
-    _note_score_imbalance(trials, notes)
+    randomised = as_randomised(trials)
+    note_allocation(randomised, spec, flow, notes)
+    _note_imbalance(randomised, notes)
+    _note_score_imbalance(randomised, notes)
     _note_unbounded_interval(findings.effects, trials, notes)
     if isinstance(estimates, ArmEstimates):
         _note_estimand(estimates, findings.effects, settings.estimand, outcome_range, notes)
@@ -110,8 +112,8 @@ def note_allocation(trials: Trials, spec: Specification, flow: Flow, notes: Note
     else:
         return
     notes.warn(
-        f"The arms {listing(trials.arm_labels, 20)} have {listing(sizes, 20)} participants, but exposure_prob implies "
-        f"about {listing(expected.round().astype(int), 20)}. {advice}"
+        f"The arms {listing(trials.arm_labels, 20)} have {listing(sizes, 20)} {spec.counted}, but exposure_prob "
+        f"implies about {listing(expected.round().astype(int), 20)}. {advice}"
     )
 
 

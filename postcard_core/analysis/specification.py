@@ -40,6 +40,11 @@ class Specification:
     selection: Selection
     verbose: int
 
+    @property
+    def counted(self) -> str:
+        """What is randomised."""
+        return "participants" if self.method.estimator.cluster_column is None else "clusters"
+
     def choose_rows(self, frame: pd.DataFrame, notes: Notes) -> Rows:
         return self.selection.choose(frame, notes, parse_formula(self.formula).outcome_columns)
 

@@ -131,6 +131,16 @@ class Estimator(ComponentWithFields, abc.ABC):
         """The column that tells a participant's rows apart, if they may have several. Missing outcomes then stay in."""
         return None
 
+    @property
+    def cluster_column(self) -> str | None:
+        """Which of its `columns` names the clusters, if whole ones are randomised. Not with an `occasion`.
+
+        Its outcomes must then hold their codes as `"cluster"`, a name that is kept for this. Folds, resamples and
+        simulated randomisation take whole clusters, and the `n` of a plan, a simulation and `example` counts them.
+        In a simulated batch, the code -1 marks a row that only fills a trial up, and must count for nothing.
+        """
+        return None
+
     @abc.abstractmethod
     def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
         """Check the outcome, and turn it into arrays with one entry for each participant."""

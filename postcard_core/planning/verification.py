@@ -15,7 +15,7 @@ from postcard_core.analysis.specification import Specification, specify
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.cohort import Cohort
-from postcard_core.data.columns import Labels, Table
+from postcard_core.data.columns import Table
 from postcard_core.data.formula import Factor, Formula, unused_name
 from postcard_core.data.missing import Imputation, find_gaps
 from postcard_core.errors import Notes, PostcardError
@@ -32,7 +32,7 @@ from postcard_core.simulation.engine import Engine, PlannedTest
 from postcard_core.simulation.randomisation import Scheme
 from postcard_core.simulation.result import Simulation
 from postcard_core.simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, for_resampled, scheme_of, with_block_size
-from postcard_core.simulation.sources import Draw, FromHistory
+from postcard_core.simulation.sources import Draw, FromHistory, mean_cluster_size, resample
 
 _OPTIONS = (
     "n_sim",
@@ -68,16 +68,19 @@ class _Enrolled:
     scheme: Scheme
     effect: float
 
+    @property
+    def cluster_size(self) -> float | None:
+        return mean_cluster_size(self.controls)
+
     def draw(self, chunks: Sequence[tuple[np.random.Generator, int]], batch: int, n: int) -> Draw:
         ((rng, count),) = chunks
-        drawn = self.controls.take(rng.integers(len(self.controls), size=batch * n))
-        arm = self.scheme.assign(drawn.table, batch, rng).ravel()
+        _, draw = resample(self.controls, self.arms, self.scheme, rng, batch, n)
+        drawn, arm = draw.cohort, self.arms.codes(draw.cohort.table[self.arms.column])
         for code, effect in enumerate((None, self.effect)):
             followed = self.model.enrol(drawn.outcomes.of_participants(arm == code), effect, rng)
             for name, values in followed.arrays.items():
                 drawn.outcomes[name][..., arm == code] = values
-        cohort = attrs.evolve(drawn, table=drawn.table.assign({self.arms.column: Labels(arm, self.arms.names)}))
-        return Draw(cohort.take(slice(count * n)), np.full(count, n))
+        return draw.first(count)
 
     def frame(self, rng: np.random.Generator, batch: int, n: int, trial: int) -> NoReturn:
         raise PostcardError("A plan does not keep its simulated trials. Use simulate_trials.")
@@ -173,13 +176,14 @@ class Rehearsal:
         """Power and type I error at each of `sizes`, and at the smallest size that reaches `power`."""
         side = str(self.design.alternative)
         null_side = "two-sided" if self.design.margin is None and not self.spec.method.is_named else side
-        if (largest := max(sizes.values())) > MAX_PARTICIPANTS:
+        largest, each = max(sizes.values()), mean_cluster_size(self.controls) or 1
+        if largest * each > MAX_PARTICIPANTS:
             raise PostcardError(
-                f"{analysis}: the plan needs {largest:,} analysed participants, and a simulated trial has at most "
-                f"{MAX_PARTICIPANTS:,}. Leave out simulate, and go by the formulas."
+                f"{analysis}: the plan needs {largest * each:,.0f} analysed participants, and a simulated trial has "
+                f"at most {MAX_PARTICIPANTS:,}. Leave out simulate, and go by the formulas."
             )
         # A fault in the options or the effect shows here as itself. What then fails in a smaller trial is its size.
-        ample, pilot = max(_AMPLE_SIZE, largest), attrs.evolve(self, n_sim=5)
+        ample, pilot = max(int(_AMPLE_SIZE / each), 50, largest), attrs.evolve(self, n_sim=5)
         pilot.run(analysis, ample, null, null_side)
         pilot.run(analysis, ample, self.design.target_effect, side)
 
@@ -206,7 +210,8 @@ class Rehearsal:
             effect, no_effect = attempt(n, self.design.target_effect, side), attempt(n, null, null_side)
             if effect is None or no_effect is None:
                 notes.warn(
-                    f"{analysis}: a trial of {n} participants is too small to be analysed. Use the simulated size."
+                    f"{analysis}: a trial of {n} {self.spec.counted} is too small to be analysed. Use the "
+                    "simulated size."
                 )
                 continue
             rows.append(
@@ -222,12 +227,12 @@ class Rehearsal:
                     "n_failed": effect.n_failed + no_effect.n_failed,
                 }
             )
-            _note_row(rows[-1], power, notes)
+            _note_row(rows[-1], power, self.spec.counted, notes)
         return rows
 
 
-def _note_row(row: Mapping[str, Any], power: float, notes: Notes) -> None:
-    where = f"{row['analysis']} with {row['n_analysed']:,} analysed participants"
+def _note_row(row: Mapping[str, Any], power: float, counted: str, notes: Notes) -> None:
+    where = f"{row['analysis']} with {row['n_analysed']:,} analysed {counted}"
     if row["power"] + 2 * row["power_mcse"] < power:
         say = notes.warn if row["basis"] in ("bound", "formula") else notes.add
         say(f"{where} has a simulated power of {row['power']:.1%}, short of the formula's {power:.0%}.")

@@ -44,13 +44,21 @@ def summarise(history: History, formula: Formula, scores: Array) -> dict[str, An
                     "n": len(rows),
                     "predicted": expected[rows].sum() / time[rows].sum(),
                     "observed": y[rows].sum() / time[rows].sum(),
-                    "std_error": np.std((y - expected)[rows], ddof=1) * math.sqrt(len(rows)) / time[rows].sum(),
+                    "std_error": _error_of_sum(y - expected, history.outcomes.get("cluster"), rows) / time[rows].sum(),
                 }
                 for rows in bins
             ],
             "covariates": {name: _margin(table[name]) for name in formula.covariates},
         }
     )
+
+
+def _error_of_sum(residuals: Array, clusters: Array | None, rows: Array) -> float:
+    """Where these rows hold only a few clusters, their sums say too little, so the plain error is a floor."""
+    plain = float(np.std(residuals[rows], ddof=1) * math.sqrt(len(rows)))
+    if clusters is None:
+        return plain
+    return max(plain, float(np.linalg.norm(np.bincount(clusters[rows], residuals[rows] - residuals[rows].mean()))))
 
 
 def _margin(column: Column) -> dict[str, Any]:

@@ -105,7 +105,7 @@ class Engine:
 
     @property
     def chunk_size(self) -> int:
-        return max(1, CHUNK_ROWS // self.n)
+        return max(1, int(CHUNK_ROWS // (self.n * (self.source.cluster_size or 1))))
 
     def _generator(self, chunk: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.spec.method.settings.seed, spawn_key=(chunk,)))
@@ -133,7 +133,7 @@ class Engine:
         size, chunks = self.chunk_size, self.chunks(start, stop)
         may_lose_rows = isinstance(self.source, FromFunction) and self.spec.missing.endswith("drop")
         drawn_together = [chunks] if may_lose_rows else [[chunk] for chunk in chunks]
-        draws = (self.source.draw(together, size, self.n) for together in drawn_together)
+        draws = (self.source.draw(together, size, self.n).padded(self.spec) for together in drawn_together)
         return Replicates.join(
             self.analyse(draw, is_first=start == 0 and not place) for place, draw in enumerate(draws)
         )

@@ -111,7 +111,7 @@ class Simulation(Displayed):
 
     @property
     def n(self) -> int:
-        """Participants per trial."""
+        """Participants per trial, or clusters if those are randomised."""
         return self._engine.n
 
     @property
@@ -191,7 +191,7 @@ class Simulation(Displayed):
             "Failed trials": f"{self.n_failed:,}",
         }
         return [
-            Heading(f"{self.n_sim:,} simulated trials of {self.n:,} participants"),
+            Heading(f"{self.n_sim:,} simulated trials of {self.n:,} {self._engine.spec.counted}"),
             Facts(model_facts(self._provenance) | facts),
             Grid(["Contrast", "Measure", "Value", "Monte Carlo SE"], rows, labels=2),
             Bullets("Failures", [f"{count:,}: {reason}" for reason, count in list(self.failures.items())[:5]]),

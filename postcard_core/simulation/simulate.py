@@ -15,6 +15,7 @@ from postcard_core.analysis.scoring import ScoredOptions, read_history, ready_sc
 from postcard_core.analysis.specification import Allocation, Specification, specify
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
+from postcard_core.data.clusters import as_randomised, check_historical_clusters
 from postcard_core.data.cohort import Cohort, People
 from postcard_core.data.columns import Data, as_frame, label
 from postcard_core.data.formula import unused_name
@@ -40,13 +41,13 @@ from postcard_core.simulation.sources import (
     FromHistory,
     Source,
     by_arm,
-    call_data_fun,
+    draw_pilot,
+    mean_cluster_size,
     refuse_dependence,
 )
 
 MAX_TRIALS = 20_000_000
 MAX_PARTICIPANTS = 1_000_000
-_PILOT_ROWS = 5000
 
 
 @attrs.frozen(eq=False)
@@ -107,7 +108,7 @@ def simulate_trials(
         formula: As for `rctglm`.
         exposure_indicator: As for `rctglm`.
         exposure_prob: As for `rctglm`.
-        n: Participants per trial.
+        n: Participants per trial. With the estimator `cluster` it counts clusters, for `data_fun` too.
         n_sim: The number of trials.
         data_fun: `data_fun(n, rng)` returns `n` independent participants, with a simply randomised arm and an
             outcome. It is called for many trials at once. With `strata`, the scheme is imposed on its draws.
@@ -146,6 +147,10 @@ def simulate_trials(
     spec = population.spec
     estimand, outcome_range, scheme = spec.method.estimand, population.outcome_range, population.source.scheme
     outcome_range.check_margin(margin, estimand, outcome_range.likely_scale(estimand))
+
+    if size := population.source.cluster_size:
+        checks.whole(f"With clusters of about {size:.4g}, the number of clusters n", n, 4, MAX_PARTICIPANTS // size)
+        notes.add(f"n counts clusters, so a trial has about {n * size:,.0f} participants.")
 
     engine = Engine(spec, population.source, population.score, n, test)
     truths = None if truth is None else by_arm("truth", truth, engine.arms)
@@ -211,9 +216,8 @@ def _from_function(
 ) -> Population:
     """Check `data_fun` and the analysis on one large draw, so that a mistake is an error and not a failed trial."""
     checks.takes("data_fun", data_fun, "n", "rng")
-    seed = spec.method.settings.seed
-    pilot, again = (call_data_fun(data_fun, _PILOT_ROWS, np.random.default_rng(seed), spec).rows for _ in range(2))
-    if not pilot.equals(again):
+    pilot = draw_pilot(data_fun, spec).rows
+    if not pilot.equals(draw_pilot(data_fun, spec).rows):
         notes.warn(
             "data_fun gives other data each time for the same generator, so neither the seed nor replicate_data can "
             "repeat this simulation. Draw everything from rng, and pass seed=rng to glm_data."
@@ -222,21 +226,27 @@ def _from_function(
     rows = attrs.evolve(spec.choose_rows(pilot, seen), repeats=None)
     trial = read_trial(spec, rows, score_column(prog_model), seen).with_scores(score, seen)
     trials = assemble(spec, trial.cohort, trial.arms, score, seen, lost_rows=bool(trial.flow.excluded))
-    formula, first_outcome = trial.cohort.roles.formula, next(iter(trial.cohort.outcomes.arrays.values()))
+    cluster_size = mean_cluster_size(trial.cohort)
+    if cluster_size:
+        spec.method.estimator.check_design(trials, spec.method.settings, Notes())
+        cluster_size, trials = cluster_size * len(pilot) / trials.n, as_randomised(trials)
+    formula, first_outcome = trial.cohort.roles.formula, next(iter(trials.outcomes.arrays.values()))
     names = [spec.arm, formula.response.label, *trials.column_names]
     for name, values in zip(names, [trials.arm[0], first_outcome.reshape(-1, trials.n)[0], *trials.x[0]], strict=True):
         refuse_dependence(name, values)
     note_allocation(trials, spec, trial.flow, seen, unlikely=1e-6)
     notes.extend(spec.admit(formula, len(trial.arms)))
     notes.merge(seen, only_warnings=True)
-    scheme = scheme_of(spec, trial.arms, block_size) if spec.strata else None
+    is_imposed = spec.strata or (cluster_size and spec.exposure_prob != "observed")
+    scheme = scheme_of(spec, trial.arms, block_size) if is_imposed else None
     spec = spec.for_outcomes(trial.cohort.outcomes, notes)
-    source = FromFunction(data_fun, spec, score, trial.arms, scheme)
+    source = FromFunction(data_fun, spec, score, trial.arms, scheme, cluster_size)
     return Population(spec, source, trial.outcome_range, score, score.record() if score else None)
 
 
 def scheme_of(spec: Specification, arms: Arms, block_size: int | None) -> Scheme:
-    scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
+    kind = "fixed" if spec.method.estimator.cluster_column and not spec.strata else spec.randomization
+    scheme = Scheme.checked(kind, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
     return attrs.evolve(scheme, steered=spec.method.inference.steered)
 
 
@@ -315,6 +325,7 @@ def _check_controls(controls: Cohort, outcome_range: OutcomeRange, spec: Specifi
     for part in formula.outcome_parts:
         if part.node.kind != "name":
             raise PostcardError(f"To be given an effect, the outcome must be a column. Add {part.label} as one.")
+    check_historical_clusters(controls.outcomes, notes)
     low, high = outcome_range.observed
     if low == high:
         raise PostcardError(f"Outcome {formula.response.label!r} is always {low:g} in data_hist. Check the data.")
