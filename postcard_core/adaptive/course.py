@@ -181,7 +181,7 @@ class _Trials:
 
 def round_number(counts: Array) -> Array:
     """The next multiple of the largest power of 2 that is at most a 32nd of the count."""
-    step = 2 ** np.maximum(np.log2(counts).astype(np.int64) - 5, 0)
+    step = 2 ** np.maximum(np.log2(np.maximum(counts, 1)).astype(np.int64) - 5, 0)
     return np.asarray(-(-counts // step) * step)
 
 

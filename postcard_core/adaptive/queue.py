@@ -42,8 +42,7 @@ class Queue:
             draw = source.draw(chunks, engine.chunk_size, engine.n)
         else:
             draw = _joined([source.draw([chunk], engine.chunk_size, engine.n) for chunk in chunks])
-        places = np.arange(len(draw.cohort))
-        assert (draw.sizes == engine.n).all()
+        places = np.arange(len(draw.sizes) * engine.n)[draw.kept]
         return cls(engine.with_outcomes(draw.cohort).take(slice(None)), draw.sizes, places, engine.n)
 
     @property

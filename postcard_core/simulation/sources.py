@@ -34,10 +34,16 @@ _PILOT_ROWS = 100_000
 
 @attrs.frozen(eq=False)
 class Draw:
-    """The participants of many trials, in order. `sizes` counts those that each trial has left to analyse."""
+    """The participants of many trials, in order.
+
+    Attributes:
+        sizes: How many each trial has left to analyse.
+        kept: Their positions among all who were drawn.
+    """
 
     cohort: Cohort
     sizes: Array
+    kept: Array | slice = attrs.field(factory=lambda: slice(None))
 
     def first(self, count: int) -> Draw:
         """The first trials."""
@@ -180,7 +186,7 @@ class FromFunction(Portable):
         if self.score:
             scores = self.score.on_response_scale(people.frame.iloc[completeness.kept], Notes())
             cohort = attrs.evolve(cohort, scores=scores)
-        return Draw(cohort, np.bincount(trial[completeness.kept], minlength=n_trials))
+        return Draw(cohort, np.bincount(trial[completeness.kept], minlength=n_trials), completeness.kept)
 
     def frame(self, rng: np.random.Generator, batch: int, n: int, trial: int) -> pd.DataFrame:
         return self._numbered(self._people(rng, batch, n).take(slice(trial * n, (trial + 1) * n)), n)
