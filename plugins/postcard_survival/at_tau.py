@@ -13,6 +13,8 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import (
+    BlindedPlan,
+    BlindVariance,
     Estimates,
     Example,
     GlmEstimator,
@@ -28,7 +30,7 @@ from postcard_core.toolkit import (
     check_number,
     check_whole,
 )
-from postcard_survival import planning, pseudo
+from postcard_survival import blinded, planning, pseudo
 from postcard_survival.arrays import Array, in_any, sums_by
 from postcard_survival.base import CENSORING, TimeToEvent, note_events
 from postcard_survival.curves import Details, greenwood_factor, with_observed_shares
@@ -157,6 +159,10 @@ class _AtTau(TimeToEvent, GlmEstimator):
             failures={_BEYOND: beyond, _NO_EVENTS: no_events, **found.failures},
             cautions={_FLAT_ARM: flat, _FEW_AT_RISK: in_any(few), _SKEWED: skewed & ~flat},
         )
+
+    def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
+        pseudo_outcomes = self.derive(trials.outcomes, np.zeros_like(trials.arm))
+        return blinded.at_tau(trials, pseudo_outcomes, self.horizon, self.ceiling, plan, settings)
 
     def _is_flat(self, pseudo_outcomes: Array, trials: Trials) -> Array:
         """The arms whose pseudo-outcomes are all the same, `(B, k)`."""

@@ -13,6 +13,8 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import (
+    BlindedPlan,
+    BlindVariance,
     Effect,
     Estimates,
     Notes,
@@ -24,7 +26,7 @@ from postcard_core.toolkit import (
     Settings,
     Trials,
 )
-from postcard_survival import planning
+from postcard_survival import blinded, planning
 from postcard_survival.adjustment import Adjustment
 from postcard_survival.arrays import Array, in_any, sums_by
 from postcard_survival.base import CENSORING, TimeToEvent, note_events
@@ -173,6 +175,10 @@ class HazardRatio(TimeToEvent):
         if trials.n_arms > 2:  # the events of one pair are not known here
             return super().count_information(trials)
         return float(trials.outcomes["event"].sum()), "events"
+
+    def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
+        self._check_terms(trials)
+        return blinded.of_hazard_ratio(trials, plan, settings)
 
     def add_effect(
         self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator

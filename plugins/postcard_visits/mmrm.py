@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import postcard_core as pc
-from postcard_core.toolkit import ArmEstimates, Estimates, Notes, Settings, Trials
-from postcard_visits import variance
+from postcard_core.toolkit import ArmEstimates, BlindedPlan, BlindVariance, Estimates, Notes, Settings, Trials
+from postcard_visits import blinded, variance
 from postcard_visits.algebra import Array, pieces
 from postcard_visits.design import Design, take
 from postcard_visits.jackknife import REFIT_FAILED, FailedRefit, jackknife, mean_design_without
@@ -88,6 +88,9 @@ class Mmrm(MixedEstimator):
             working=models,
             failed_refit=failed_refit if len(trials) == 1 else None,
         )
+
+    def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
+        return blinded.of_mmrm(trials, self.position(trials.outcomes), self.shared_terms, plan)
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         assert isinstance(estimates, VisitEstimates)
