@@ -34,6 +34,7 @@ from postcard_survival.base import CENSORING, TimeToEvent, note_events
 from postcard_survival.curves import Details, greenwood_factor, with_observed_shares
 from postcard_survival.figure import draw_curves
 from postcard_survival.history import Curve, with_hazard_ratio, with_incidence
+from postcard_survival.information import effective_participants
 from postcard_survival.outcome import ROUNDING, read_causes, read_events
 from postcard_survival.risk_sets import RiskSets
 
@@ -187,6 +188,21 @@ class _AtTau(TimeToEvent, GlmEstimator):
         notes.add(f"An arm's mean is {self.quantity.format(tau=tau, cause=self.shown_cause)}.")
         note_events(trials, self._counted(trials.outcomes), notes, "Events by tau")
 
+    def complete_variance(self, risk: RiskSets, estimate: Array) -> Array:
+        """The variance of one participant's outcome if nobody were censored, `(B, k)`. By default it is binary."""
+        return np.asarray(estimate * (1 - estimate))
+
+    def effective_participants(self, trials: Trials) -> Array:
+        """For each trial, how many participants without censoring would be as precise."""
+        outcomes, together = trials.outcomes, np.zeros_like(trials.arm)
+        risk = RiskSets.of(outcomes["time"], outcomes["event"], together, 1)
+        pooled = self.linearise(risk, outcomes["event"])
+        complete = self.complete_variance(risk, pooled.estimate)[:, 0]
+        return effective_participants(trials, pooled.pseudo_outcomes(risk, together), complete)
+
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        return float(self.effective_participants(trials)[0]), "effective participants"
+
     def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:
         return OutcomeRange((0, self.ceiling), (0, self.ceiling), self._pooled(outcomes))
 
@@ -285,6 +301,9 @@ class RestrictedMean(_OfTheCurve):
 
     def linearise(self, risk: RiskSets, event: Array) -> pseudo.Linearised:
         return pseudo.restricted_mean(risk, self.horizon)
+
+    def complete_variance(self, risk: RiskSets, estimate: Array) -> Array:
+        return np.asarray(pseudo.restricted_square(risk, self.horizon) - estimate**2)
 
     def of_curve(self, curve: Curve) -> float:
         return curve.restricted_mean(self.horizon)

@@ -171,7 +171,10 @@ class HazardRatio(TimeToEvent):
 
     def count_information(self, trials: Trials) -> tuple[float, str]:
         if trials.n_arms > 2:  # the events of one pair are not known here
-            return super().count_information(trials)
+            raise pc.PostcardError(
+                f"The trial has {trials.n_arms} arms, but a hazard ratio is monitored by the events of two. Choose "
+                'them with subset, or pass information="inverse_variance".'
+            )
         return float(trials.outcomes["event"].sum()), "events"
 
     def add_effect(

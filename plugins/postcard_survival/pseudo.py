@@ -55,6 +55,12 @@ def restricted_mean(risk: RiskSets, tau: float) -> Linearised:
     return Linearised(times[..., 0] + area_after[..., 0], _through_survival(risk, area_after))
 
 
+def restricted_square(risk: RiskSets, tau: float) -> Array:
+    """The mean of `min(T, tau)^2`, `(B, k)`."""
+    squares = np.minimum(risk.timeline.times[:, None], tau) ** 2
+    return np.asarray(squares[..., 0] + (risk.survival * np.diff(squares, append=tau**2)).sum(axis=-1))
+
+
 def incidence(risk: RiskSets, tau: float | Array, of_cause: Array) -> Linearised:
     """Aalen and Johansen's (1978) estimate. `of_cause` marks those whose event is of the cause of interest."""
     hazard, before = ratio(risk.count(of_cause), risk.at_risk), just_before(risk.survival) * _up_to(risk, tau)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
@@ -151,6 +152,22 @@ class VisitEstimator(pc.Estimator):
             variance_ratio=float(family.variance_ratio(np.array(psi1), np.array(psi0))),
             treat=_Treatment(self, psi0, settings),
         )
+
+    @abc.abstractmethod
+    def effective_participants(self, trials: Trials) -> Array:
+        """For each trial, how many participants with every visit would be as precise."""
+
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        """The unit names the visit, so that looks which report different visits are refused."""
+        where = "" if self.visit is None else f" at visit {self.reported_visit(trials)}"
+        return float(self.effective_participants(trials)[0]), f"effective participants{where}"
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        if self.visit is not None and self.at is None:
+            notes.add(
+                f"The looks are at visit {self.reported_visit(trials)}, the last in these data. If the trial has later "
+                "visits, name the primary one with at."
+            )
 
     def cautions(self, trials: Trials, seen: Array) -> dict[str, Array]:
         """For a variance that each arm's own residuals must show."""

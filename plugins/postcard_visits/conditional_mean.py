@@ -127,6 +127,15 @@ class ConditionalMean(MixedEstimator):
                 "been on their treatment up to their last outcome."
             )
 
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        super().review_look(trials, notes)
+        if self.strategy != "mar" or any(self._given_deltas):
+            notes.warn(
+                f"{self.name!r} cannot tell those who are still in follow-up from those who left, and gives both its "
+                "strategy and delta. An interim look then estimates another effect than the final one, and with a "
+                "margin or a delta the level may not hold. Analyse only those whose follow-up is over, with subset."
+            )
+
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> dict[str, pd.DataFrame]:
         assert isinstance(estimates, VisitEstimates)
         model, shifts = estimates.working

@@ -16,6 +16,8 @@ from postcard_visits import refusals
 from postcard_visits.algebra import Array
 from postcard_visits.base import VisitEstimator
 from postcard_visits.design import Design, Moments
+from postcard_visits.information import effective_participants
+from postcard_visits.monotone import Regressions
 from postcard_visits.refusals import Failures, seen_by_arm
 from postcard_visits.sequential import FLOOR, augmented_means, chances_of_staying
 from postcard_visits.tables import DROPOUT, VisitEstimates, from_influence, wanted_visits
@@ -115,6 +117,13 @@ class DoublyRobust(VisitEstimator):
         return VisitEstimates.reporting(
             trials, found, at, failures=reasons, cautions=cautions, working=chances[0], rounding_scale=usual
         )
+
+    def effective_participants(self, trials: Trials) -> Array:
+        """By linear regressions of each visit on the earlier ones, whatever the family."""
+        at = self.position(trials.outcomes)
+        used = Outcomes({"y": self.usable(trials.y)[:, : at + 1]}, {"visit": trials.outcomes.labels["visit"][: at + 1]})
+        moments = Moments.of(Design.of(attrs.evolve(trials, outcomes=used)))
+        return effective_participants(moments, Regressions.of(moments).sigma, at)
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         super().review(estimates, trials, settings, notes)

@@ -23,6 +23,7 @@ from postcard_core.toolkit import (
 from postcard_visits.algebra import Array
 from postcard_visits.base import VisitEstimator
 from postcard_visits.design import Design, Moments, find_patterns, is_unadjusted, shared_columns
+from postcard_visits.information import effective_participants
 from postcard_visits.likelihood import Likelihood
 from postcard_visits.reading import listed
 from postcard_visits.refusals import Failures, refuse_absent_arms, refuse_thin_visits
@@ -102,6 +103,21 @@ class MixedEstimator(VisitEstimator):
             return self.estimate_together(trials, settings)
         pairs = (trials.take(slice(first, first + 2)) for first in range(0, len(trials), 2))
         return VisitEstimates.joined([self.estimate_together(pair, settings).without_models() for pair in pairs])
+
+    def effective_participants(self, trials: Trials) -> Array:
+        """By the fitted covariance. With a model for each arm, the arms' numbers add up."""
+        models = [self.fit_model(trials, arm, Failures(len(trials))) for arm in self.modelled_arms(trials)]
+        at = self.position(trials.outcomes)
+        by_model = [effective_participants(m.moments, m.structure.sigma(m.fit.theta), at) for m in models]
+        return np.asarray(np.sum(by_model, axis=0))
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        super().review_look(trials, notes)
+        if self.shared_terms or self.covariance != "unstructured":
+            notes.warn(
+                f"Looks at {self.name!r} are calibrated for an unstructured covariance and no shared term. If this "
+                "simpler model is wrong, those who are part-way through follow-up can shift the level."
+            )
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         failures = Failures(1)

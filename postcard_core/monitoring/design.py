@@ -13,12 +13,15 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.analysis.result import Analysis
 from postcard_core.display.base import Block, Displayed, Facts, Grid, Heading, level_text, percent
-from postcard_core.errors import PostcardError
-from postcard_core.monitoring.evidence import from_numbers, from_results, holds_results
-from postcard_core.monitoring.look import Look, bound_text
+from postcard_core.errors import Notes, PostcardError
+from postcard_core.monitoring.counting import COUNT, INVERSE_VARIANCE
+from postcard_core.monitoring.earlier import Earlier
+from postcard_core.monitoring.evidence import Evidence, from_numbers, from_results, holds_results
+from postcard_core.monitoring.look import Look
 from postcard_core.monitoring.recursion import Running, Stops, stops
 from postcard_core.monitoring.rule import Rule, numbers, require_rising
 from postcard_core.monitoring.spending import Spending, SpendingSpec
+from postcard_core.monitoring.wording import bound_text, hypothesis
 from postcard_core.serialise import json_rows, plain_dict
 
 if TYPE_CHECKING:
@@ -64,10 +67,13 @@ class SequentialDesign(Displayed):
         estimates: Sequence[float] | Sequence[Analysis],
         std_errors: Sequence[float] | None = None,
         *,
-        max_information: float,
+        max_information: float | Sequence[float],
         final: bool = False,
         margin: float | None = None,
         alternative: str = "greater",
+        information: str | None = None,
+        target_effect: float | None = None,
+        earlier: Look | Mapping[str, Any] | None = None,
     ) -> Look:
         """Judge the latest look, with bounds at the information that each look really had.
 
@@ -75,22 +81,37 @@ class SequentialDesign(Displayed):
             estimates: Every look so far, in order: results of `analyze`, or numbers on the scale of the test. So a
                 ratio must be given as its logarithm, or as results.
             std_errors: For numbers, their standard errors.
-            max_information: What the last look was planned to have, which must not change between calls. For numbers
-                it is `1 / std_error^2`. For results it is participants, or events for a hazard ratio.
+            max_information: What the last look was planned to have. For numbers it is `1 / std_error^2`. For results
+                it is in the estimator's unit: participants, effective participants, events or follow-up time. After
+                a blinded re-estimation it is a list, whose entry for each look is the maximum that timed that look.
             final: Whether the trial ends here. A look that reaches `max_information` is final anyway.
             margin: The effect under the null hypothesis, on the scale of `estimates`. By default no effect, or 0.
             alternative: The side that shows efficacy, `"greater"` or `"less"`.
+            information: For results, `"count"` (the default) or `"inverse_variance"`. The second measures information
+                and `max_information` as `1 / std_error^2` on the scale of the test, and serves any estimator.
+            target_effect: An effect at which the conditional power is shown.
+            earlier: The latest `Look` at results, or its `to_dict()`. `estimates` then holds only what came after it.
+                A result from that look's own data gives that look again.
         """
         sign = 1 if checks.choice("alternative", alternative, ("greater", "less")) == "greater" else -1
+        final, notes, past = checks.flag("final", final), Notes(), None
         if holds_results(estimates):
             fits = [fit for fit in estimates if isinstance(fit, Analysis)]
             if len(fits) < len(estimates) or std_errors is not None:
                 raise PostcardError("Pass a result of analyze for every look, or estimates with std_errors, not both.")
-            evidence = from_results(fits, margin, sign)
+            way = COUNT if information is None else checks.choice("information", information, (COUNT, INVERSE_VARIANCE))
+            evidence = from_results(fits, margin, sign, way, notes)
         else:
             evidence = from_numbers(estimates, std_errors, margin, sign)
-        maximum = checks.number("max_information", max_information, 0)
-        return Look.of(self._rule, self.inflation, evidence, maximum, final=checks.flag("final", final))
+            checks.refuse_unused("estimates that are numbers", information=information, earlier=earlier)
+        if earlier is not None:
+            past = Earlier.read(earlier.to_dict() if isinstance(earlier, Look) else earlier)
+            evidence, final = past.joined(self._rule, evidence, final=final)
+        maxima = _checked_maxima(max_information, len(evidence.findings))
+        if past:
+            past.require_maxima(maxima)
+        target = None if target_effect is None else _checked_target(target_effect, evidence)
+        return Look.of(self._rule, self.inflation, evidence, maxima, notes, final=final, earlier=past, target=target)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per look, with its bounds, and the error spent and the power reached so far."""
@@ -107,7 +128,7 @@ class SequentialDesign(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The design as plain JSON data."""
-        record = {"rule": attrs.asdict(self._rule), "looks": json_rows(self.to_frame()), "inflation": self.inflation}
+        record = {"rule": self._rule.record(), "looks": json_rows(self.to_frame()), "inflation": self.inflation}
         return plain_dict(record | {"expected_information": self.expected_information})
 
     def plot(self, *, ax: Any = None) -> Figure:
@@ -183,6 +204,29 @@ def sequential_design(
     at_target = rule.at_target(shares, efficacy, inflation, final=True)
     bounds = {"efficacy": tuple(efficacy), "futility": tuple(at_target.futility[:-1])}
     return SequentialDesign(**bounds, inflation=inflation, rule=rule, at_target=at_target)
+
+
+def _checked_maxima(max_information: Any, looks: int) -> list[float]:
+    """One for each look so far. A list may run on to looks that are still to come."""
+    if isinstance(max_information, str) or not np.iterable(max_information):
+        return [checks.number("max_information", max_information, 0)] * looks
+    maxima = numbers("max_information", max_information, 0)
+    if len(maxima) < looks:
+        raise PostcardError(
+            f"max_information has no entry for look {len(maxima) + 1}. Give one number, or one for each look."
+        )
+    return maxima[:looks]
+
+
+def _checked_target(target_effect: float, evidence: Evidence) -> float:
+    target = checks.number("target_effect", target_effect)
+    evidence.scale.require("target_effect", target)
+    if evidence.sign * (float(evidence.scale.forward(target)) - evidence.margin) <= 0:
+        raise PostcardError(
+            f"target_effect is {target:g}, but the looks are to show {hypothesis(evidence)}. Correct alternative, "
+            "margin or target_effect."
+        )
+    return target
 
 
 def _checked_fractions(fractions: Sequence[float]) -> tuple[float, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,12 +12,41 @@ from scipy import special
 
 from postcard_core import checks
 from postcard_core.analysis.result import Analysis
-from postcard_core.errors import PostcardError
+from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.scale import NATURAL, Scale
-from postcard_core.monitoring.rule import numbers, require_rising
+from postcard_core.monitoring.counting import INFORMATION, count_information, review_count
+from postcard_core.monitoring.rule import numbers
+from postcard_core.monitoring.sameness import describe_analysis, require_same
+from postcard_core.registry.provenance import Provenance
 
 #: Below this statistic, its ratio to the estimate is too unsteady to measure the information by.
 _NEAR_ZERO = 0.5
+
+
+@attrs.frozen(kw_only=True)
+class Finding:
+    """What one look has shown.
+
+    Attributes:
+        statistic: A normal statistic, which is positive on the tested side.
+        amount: The information.
+        estimate: The look's own estimate, which takes no account of the other looks.
+        participants: How many were analysed, if the look is a result.
+        data_sha256: The hash of their data.
+    """
+
+    statistic: float
+    amount: float
+    estimate: float
+    participants: int | None = None
+    data_sha256: str | None = None
+
+    def repeats(self, other: Finding) -> bool:
+        """Whether both are results from the same data, perhaps with the rows in another order."""
+        if self.participants is None or self.participants != other.participants:
+            return False
+        figures = [(self.statistic, other.statistic), (self.amount, other.amount)]
+        return self.data_sha256 == other.data_sha256 or all(math.isclose(*pair, rel_tol=1e-6) for pair in figures)
 
 
 @attrs.frozen(kw_only=True)
@@ -25,20 +54,32 @@ class Evidence:
     """The looks so far.
 
     Attributes:
-        statistics: Normal statistics, which are positive on the tested side.
-        amounts: The information, counted in `unit`.
+        unit: What the information is counted in.
         precision: The inverse variance of the estimate, on the test's `scale`, for each unit of information.
         margin: The null hypothesis, on that scale.
         sign: 1 if the alternative is `"greater"`, and -1 if it is `"less"`.
+        analysis: For results, what must be the same at every look.
+        provenance: That of the latest result.
+        analysis_notes: Its notes.
     """
 
-    statistics: list[float]
-    amounts: list[float]
+    findings: list[Finding]
     unit: str
     precision: float
     margin: float
     sign: int
     scale: Scale = NATURAL
+    analysis: Mapping[str, Any] = attrs.field(factory=dict)
+    provenance: Provenance = attrs.field(factory=Provenance)
+    analysis_notes: tuple[str, ...] = ()
+
+    @property
+    def statistics(self) -> list[float]:
+        return [finding.statistic for finding in self.findings]
+
+    @property
+    def amounts(self) -> list[float]:
+        return [finding.amount for finding in self.findings]
 
     def theta(self, effect: float) -> float:
         """An effect as the drift of the statistic, for each root of a unit of information."""
@@ -62,29 +103,42 @@ def from_numbers(estimates: Any, std_errors: Any, margin: float | None, sign: in
     values, errors = numbers("estimates", estimates), numbers("std_errors", std_errors, 0)
     if len(values) != len(errors):
         raise PostcardError(f"There are {len(values)} estimates and {len(errors)} std_errors. Give both for each look.")
-    null, information = 0.0 if margin is None else checks.number("margin", margin), [error**-2 for error in errors]
-    require_rising("The information, 1 / std_error^2,", information)
-    statistics = [sign * (value - null) / error for value, error in zip(values, errors, strict=True)]
-    return Evidence(statistics=statistics, amounts=information, unit="information", precision=1, margin=null, sign=sign)
+    null = 0.0 if margin is None else checks.number("margin", margin)
+    findings = [
+        Finding(statistic=sign * (value - null) / error, amount=error**-2, estimate=value)
+        for value, error in zip(values, errors, strict=True)
+    ]
+    return Evidence(findings=findings, unit=INFORMATION, precision=1, margin=null, sign=sign)
 
 
-def from_results(fits: Sequence[Analysis], margin: float | None, sign: int) -> Evidence:
-    """Each look's own one-sided p-value becomes a normal statistic, and its estimator counts its information."""
-    _require_one_analysis(fits)
-    counts = [fit.estimator.count_information(fit._trials) for fit in fits]
-    amounts, unit = [float(amount) for amount, _ in counts], counts[-1][1]
-    require_rising(f"The number of {unit}", amounts)
-    statistics = [sign * _normal_statistic(fit, margin) for fit in fits]
+def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way: str, notes: Notes) -> Evidence:
+    """Each look's own one-sided p-value becomes a normal statistic, and its information is counted in this `way`."""
+    findings, analyses = [], []
+    for look, fit in enumerate(fits, start=1):
+        statistic, (amount, unit) = sign * _normal_statistic(fit, margin), count_information(fit, way)
+        hypothesis = {"margin": margin and float(margin), "alternative": "greater" if sign > 0 else "less"}
+        analyses.append(describe_analysis(fit) | hypothesis | {"unit of information": unit})
+        require_same(analyses[0], analyses[-1], look)
+        data = {"participants": fit.n, "data_sha256": fit.provenance["data_sha256"]}
+        findings.append(Finding(statistic=statistic, amount=amount, estimate=fit.estimate, **data))
+    review_count(fits[-1], way, notes)
 
     last = fits[-1]._only()
     null = float(last.scale.forward(last.null[0] if margin is None else margin))
     if not math.isfinite(null):
         raise PostcardError("The estimand has no fixed value under no effect. Pass a margin, or monitor a difference.")
     distance, error = abs(float(last.value[0]) - null), float(last.scaled_error[0])
-    information = (statistics[-1] / distance) ** 2 if distance and abs(statistics[-1]) > _NEAR_ZERO else error**-2
-    precision = information / amounts[-1]
+    information = (statistic / distance) ** 2 if distance and abs(statistic) > _NEAR_ZERO else error**-2
     return Evidence(
-        statistics=statistics, amounts=amounts, unit=unit, precision=precision, margin=null, sign=sign, scale=last.scale
+        findings=findings,
+        unit=unit,
+        precision=information / amount,
+        margin=null,
+        sign=sign,
+        scale=last.scale,
+        analysis=analyses[-1],
+        provenance=fits[-1]._provenance,
+        analysis_notes=fits[-1].notes,
     )
 
 
@@ -92,27 +146,6 @@ def _normal_statistic(fit: Analysis, margin: float | None) -> float:
     """From the smaller tail, which keeps its precision."""
     greater, less = (max(fit.test(margin, side).p_value, 1e-300) for side in ("greater", "less"))
     return float(-special.ndtri(greater) if greater < less else special.ndtri(less))
-
-
-def _require_one_analysis(fits: Sequence[Analysis]) -> None:
-    """A model that changes between looks breaks the independence of the increments."""
-
-    def method(fit: Analysis) -> dict[str, Any]:
-        record = fit.provenance
-        components = {role: (part["name"], part["options"]) for role, part in record["components"].items()}
-        score = fit.prog and (fit.prog.fingerprint or fit.prog.record().description)
-        settings = {name: value for name, value in record["settings"].items() if name != "subset"}
-        contrast = [[fit.arms[arm] for arm in pair] for pair in fit._pairs]
-        return components | settings | {"estimand's function": fit.estimand.text, "score": score, "contrast": contrast}
-
-    first = method(fits[0])
-    for look, fit in enumerate(fits[1:], start=2):
-        for name, value in method(fit).items():
-            if value != first.get(name):
-                raise PostcardError(
-                    f"Look {look} differs from look 1 in its {name}. The bounds hold only for one analysis that is "
-                    "repeated on more data, so run the same call, with the same frozen score, at every look."
-                )
 
 
 def holds_results(estimates: Any) -> bool:

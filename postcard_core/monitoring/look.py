@@ -3,34 +3,42 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from postcard_core import checks
-from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, level_text, number, p_value
+from postcard_core.analysis.specification import model_facts
+from postcard_core.display.base import (
+    Block,
+    Bullets,
+    Displayed,
+    Facts,
+    Grid,
+    Heading,
+    level_text,
+    number,
+    p_value,
+    percent,
+)
+from postcard_core.display.report import Report
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.monitoring import review
+from postcard_core.monitoring.bounds import Timing, is_whole
+from postcard_core.monitoring.earlier import Earlier
 from postcard_core.monitoring.evidence import Evidence
 from postcard_core.monitoring.recursion import Running, stops
-from postcard_core.monitoring.rule import Rule, numbers, require_rising
+from postcard_core.monitoring.rule import Rule, numbers, require_rising, rises
+from postcard_core.monitoring.wording import DECISIONS, amount_text, bound_text, hypothesis, methods
 from postcard_core.serialise import json_rows, plain_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_DECISIONS = {
-    "efficacy": "stop, efficacy is shown",
-    "futility": "the futility bound is crossed, and the trial may stop",
-    "continue": "continue",
-    "no efficacy": "the trial ends, and efficacy is not shown",
-}
-
-
-def bound_text(bound: float) -> str:
-    return f"{bound:.3f}" if math.isfinite(bound) else "none"
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -53,31 +61,47 @@ class Look(Displayed):
     notes: tuple[str, ...]
     _rule: Rule
     _evidence: Evidence
-    _maximum: float
-    _final: bool
+    _timing: Timing
+    _target: float | None
 
     @classmethod
-    def of(cls, rule: Rule, inflation: float, evidence: Evidence, maximum: float, *, final: bool) -> Look:
+    def of(
+        cls,
+        rule: Rule,
+        inflation: float,
+        evidence: Evidence,
+        maxima: Sequence[float],
+        notes: Notes,
+        *,
+        final: bool,
+        earlier: Earlier | None,
+        target: float | None,
+    ) -> Look:
         """Set the bounds at the information that was observed. Users call `SequentialDesign.monitor`."""
-        fractions, statistics, notes = [amount / maximum for amount in evidence.amounts], evidence.statistics, Notes()
-        final = final or fractions[-1] >= 1 - 1e-9
-        efficacy = rule.efficacy(fractions, final=final)
-        _refuse_looks_after_the_end(fractions, statistics, efficacy)
-        futility = rule.at_target(fractions, efficacy, inflation, final=final).futility[: len(fractions) - final]
-        if statistics[-1] >= efficacy[-1]:
+        timing = Timing(evidence.amounts, maxima, final or is_whole(evidence.amounts[-1] / maxima[-1]))
+        review.require_order(evidence, timing)
+        efficacy = tuple(timing.efficacy(rule))
+        review.refuse_looks_after_the_end(evidence, timing, efficacy)
+        futility = tuple(timing.futility(rule, inflation, efficacy))
+        if earlier:
+            efficacy, futility = earlier.keep(efficacy, futility)
+        statistic = evidence.statistics[-1]
+        if statistic >= efficacy[-1]:
             decision = "efficacy"
+        elif timing.final:
+            decision = "no efficacy"
         else:
-            decision = "no efficacy" if final else "futility" if statistics[-1] < futility[-1] else "continue"
-        _note_oddities(evidence, fractions, rule, notes)
-        bounds = {"efficacy": tuple(efficacy), "futility": tuple(futility)}
+            decision = "futility" if statistic < futility[-1] else "continue"
+        review.note_oddities(evidence, timing, rule, efficacy[-1], notes)
         return cls(
-            **bounds,
+            efficacy=efficacy,
+            futility=futility,
             decision=decision,
             notes=notes.release(),
             rule=rule,
             evidence=evidence,
-            maximum=maximum,
-            final=final,
+            timing=timing,
+            target=target,
         )
 
     @property
@@ -88,7 +112,7 @@ class Look(Displayed):
     @property
     def fractions(self) -> tuple[float, ...]:
         """Each look's share of `max_information`."""
-        return tuple(amount / self._maximum for amount in self._evidence.amounts)
+        return tuple(self._timing.fractions)
 
     def _as_extreme(self, theta: float) -> float:
         """The chance of stopping earlier for efficacy, or here with a statistic as large."""
@@ -99,6 +123,11 @@ class Look(Displayed):
         """The effect, on the test's scale, under which a result as extreme has this chance."""
         from scipy.optimize import brentq
 
+        if self._timing.stalled:
+            raise PostcardError(
+                "The information did not rise at the last look, so no estimate can allow for the earlier ones. The "
+                "decision and the p-value stand. Report the last result's own estimate, as unadjusted."
+            )
         first, last = (math.sqrt(self._evidence.amounts[look]) for look in (0, -1))
         naive = self.statistics[-1] / last
         theta = brentq(lambda theta: self._as_extreme(theta) - chance, min(naive, 0) - 9 / first, naive + 9 / last)
@@ -107,6 +136,8 @@ class Look(Displayed):
     @property
     def p_value(self) -> float:
         """The one-sided p-value."""
+        if self._timing.stalled:
+            return min(self._timing.spent(self._rule)[-2] + float(special.ndtr(-self.statistics[-1])), 1)
         return self._as_extreme(0)
 
     @property
@@ -128,44 +159,82 @@ class Look(Displayed):
         """
         if self.decision in ("efficacy", "no efficacy"):
             raise PostcardError("The trial ends at this look, so it has no conditional power.")
-        past = self._evidence.amounts
-        if future_information is None:
-            planned = [fraction * self._maximum for fraction in self._rule.fractions[len(past) : -1]]
-            future = [*(amount for amount in planned if amount > 1.01 * past[-1]), self._maximum]
-        else:
-            future = numbers("future_information", future_information, 0)
-        require_rising("The information", [*past, *future])
-        bounds = self._rule.efficacy([amount / self._maximum for amount in (*past, *future)], final=True)
-        here = Running(self._evidence.theta(effect), past[-1], np.array([self.statistics[-1]]))
+        future = self._to_come() if future_information is None else numbers("future_information", future_information, 0)
+        require_rising("The information", [*self._timing.amounts, *future])
+        return self._power_at(self._evidence.theta(effect), future)
+
+    def _to_come(self) -> list[float]:
+        """The information of the design's remaining looks."""
+        past, maximum = self._timing.amounts, self._timing.maxima[-1]
+        planned = [fraction * maximum for fraction in self._rule.fractions[len(past) : -1]]
+        return [*(amount for amount in planned if amount > 1.01 * past[-1]), maximum]
+
+    def _power_at(self, theta: float, future: Sequence[float]) -> float:
+        past, maxima = self._timing.amounts, self._timing.maxima
+        bounds = Timing([*past, *future], [*maxima, *[maxima[-1]] * len(future)], final=True).efficacy(self._rule)
+        here = Running(theta, past[-1], np.array([self.statistics[-1]]))
         return sum(stops(here, future, bounds[len(past) :]).for_efficacy)
 
+    def _outlook(self) -> dict[str, float]:
+        """For a trial that may go on, its conditional power at the current estimate and at the target."""
+        amount, future = self._timing.amounts[-1], self._to_come()
+        if self.decision in ("efficacy", "no efficacy") or not rises(amount, future[-1]):
+            return {}
+        outlook = {"estimate": self._power_at(self.statistics[-1] / math.sqrt(amount), future)}
+        if self._target is not None and self._evidence.precision > 0:
+            outlook["target"] = self.conditional_power(self._target)
+        return outlook
+
     def to_frame(self) -> pd.DataFrame:
-        """One row per look, with its information, its statistic, its bounds and the error spent so far."""
-        futility = [*self.futility, *[-math.inf] * self._final]
+        """One row per look, with its information, its own estimate, its statistic and bounds, and the error spent."""
+        futility = [*self.futility, *[-math.inf] * self._timing.final]
         return pd.DataFrame(
             {
                 "look": range(1, len(futility) + 1),
-                "information": self._evidence.amounts,
+                "information": self._timing.amounts,
+                "max_information": self._timing.maxima,
                 "fraction": self.fractions,
+                "estimate": [finding.estimate for finding in self._evidence.findings],
                 "statistic": self.statistics,
                 "efficacy": self.efficacy,
                 "futility": futility,
-                "alpha_spent": self._rule.spent(self.fractions, final=self._final),
+                "alpha_spent": self._timing.spent(self._rule),
             }
         )
 
     def _on_stopping(self) -> dict[str, Any]:
         if self.decision == "continue":
             return {}
-        if not self._evidence.precision > 0:
+        if self._timing.stalled or not self._evidence.precision > 0:
             return {"p_value": self.p_value}
         low, high = self.conf_int()
         return {"p_value": self.p_value, "estimate": self.estimate, "conf_low": low, "conf_high": high}
 
     def to_dict(self) -> dict[str, Any]:
-        """The looks and the decision as plain JSON data, with the inference unless the trial continues."""
-        record = {"decision": self.decision, "looks": json_rows(self.to_frame()), "unit": self._evidence.unit}
-        return plain_dict(record | self._on_stopping() | {"notes": self.notes})
+        """The looks and the decision as plain JSON data, with the inference unless the trial continues.
+
+        For results, it is all that `monitor` needs as `earlier` at the next look.
+        """
+        evidence = self._evidence
+        looks = [
+            row | {"participants": finding.participants, "data_sha256": finding.data_sha256}
+            for row, finding in zip(json_rows(self.to_frame()), evidence.findings, strict=True)
+        ]
+        return plain_dict(
+            {
+                "decision": self.decision,
+                "final": self._timing.final,
+                "looks": looks,
+                "unit": evidence.unit,
+                **self._on_stopping(),
+                "conditional_power": self._outlook(),
+                "design": self._rule.record(),
+                "analysis": evidence.analysis,
+                "notes": self.notes,
+                "analysis_notes": evidence.analysis_notes,
+                "provenance": evidence.provenance.to_dict(),
+            }
+        )
 
     def plot(self, *, ax: Any = None) -> Figure:
         """The bounds so far, and the statistic's path."""
@@ -173,48 +242,64 @@ class Look(Displayed):
 
         return draw_bounds(self.to_frame(), ax)
 
-    def _blocks(self) -> list[Block]:
-        evidence, found = self._evidence, self._on_stopping()
-        margin = float(evidence.scale.back(np.array(evidence.margin)))
-        facts = {"To show": f"an effect {'greater' if evidence.sign > 0 else 'less'} than {margin:g}"}
+    def _headline(self) -> str:
+        return f"Look {len(self.efficacy)}: {DECISIONS[self.decision]}"
+
+    def _table(self) -> Grid:
         rows = [
-            [str(row.look), f"{row.information:,.5g}", f"{row.fraction:.1%}"]
+            [str(row.look), amount_text(row.information), f"{row.fraction:.1%}", number(row.estimate)]
             + [bound_text(z) for z in (row.statistic, row.efficacy, row.futility)]
             for row in self.to_frame().itertuples()
         ]
-        result = {"One-sided p-value": p_value(found["p_value"])} if found else {}
+        unit = self._evidence.unit[:1].upper() + self._evidence.unit[1:]
+        return Grid(["Look", unit, "Fraction", "Estimate", "Statistic", "Efficacy", "Futility"], rows)
+
+    def _conclusions(self) -> list[Block]:
+        found, lines = self._on_stopping(), {}
+        if found:
+            lines["One-sided p-value"] = p_value(found["p_value"])
         if "estimate" in found:
-            result["Median-unbiased estimate"] = number(found["estimate"])
+            lines["Median-unbiased estimate"] = number(found["estimate"])
             interval = f"{number(found['conf_low'])} to {number(found['conf_high'])}"
-            result[f"{level_text(1 - self._rule.alpha)} interval"] = interval
-        return [
-            Heading(f"Look {len(rows)}: {_DECISIONS[self.decision]}"),
-            Facts(facts | self._rule.facts()),
-            Grid(["Look", evidence.unit.capitalize(), "Fraction", "Statistic", "Efficacy", "Futility"], rows),
-            *([Facts(result)] if result else []),
-            Bullets("Notes", self.notes),
-        ]
+            lines[f"{level_text(1 - self._rule.alpha)} interval"] = interval
+        lines |= {f"Conditional power at the {name}": percent(power, 1) for name, power in self._outlook().items()}
+        return [Facts(lines)] if lines else []
 
+    def _design(self) -> Facts:
+        return Facts({"To show": hypothesis(self._evidence)} | self._rule.facts())
 
-def _refuse_looks_after_the_end(fractions: list[float], statistics: list[float], efficacy: list[float]) -> None:
-    for look, (fraction, statistic, bound) in enumerate(zip(fractions[:-1], statistics, efficacy, strict=False), 1):
-        if statistic >= bound or fraction >= 1 - 1e-9:
-            why = "crossed its efficacy bound" if statistic >= bound else "reached max_information"
-            raise PostcardError(
-                f"Look {look} {why}, so the trial stopped there. Pass the looks up to that one, and report later data "
-                "as a supporting analysis."
-            )
+    def _blocks(self) -> list[Block]:
+        head: list[Block] = [Heading(self._headline()), self._design(), self._table()]
+        return [*head, *self._conclusions(), Bullets("Notes", self.notes)]
 
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "Monitoring of a randomised trial",
+        sources: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> str:
+        """A self-contained HTML report, also written to `path` if one is given. It is unblinded.
 
-def _note_oddities(evidence: Evidence, fractions: list[float], rule: Rule, notes: Notes) -> None:
-    planned = rule.fractions[min(len(fractions), len(rule.fractions)) - 1]
-    if not planned / 3 < fractions[-1] < 2.5 * planned:
-        notes.warn(
-            f"This look has {fractions[-1]:.0%} of max_information, where {planned:.0%} was planned. Check that "
-            f"max_information is in the looks' own unit: {evidence.unit.replace('information', '1 / std_error^2')}."
+        `sources` are labelled lines on where the data came from, and `notes` join the result's own.
+        """
+        evidence, record = self._evidence, self._evidence.provenance
+        against = f"the efficacy bound is {bound_text(self.efficacy[-1])}"
+        lead = (
+            f"{self._headline()}. At {self.fractions[-1]:.0%} of the information, the statistic for "
+            f"{hypothesis(evidence)} is {self.statistics[-1]:.3f}, and {against}."
         )
-    if evidence.statistics[-1] < -2:
-        notes.add(
-            "The effect lies well on the other side from the one that is tested. No bound is set there: check "
-            "alternative, and consider harm."
-        )
+        page = Report(title, [lead, "This report is unblinded. Keep it from those who run the trial until it ends."])
+        own = "Each estimate in this table is that look's own, and takes no account of the other looks."
+        figure = self.plot(), "The bounds in the table, and the path of the statistic"
+        page.section("The looks", self._table(), own, figure=figure)
+        if conclusions := self._conclusions():
+            headings = {"continue": "If the trial goes on", "futility": "If the trial stops, or goes on"}
+            page.section(headings.get(self.decision, "Result"), *conclusions)
+        page.notes([*notes, *self.notes, *evidence.analysis_notes])
+        model = [Facts(model_facts(record))] if evidence.analysis else []
+        page.section("Methods", methods(evidence, stops=self.decision != "continue"), self._design(), *model)
+        software = {"Software": record.facts()["Software"]}
+        page.provenance({**(sources or {}), **(record.facts() if evidence.analysis else software)}, self.to_dict())
+        return page.publish(path)

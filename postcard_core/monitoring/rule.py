@@ -15,6 +15,7 @@ from postcard_core import checks
 from postcard_core.errors import PostcardError
 from postcard_core.monitoring.recursion import Running, Stops, efficacy_bounds, stops
 from postcard_core.monitoring.spending import Spending
+from postcard_core.serialise import plain_dict
 
 MAX_LOOKS = 50
 #: Looks closer than this share of the information would need thousands of nodes, and tell nothing new.
@@ -31,12 +32,17 @@ def numbers(argument: str, values: Any, low: float = -math.inf) -> list[float]:
     return found
 
 
+def rises(before: float, now: float) -> bool:
+    return now >= before * (1 + _CLOSEST)
+
+
 def require_rising(what: str, information: Sequence[float]) -> None:
     for look, (before, now) in enumerate(itertools.pairwise(information), start=2):
-        if now < before * (1 + _CLOSEST):
+        if not rises(before, now):
             raise PostcardError(
                 f"{what} is {before:.6g} at look {look - 1} and {now:.6g} at look {look}, but must rise by at least "
-                f"{_CLOSEST:.2%}. Give the looks in their order, each with all the data so far."
+                f"{_CLOSEST:.2%}. Give the looks in their order, each with all the data so far, and put off a look "
+                "that adds none."
             )
 
 
@@ -72,6 +78,9 @@ class Rule:
             spent = [self.futility.spent(1 - self.power, fraction) for fraction in fractions[:interim]]
             return stops(start, fractions, efficacy, futility_spent=spent)
         return stops(start, fractions, efficacy, self.futility[:interim])
+
+    def record(self) -> dict[str, Any]:
+        return plain_dict(attrs.asdict(self))
 
     def facts(self) -> dict[str, str]:
         facts = {"Level": f"{self.alpha / 2:g}, one-sided", "Spending": str(self.spending)}

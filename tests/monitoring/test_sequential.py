@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import postcard_core as pc
-from tests.calibration.populations import binary, continuous, rates
+from tests.calibration.populations import binary, continuous
 
 CASES = json.loads(Path(__file__).with_name("rpact.json").read_text())
 DESIGN = pc.sequential_design([1 / 3, 2 / 3, 1], futility=[0, 0.5])
@@ -105,13 +105,6 @@ def test_a_changed_analysis_or_order_is_refused():
             DESIGN.monitor(looks, max_information=300)
     with pytest.warns(pc.PostcardWarning, match="own unit: participants"):
         DESIGN.monitor([early], max_information=25)
-
-
-def test_growing_follow_up_is_not_counted_by_participants():
-    data = rates(1)(100, np.random.default_rng(0))
-    fit = pc.analyze("y ~ arm + offset(log(time))", "arm", 0.5, data, estimator="standardized_rate")
-    with pytest.raises(pc.PostcardError, match="cannot be monitored from its results"):
-        DESIGN.monitor([fit], max_information=300)
 
 
 def test_stage_wise_inference_in_simulated_paths():
