@@ -52,7 +52,7 @@ class Inputs:
         self.say(f"  {text}")
         self.notes.append(text)
 
-    def _warn(self, text: str | None) -> None:
+    def warn(self, text: str | None) -> None:
         if text:
             warnings.warn(text, pc.PostcardWarning, stacklevel=1)
             self.notes.append(text)
@@ -79,7 +79,7 @@ class Inputs:
         for text in joined.notes:
             self.note(text)
         for text in joined.warnings:
-            self._warn(text)
+            self.warn(text)
         return joined.frame
 
     def _table(self, role: str, path: Path, needs: Needs) -> Table:
@@ -110,9 +110,9 @@ class Inputs:
             if frame[name].dtype.kind != "f":
                 self.note(f"The plan names {name!r} by its value labels, so those were used in place of the codes.")
             elif name == self.plan.values.get("exposure_indicator"):
-                self._warn(value_labels.question_reference(name, labels, self.plan.values.get("reference")))
+                self.warn(value_labels.question_reference(name, labels, self.plan.values.get("reference")))
             elif name == self._outcome and "event" not in self.plan:
-                self._warn(value_labels.question_event(name, labels))
+                self.warn(value_labels.question_event(name, labels))
         return pd.concat([frame, table.others], axis=1) if table.others.shape[1] else frame
 
     @property

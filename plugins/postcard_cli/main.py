@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -12,7 +13,10 @@ from typing import Any
 import click
 
 import postcard_core as pc
+from postcard_cli import looks_file
 from postcard_cli.demo import write_demo
+from postcard_cli.monitor import take_look
+from postcard_cli.monitoring_plan import Monitoring
 from postcard_cli.plan_file import Plan
 from postcard_cli.steps import Run
 
@@ -52,7 +56,7 @@ class _Commands(click.Group):
 def main() -> None:
     """Analyse and plan randomised trials from a plan file.
 
-    One plan serves train, plan and analyze. Run `postcard demo` for a worked example with all its files.
+    One plan serves every command. Run `postcard demo` for a worked example with all its files.
     """
 
 
@@ -63,8 +67,9 @@ def _check_output(output: Path | None, plan: Plan, inputs: Iterable[Path | None]
     if not output.parent.is_dir():
         raise pc.PostcardError(f"The folder {str(output.parent)!r} does not exist. Create it, or choose another path.")
     named = [plan.file(key) for key in ("data_hist", "join", "join_hist") if key in plan]
-    for path in (plan.path, *named, *inputs):
-        if path and path.exists() and output.exists() and output.samefile(path):
+    for path in filter(None, (plan.path, *named, *inputs)):
+        both_exist = path.exists() and output.exists()
+        if output.samefile(path) if both_exist else os.path.realpath(output) == os.path.realpath(path):
             raise pc.PostcardError(f"The output would replace the input {path.name}. Choose another name.")
 
 
@@ -100,6 +105,11 @@ def analyze(plan_file: Path, data: Path, as_json: bool, report: Path | None, dry
         return
     _check_output(report, run.plan, [data, run.plan.model_file])
     fit, test = run.analyse(data), run.plan.test
+    if "monitoring" in run.plan:
+        run.inputs.warn(
+            "The plan has interim looks, which this p-value and interval do not allow for. The trial's result is that "
+            "of postcard monitor."
+        )
     _deliver(run, fit, fit.summary(**test), as_json, report, **test)
 
 
@@ -146,8 +156,41 @@ def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None,
     """
     run = Run(Plan.load(plan_file), _say)
     _check_output(report, run.plan, [data, run.plan.model_file])
+    inflation = Monitoring.of(run.plan).design.inflation if "monitoring" in run.plan else None
     sizes = run.size(data, held_out)
+    if inflation:
+        run.inputs.note(f"These sizes are for one analysis. For the plan's looks, multiply them by {inflation:.4f}.")
     _deliver(run, sizes, sizes, as_json, report)
+
+
+@main.command()
+@_plan
+@click.option("--data", type=_INPUT, required=True, help="All of the trial so far, with the arms.")
+@click.option(
+    "--final/--interim", default=None, help="Whether the trial ends here. Reaching max_information ends it anyway."
+)
+@click.option("--looks", type=_OUTPUT, metavar="LOOKS.json", help="The file of looks. By default PLAN.looks.json.")
+@_json
+@_report
+def monitor(
+    plan_file: Path, data: Path, final: bool | None, looks: Path | None, as_json: bool, report: Path | None
+) -> None:
+    """Take an interim or final look at a trial, and record it.
+
+    A look cannot be taken back. Running again on the same data shows the same look.
+
+    \b
+    The plan needs, at its end:
+      [monitoring]
+      fractions = [0.5, 1]
+      max_information = 400
+    """
+    run = Run(Plan.load(plan_file), _say)
+    looks = looks or looks_file.default_path(plan_file)
+    _check_output(looks, run.plan, [data, run.plan.model_file])
+    _check_output(report, run.plan, [data, run.plan.model_file, looks])
+    look = take_look(run, data, looks, final)
+    _deliver(run, look, look, as_json, report)
 
 
 @main.command()

@@ -44,6 +44,7 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "version": _WHOLE,
     "title": _TEXT,
     "read": _TABLE,
+    "monitoring": _TABLE,
     "formula": _TEXT,
     "exposure_indicator": _TEXT,
     "exposure_prob": _NUMBER + _TEXT + _TABLE,
@@ -60,12 +61,15 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "target_effect": _NUMBER,
     "power": _NUMBER,
     "dropout": _NUMBER,
+    "n_max": _WHOLE,
     "simulate": _FLAG + _WHOLE,
     "block_size": _WHOLE,
 }
 
 #: A file's name must stay as it is, and the readers tidy their own options.
 _KEPT_AS_TYPED = ("data_hist", "join", "join_hist", "prog_model", "read")
+#: A key that is typed below one of these falls into it.
+_TABLES = ("read", "exposure_prob", "monitoring")
 
 
 @attrs.frozen
@@ -89,17 +93,15 @@ class Plan:
                 kinds = [_WORDS[kind] for kind in KEYS[key] if kind is not int or float not in KEYS[key]]
                 raise pc.PostcardError(f"In {path.name}, {key} is {value!r}, but must be {' or '.join(kinds)}.")
         for table, content in values.items():
-            for key in (
-                content.keys() & KEYS.keys() if table in ("read", "exposure_prob") and type(content) is dict else ()
-            ):
+            for key in content.keys() & KEYS.keys() if table in _TABLES and type(content) is dict else ():
                 raise pc.PostcardError(
                     f"In {path.name}, {key} stands under [{table}]. Move it above the first [table]."
                 )
         check_keys(f"[read] in {path.name}", values.get("read", {}), attrs.fields_dict(ReadOptions))
         if isinstance(share := values.get("exposure_prob"), dict):
-            values["exposure_prob"] = {arm: _fraction(value) for arm, value in share.items()}
+            values["exposure_prob"] = {arm: as_fraction(value) for arm, value in share.items()}
         elif share is not None:
-            values["exposure_prob"] = _fraction(share)
+            values["exposure_prob"] = as_fraction(share)
         return cls(path, values, ReadOptions(**values.get("read", {})))
 
     def __contains__(self, key: str) -> bool:
@@ -200,7 +202,7 @@ def _bounded(path: Path, text: str) -> str:
     return text
 
 
-def _fraction(value: Any) -> Any:
+def as_fraction(value: Any) -> Any:
     """TOML cannot write two thirds, so `"2/3"` stands for it."""
     match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*([1-9]\d{0,8})\s*", value) if isinstance(value, str) else None
     return int(match[1]) / int(match[2]) if match else value
