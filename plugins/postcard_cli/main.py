@@ -18,6 +18,7 @@ from postcard_cli.demo import write_demo
 from postcard_cli.monitor import take_look
 from postcard_cli.monitoring_plan import Monitoring
 from postcard_cli.plan_file import Plan
+from postcard_cli.reestimate import reestimate_size
 from postcard_cli.steps import Run
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -161,6 +162,29 @@ def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None,
     if inflation:
         run.inputs.note(f"These sizes are for one analysis. For the plan's looks, multiply them by {inflation:.4f}.")
     _deliver(run, sizes, sizes, as_json, report)
+
+
+@main.command()
+@_plan
+@click.option("--data", type=_INPUT, required=True, help="Everyone enrolled so far, without the arm's column.")
+@click.option(
+    "--earlier-looks",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="How many re-estimations came before, or in a plan with [monitoring] how many looks. By default 0.",
+)
+@_json
+@_report
+def reestimate(plan_file: Path, data: Path, earlier_looks: int, as_json: bool, report: Path | None) -> None:
+    """Correct a running trial's size, while still blinded.
+
+    The plan needs target_effect. Its n_max caps the size.
+    """
+    run = Run(Plan.load(plan_file), _say)
+    _check_output(report, run.plan, [data, run.plan.model_file, looks_file.default_path(plan_file)])
+    size = reestimate_size(run, data, earlier_looks)
+    _deliver(run, size, str(size).replace("earlier_looks=", "--earlier-looks "), as_json, report)
 
 
 @main.command()

@@ -182,6 +182,10 @@ class Run:
         leading, options = self._arguments(data, arm_needed=False)
         return pc.dry_run(*leading, test=self.plan.test, **options)
 
+    def blinded_arguments(self, data: Path) -> tuple[list[Any], dict[str, Any]]:
+        """Those of the analysis, for data that need not hold the arm."""
+        return self._arguments(data, arm_needed=False)
+
 
 def _each(value: Any) -> list[Any]:
     return list(value.values()) if isinstance(value, Mapping) else value if isinstance(value, list) else [value]
