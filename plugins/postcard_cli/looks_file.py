@@ -15,7 +15,7 @@ from typing import Any
 import postcard_core as pc
 from postcard_core.toolkit import write_atomic
 
-FORMAT, VERSION = "looks", 1
+FORMAT, VERSION = "postcard-looks", 1
 MAX_BYTES = 2**22
 _RESTORE = "Restore it from a copy. Do not delete it: the error that earlier looks have spent would be spent again."
 
@@ -44,10 +44,10 @@ def read(path: Path) -> dict[str, Any] | None:
         raise pc.PostcardError(f"{path.name} is cut short, damaged or not a file of looks. {_RESTORE}") from None
     if not is_ours:
         raise pc.PostcardError(f"{path.name} is not a file of looks. Name the trial's own with --looks.")
-    if content.get("version") != VERSION:
+    if content.get("format_version") != VERSION:
         raise pc.PostcardError(
-            f"{path.name} has version {content.get('version')!r}, but this release reads looks format {VERSION}. "
-            "Upgrade postcard-core."
+            f"{path.name} has format_version {content.get('format_version')!r}, but this release reads looks format "
+            f"{VERSION}. Upgrade postcard-core."
         )
     if not (is_intact and isinstance(content.get("plan"), dict) and isinstance(content.get("looks"), list)):
         raise pc.PostcardError(f"{path.name} was changed after it was written, and fails its checksum. {_RESTORE}")
@@ -55,7 +55,7 @@ def read(path: Path) -> dict[str, Any] | None:
 
 
 def write(path: Path, record: Mapping[str, Any]) -> None:
-    content = {"format": FORMAT, "version": VERSION, **record}
+    content = {"format": FORMAT, "format_version": VERSION, **record}
     write_atomic(path, json.dumps(content | {"sha256": checksum(content)}, indent=1, allow_nan=False) + "\n")
     with contextlib.suppress(OSError):  # so that a power cut cannot undo the renaming; not every system can
         folder = os.open(path.resolve().parent, os.O_RDONLY)

@@ -64,7 +64,7 @@ def _circumstances(run: Run, look: pc.Look) -> dict[str, Any]:
 def _require_intent(found: dict[str, Any], planned: tuple[float, ...], final: bool | None, path: Path) -> None:
     """A look cannot be taken back, so one that is likely a slip must be confirmed. This shows nothing of the effect."""
     number, latest = len(found["looks"]), found["looks"][-1]
-    fraction, due = latest["fraction"], planned[min(number, len(planned)) - 1]
+    fraction, due = float(latest["fraction"]), planned[min(number, len(planned)) - 1]
     where = (
         f"Look {number} would have {latest['information']:,.6g} {found['unit']}, which is {fraction:.0%} of "
         "max_information. It was not taken."

@@ -165,8 +165,8 @@ class VisitEstimator(pc.Estimator):
     def review_look(self, trials: Trials, notes: Notes) -> None:
         if self.visit is not None and self.at is None:
             notes.add(
-                f"The looks are at visit {self.reported_visit(trials)}, the last in these data. If the trial has later "
-                "visits, name the primary one with at."
+                f"The looks are at visit {self.reported_visit(trials)}, the last in these data. Since at is not set, a "
+                "look whose data reach a later visit will be refused."
             )
 
     def cautions(self, trials: Trials, seen: Array) -> dict[str, Array]:

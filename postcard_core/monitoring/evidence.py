@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from postcard_core import checks
+from postcard_core.analysis.pool import PooledAnalysis
 from postcard_core.analysis.result import Analysis
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.scale import NATURAL, Scale
@@ -149,4 +150,11 @@ def _normal_statistic(fit: Analysis, margin: float | None) -> float:
 
 
 def holds_results(estimates: Any) -> bool:
-    return np.iterable(estimates) and any(isinstance(item, Analysis) for item in estimates)
+    if not isinstance(estimates, Collection) or not np.iterable(estimates):
+        return False
+    if any(isinstance(item, PooledAnalysis) for item in estimates):
+        raise PostcardError(
+            "Looks at the results of pool are not calibrated. Use an estimator that keeps missing outcomes, or pass "
+            "estimates and std_errors on the scale of the test."
+        )
+    return any(isinstance(item, Analysis) for item in estimates)

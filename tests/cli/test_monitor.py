@@ -170,7 +170,7 @@ def test_a_damaged_or_edited_file_is_refused(two_looks):
         (text[:-40], "cut short"),
         ("[]", "not a file of looks"),
         (json.dumps(two_looks | {"looks": two_looks["looks"][:1]}), "fails its checksum"),
-        (json.dumps(two_looks | {"version": 2}), "Upgrade"),
+        (json.dumps(two_looks | {"format_version": 2}), "Upgrade"),
     ]:
         LOOKS.write_text(content)
         assert message in refused(590, "--final")

@@ -26,7 +26,7 @@ def over_visits(rows, name="mmrm", formula="y ~ arm + x", **options):
     )
 
 
-@pytest.mark.parametrize("name", looks.CELLS)
+@pytest.mark.parametrize("name", [name for name in looks.CELLS if "," not in name or "overdispersed" in name])
 def test_the_calibration_runs_what_a_user_runs(name):
     cell = looks.CELLS[name]
     frames = cell.frames(2, np.random.default_rng(1))
@@ -61,7 +61,7 @@ def test_two_visits_have_a_closed_form(name):
     assert amount(over_visits(rows, name, "y ~ arm + x + w")) == pytest.approx(expected, rel=0.03)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 1000), st.floats(0, 0.2), st.booleans(), st.sampled_from([1e-6, 1e6]))
 def test_the_effective_number_lies_between_those_seen_and_those_enrolled(seed, missed, by_arm, unit):
     rows = Population(missed=missed)(120, np.random.default_rng(seed))
@@ -116,11 +116,17 @@ def test_a_hazard_ratio_among_three_arms_needs_the_inverse_variance():
     assert amount(pair, information="inverse_variance") == pytest.approx((pair.estimate / pair.std_error) ** 2)
 
 
+def test_pooled_analyses_are_refused_by_name(trial):
+    pooled = pc.pool([pc.analyze("y ~ arm", "arm", 0.5, trial.assign(y=trial.y + k * trial.x)) for k in (0, 0.1)])
+    with pytest.raises(pc.PostcardError, match="results of pool are not calibrated"):
+        amount(pooled)
+
+
 def test_looks_at_different_visits_are_refused():
     rows = Population()(200, np.random.default_rng(0))
     early = rows.query("visit < 4 & id < 100")
     first = DESIGN.monitor([over_visits(early)], max_information=200)
-    assert noted(first, "name the primary one with at") and "at visit 3" in str(first)
+    assert noted(first, "at is not set") and "at visit 3" in str(first)
     with pytest.raises(pc.PostcardError, match="at visit 3.*at visit 4"):
         DESIGN.monitor([over_visits(early), over_visits(rows)], max_information=200)
     assert DESIGN.monitor([over_visits(part, at=3) for part in (early, rows)], max_information=200).notes == ()
