@@ -31,6 +31,7 @@ from postcard_survival.base import CENSORING, TimeToEvent, note_events
 from postcard_survival.curves import Details
 from postcard_survival.figure import draw_curves
 from postcard_survival.history import with_hazard_ratio
+from postcard_survival.information import explained_variance
 from postcard_survival.logrank import Comparison, compare
 from postcard_survival.outcome import read_events
 from postcard_survival.risk_sets import RiskSets
@@ -57,6 +58,8 @@ _FEW_EVENTS = (
     "With no effect, an arm would expect under 10 events, so one tail of the log-rank test may reject too often. "
     "Check the level with simulate_trials, and use few covariates."
 )
+#: Where covariates remove more of the variance, looks are much less correlated than their events imply.
+_STRONG_ADJUSTMENT = 1 / 3
 
 
 def _column_names(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
@@ -176,6 +179,16 @@ class HazardRatio(TimeToEvent):
                 'them with subset, or pass information="inverse_variance".'
             )
         return float(trials.outcomes["event"].sum()), "events"
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        outcomes, together = trials.outcomes, np.zeros_like(trials.arm)
+        residuals = RiskSets.of(outcomes["time"], outcomes["event"], together, 1, outcomes.get("stratum")).residuals()
+        if explained_variance(trials, residuals)[0] > _STRONG_ADJUSTMENT * residuals.var():
+            notes.warn(
+                "The covariates remove over a third of the variance of 'hazard_ratio'. That gain grows with follow-up, "
+                "so the looks are less correlated than the bounds assume, and a one-sided level of 2.5% may be nearer "
+                "2.8%. Treat a narrow crossing with care."
+            )
 
     def add_effect(
         self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator

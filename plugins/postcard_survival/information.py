@@ -17,12 +17,18 @@ from postcard_survival.arrays import Array
 _MOST_EXPLAINED = 0.9
 
 
+def explained_variance(trials: Trials, values: Array) -> Array:
+    """The part of the variance of `values`, `(B, n)`, that the covariates explain beyond chance."""
+    basis, n = orthonormalise(np.delete(trials.x, trials.arm_columns, axis=1), None), trials.n
+    slopes = (~basis.aliased).sum(axis=1) - 1
+    fitted = ((basis.z[:, 1:] @ values[..., None] / n) ** 2).sum(axis=(1, 2))
+    by_chance = (values.var(axis=-1) - fitted) * slopes / (n - 1 - slopes)
+    return np.asarray(np.maximum(fitted - by_chance, 0))
+
+
 def effective_participants(trials: Trials, pseudo_outcomes: Array, complete: Array) -> Array:
     """From the pooled `pseudo_outcomes`, `(B, n)`, and the `complete` variance `C`, `(B,)`."""
-    basis, n = orthonormalise(np.delete(trials.x, trials.arm_columns, axis=1), None), trials.n
-    slopes, total = (~basis.aliased).sum(axis=1) - 1, pseudo_outcomes.var(axis=-1)
-    fitted = ((basis.z[:, 1:] @ pseudo_outcomes[..., None] / n) ** 2).sum(axis=(1, 2))
-    by_chance = (total - fitted) * slopes / (n - 1 - slopes)
-    explained = np.clip(fitted - by_chance, 0, _MOST_EXPLAINED * np.minimum(complete, total))
+    n, total = trials.n, pseudo_outcomes.var(axis=-1)
+    explained = np.minimum(explained_variance(trials, pseudo_outcomes), _MOST_EXPLAINED * np.minimum(complete, total))
     with np.errstate(all="ignore"):
         return np.asarray(np.minimum(n * (complete - explained) / (total - explained), n).round(6))

@@ -1,6 +1,6 @@
 """The one-sided type I error of three looks at real analyses. It writes `docs/calibration-looks.csv`.
 
-`python -m tests.calibration.looks` takes about six minutes. Words after it choose the cells whose names hold them.
+`python -m tests.calibration.looks` takes about ten minutes. Words after it choose the cells whose names hold them.
 Participants enter over one unit of time, and each look analyses all that is known by then. Trials are analysed in
 batches, and `tests/monitoring` checks that this gives what `analyze` and `monitor` give.
 """

@@ -116,6 +116,16 @@ def test_a_hazard_ratio_among_three_arms_needs_the_inverse_variance():
     assert amount(pair, information="inverse_variance") == pytest.approx((pair.estimate / pair.std_error) ** 2)
 
 
+def test_a_strongly_adjusted_hazard_ratio_is_warned_of():
+    def fit(slope):
+        rows = looks.lifetimes(slope=slope)(1000, np.random.default_rng(0))
+        return pc.analyze(looks.HAZARD, "arm", 0.5, looks.censored(rows, 1), estimator="hazard_ratio")
+
+    assert not noted(DESIGN.monitor([fit(0.6)], max_information=2000), "over a third")
+    with pytest.warns(pc.PostcardWarning, match="over a third of the variance of 'hazard_ratio'"):
+        amount(fit(1.5))
+
+
 def test_pooled_analyses_are_refused_by_name(trial):
     pooled = pc.pool([pc.analyze("y ~ arm", "arm", 0.5, trial.assign(y=trial.y + k * trial.x)) for k in (0, 0.1)])
     with pytest.raises(pc.PostcardError, match="results of pool are not calibrated"):
