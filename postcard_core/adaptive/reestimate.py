@@ -16,6 +16,7 @@ from postcard_core import checks
 from postcard_core.adaptive.need import (
     APART,
     SHARE,
+    TWO_ARMS,
     Need,
     Reestimation,
     blinded_plan,
@@ -111,8 +112,6 @@ def reestimate_sample_size(
         need = rule.need(rule.blinded(trial.cohort, notes))
     if need.failures:
         raise PostcardError(need.failures[0])
-    if need.found.means is not None:
-        plan.estimand.verify_derivatives(need.found.means[0, 1], need.found.means[0, 0])
     notes.extend(remark for remark, applies in need.found.remarks.items() if applies[0])
 
     # 3. Keep it between those enrolled and the cap, and say when to look again.
@@ -158,6 +157,8 @@ def _blinded_analysis(
         )
     if suspects:
         notes.warn(f"Column {listing(suspects)} looks like the arm. If it is, these data are not blinded: remove it.")
+    if isinstance(exposure_prob, Mapping) and len(exposure_prob) != 2:
+        raise PostcardError(TWO_ARMS)
     arm = unused_name("arm", [*present, *used.named]) if arm is None else arm
     if isinstance(arm, str) and arm not in used.columns:
         formula = f"{formula} + {quote(arm)}"

@@ -12,6 +12,7 @@ from postcard_core import checks
 from postcard_core.adaptive.course import AdaptiveDesign, Courses
 from postcard_core.adaptive.need import APART, Reestimation, blinded_plan, require_reestimation
 from postcard_core.adaptive.operation import AdaptiveSimulation
+from postcard_core.adaptive.queue import trials_in_a_task
 from postcard_core.adaptive.reestimate import require_same_test
 from postcard_core.analysis.specification import Allocation, specify
 from postcard_core.data.columns import Data
@@ -103,6 +104,8 @@ def simulate_adaptive(
     require_same_test(design, power, alpha)
     if n_max is None and design is None:
         raise PostcardError("Pass n_max to re-estimate the size, or design for looks. Otherwise use simulate_trials.")
+    if (chosen := spec.method.estimator).cluster_column is not None:
+        raise chosen.lacks("order of enrolment for clusters", "be simulated adaptively", "Use simulate_trials.")
     if n_max is not None:
         require_reestimation(spec)
     if design is not None and n < 2 * APART * len(design.fractions):
@@ -129,7 +132,8 @@ def simulate_adaptive(
         pending=checks.whole("pending", pending),
     )
 
-    tasks = [(start, min(start + rules.task_size, n_sim)) for start in range(0, n_sim, rules.task_size)]
+    step = trials_in_a_task(rules.engine)
+    tasks = [(start, min(start + step, n_sim)) for start in range(0, n_sim, step)]
     courses = Courses.join(run_tasks(rules.run, tasks, n_jobs=n_jobs, verbose=verbose, label="Simulating"))
     if len(courses.last.failures) == n_sim:
         raise PostcardError(f"Every simulated trial failed. The first: {courses.last.failures[0]}")
