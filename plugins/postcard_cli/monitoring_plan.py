@@ -72,7 +72,7 @@ class Monitoring:
             if target != margin and (target - margin) * (target - no_effect) >= 0:
                 return "greater" if target > margin else "less"
         raise pc.PostcardError(
-            f'The bounds are one-sided. Say in {self.plan.path.name} which side shows efficacy: '
+            f"The bounds are one-sided. Say in {self.plan.path.name} which side shows efficacy: "
             'alternative = "greater" or "less".'
         )
 

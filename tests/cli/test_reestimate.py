@@ -41,7 +41,10 @@ def reestimate(plan, flags="", code=0):
 
 
 def same(result, **options):
-    printed, expected = json.loads(result.stdout), pc.reestimate_sample_size("y ~ arm * x", BLINDED, 0.25, 0.5, **options)
+    printed, expected = (
+        json.loads(result.stdout),
+        pc.reestimate_sample_size("y ~ arm * x", BLINDED, 0.25, 0.5, **options),
+    )
     return (printed["needed"], printed["next_look"]) == (pytest.approx(expected.needed), expected.next_look)
 
 
