@@ -23,7 +23,7 @@ fuzz: .venv/dev
 
 # The comparisons need Rscript with R's earth, nlme and estimatr, and that for survival needs lifelines.
 benchmarks: .venv/dev
-	for name in analysis planning simulation reading mars library survival visits clusters; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in analysis planning simulation reading mars library survival visits clusters sequential; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run

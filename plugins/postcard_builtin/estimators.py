@@ -52,8 +52,10 @@ class Glm(GlmEstimator):
             self.note_follow_up(difference, notes)
 
     def count_information(self, trials: Trials) -> tuple[float, str]:
-        """Participants, unless their follow-up may grow from look to look."""
-        return (trials.n, "participants") if trials.follow_up is None else super().count_information(trials)
+        """Participants, or for rates their follow-up. With overdispersion that errs on the safe side."""
+        if trials.follow_up is None:
+            return trials.n, "participants"
+        return float(trials.follow_up.sum()), "follow-up time"
 
     def note_follow_up(self, difference: str, notes: Notes) -> None:
         notes.add(

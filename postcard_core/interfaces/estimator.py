@@ -181,9 +181,10 @@ class Estimator(ComponentWithFields, abc.ABC):
 
     def count_information(self, trials: Trials) -> tuple[float, str]:
         """For interim looks: a count in one trial that its information is in proportion to, and the count's unit."""
-        raise self.lacks(
-            "count_information", "be monitored from its results", "Pass estimates and std_errors on the test's scale."
-        )
+        raise self.lacks("count_information", "be monitored from its results", 'Pass information="inverse_variance".')
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        """For the latest interim look: add notes, and warn of options under which the bounds may not hold."""
 
     def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
         """For re-estimating the size: the final analysis's variance, from trials whose arms are made up."""
