@@ -10,6 +10,8 @@
 `python examples/candidates.py` prints the table of `docs/examples.md`.
 """
 
+import math
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -63,7 +65,7 @@ def candidates() -> Iterator[Candidate]:
     yield Candidate(name, *by_site(data, "center"), "Surv(time, infected)", covariates, survival)
 
     data, covariates = load("quantreg", "uis", "TREAT == 1"), "NDT + AGE + BECK + factor(HC) + factor(IV) + RACE"
-    yield Candidate("Drug treatment, relapse", *by_site(data, "SITE"), "Surv(TIME, CENSOR)", covariates, survival)
+    yield Candidate("Drug treatment, relapse", *by_site(data, "SITE"), "Surv(TIME, CENSOR == 1)", covariates, survival)
 
     data = load("survival", "pbc", "trt == 1").eval("died = status == 2").dropna(subset="protime")
     groups, covariates = (data[data.trt.notna()], data[data.trt.isna()]), "log(bili) + age + albumin + edema + protime"
@@ -96,7 +98,11 @@ def compare(candidate: Candidate) -> str:
 
     def variance(terms: str, **score: Any) -> float:
         formula = f"{candidate.outcome} ~ arm + {terms}"
-        fit = pc.analyze(formula, "arm", "observed", candidate.trial, **candidate.options, **score)
+        try:
+            fit = pc.analyze(formula, "arm", "observed", candidate.trial, **candidate.options, **score)
+        except pc.PostcardError as error:
+            print(f"{formula}: {error}", file=sys.stderr)
+            return math.nan
         return (fit.std_error / (fit.estimate if "estimator" in candidate.options else 1)) ** 2
 
     baseline = candidate.covariates.split(" + ")[0]
@@ -104,7 +110,8 @@ def compare(candidate: Candidate) -> str:
     plain = variance(baseline)
     ratios = [variance(baseline, **history) / plain, variance(candidate.covariates) / plain]
     cells = [candidate.name, f"{len(candidate.trial):,}", f"{len(candidate.history):,}", f"`{baseline}`"]
-    return f"| {' | '.join(cells + [f'{ratio:.3f}' for ratio in ratios])} |"
+    cells += ["refused" if math.isnan(ratio) else f"{ratio:.3f}" for ratio in ratios]
+    return f"| {' | '.join(cells)} |"
 
 
 if __name__ == "__main__":
