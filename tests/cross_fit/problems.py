@@ -1,5 +1,7 @@
 """Populations with a known effect, and learners that are quick enough to simulate."""
 
+import functools
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import postcard_core as pc
 
 COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
 FORMULA = "y ~ arm + " + " + ".join(COVARIATES)
+_pairs = functools.cache(np.triu_indices)
 
 
 @attrs.frozen
@@ -45,13 +48,14 @@ class Population:
 class Ridge:
     """Least squares on the columns, or ridge regression on their squares, cubes and products as well."""
 
-    def __init__(self, curved=True, penalty=3.0):
+    def __init__(self, curved=True, penalty=0.5):
         self.curved, self.penalty = curved, penalty if curved else 1e-8
 
     def _terms(self, x):
         if not self.curved:
             return x
-        return np.hstack([x, x * x * x, *(x[:, [j]] * x[:, j:] for j in range(x.shape[1]))])
+        first, second = _pairs(x.shape[1])
+        return np.concatenate([x, x * x * x, x[:, first] * x[:, second]], axis=1)
 
     def fit(self, x, y, sample_weight=None):
         terms, weights = self._terms(x), np.ones(len(y)) if sample_weight is None else sample_weight
@@ -76,9 +80,9 @@ class Nearest:
         return self.y[((self.x**2).sum(axis=1) - 2 * x[:, 1:] @ self.x.T).argmin(axis=1)]
 
 
-RIDGE = pc.Learner(name="ridge", factory=Ridge)
-LINEAR = pc.Learner(name="linear", factory=Ridge, options={"curved": False})
-NEAREST = pc.Learner(name="nearest", factory=Nearest)
+RIDGE = pc.Learner(name="ridge", factory=Ridge, inputs="numeric")
+LINEAR = pc.Learner(name="linear", factory=Ridge, options={"curved": False}, inputs="numeric")
+NEAREST = pc.Learner(name="nearest", factory=Nearest, inputs="numeric")
 
 
 def cross_fit(learners=RIDGE, **options):
