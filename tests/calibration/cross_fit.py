@@ -1,7 +1,7 @@
 """Level and precision of `cross_fit`. It writes `docs/calibration-cross-fit.csv` and the table of its manual page.
 
-`python -m tests.calibration.cross_fit` takes about seven minutes. With `page`, it only writes the table from the results.
-With `real`, it prints what the default learners, and then a forest, add in real trials.
+`python -m tests.calibration.cross_fit` takes about eight minutes. With `page`, it only writes the table from the
+results. With `real`, it prints what the default learners, and then a forest, add in real trials.
 """
 
 import contextlib
@@ -70,7 +70,7 @@ SETTINGS = {
     "Permuted blocks": Setting(BY_SITE, options={"strata": "site", "randomization": "permuted_block"}, trials=FEWER),
     "Minimisation": Setting(BY_SITE, options={"strata": "site", "randomization": "minimization"}, trials=FEWER),
     "Binary": Setting(Population(outcome="binary"), options=BINARY, trials=FEWER),
-    "Binary, risk of 5 to 7%, ratio": Setting(
+    "Binary, risk of 5 to 8%, ratio": Setting(
         Population(outcome="rare"), 200, BINARY | {"estimand_fun": "risk_ratio"}, trials=FEWER
     ),
     "Rate ratio, with an offset": Setting(
@@ -114,6 +114,12 @@ REAL = {
         ("robustbase", "epilepsy"),
         "Trt",
         "Ysum ~ Trt + log(Base) + Age",
+        {"reference": "placebo", "family": "poisson"},
+    ),
+    "The same, with the baseline count not logged": (
+        ("robustbase", "epilepsy"),
+        "Trt",
+        "Ysum ~ Trt + Base + Age",
         {"reference": "placebo", "family": "poisson"},
     ),
 }

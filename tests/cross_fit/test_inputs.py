@@ -47,7 +47,9 @@ def test_the_report_says_what_the_learner_added():
     assert "in 5 folds drawn with seed 0" in page and "&lt;b&gt;mine" in page and "<b>mine" not in page
     assert "The learner added nothing" in analyse(LINEAR).report()
     assert fit.provenance["components"]["estimator"]["learners"]["<b>mine"]["name"] == "ridge"
-    assert json.loads(json.dumps(pickle.loads(pickle.dumps(fit)).to_dict()))["details"]["Folds"][0]["Participants"] == 24
+    assert (
+        json.loads(json.dumps(pickle.loads(pickle.dumps(fit)).to_dict()))["details"]["Folds"][0]["Participants"] == 24
+    )
 
 
 def test_without_covariates_it_warns():
@@ -91,7 +93,9 @@ def test_gaps_labels_and_three_arms():
 )
 def test_bad_options_are_refused_before_unblinding(estimator, options, message):
     with pytest.raises(pc.PostcardError, match=message):
-        pc.dry_run(FORMULA, "arm", 0.5, TRIAL.drop(columns="arm"), estimator={"name": "cross_fit", **estimator}, **options)
+        pc.dry_run(
+            FORMULA, "arm", 0.5, TRIAL.drop(columns="arm"), estimator={"name": "cross_fit", **estimator}, **options
+        )
 
 
 @pytest.mark.parametrize("data", [TRIAL[:29], TRIAL.assign(arm=(np.arange(120) < 4).astype(int))])

@@ -7,8 +7,8 @@ each fold its outcomes back, and the standard error would be too small.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -55,13 +55,12 @@ class _ScoredTrials(Trials):
     @classmethod
     def of(cls, trials: Trials, scores: Array, is_used: Array) -> _ScoredTrials:
         """A trial whose score is not used gets a column of zeros, which the GLM passes over."""
-        column = np.where(is_used[:, None], scores, 0)[:, None]
-        return cls(**attrs.asdict(trials, recurse=False) | {"x": np.concatenate([trials.x, column], axis=1)})
+        x = np.concatenate([trials.x, np.where(is_used[:, None], scores, 0)[:, None]], axis=1)
+        return attrs.evolve(cls(**attrs.asdict(trials, recurse=False)), x=x)
 
     @property
     def column_names(self) -> list[str]:
         return [*self.layout.encoding.names, "(learned score)"]
-
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -155,7 +154,7 @@ class CrossFit(Glm):
                 failures.setdefault(str(error), np.zeros(len(trials), dtype=bool))[member] = True
 
         # 2. Try it in the model, and keep it only if it predicts.
-        is_known = np.isfinite(scores).all(axis=-1)
+        is_known = np.asarray(np.isfinite(scores).all(axis=-1))
         tried = super().estimate(_ScoredTrials.of(trials, scores, is_known), settings).fit
         reasons = {
             _NO_COVARIATES: ~has_covariates,
@@ -171,7 +170,7 @@ class CrossFit(Glm):
         is_kept = dropped == ""
         glm = super().estimate(_ScoredTrials.of(trials, scores, is_kept) if is_kept.any() else trials, settings)
         has_failed = np.any([np.zeros(len(trials), dtype=bool), *failures.values()], axis=0)
-        fields = attrs.asdict(glm.without_working(), recurse=False) | {
+        fields: dict[str, Any] = attrs.asdict(glm.without_working(), recurse=False) | {
             "means": np.where(has_failed[:, None], np.nan, glm.means),
             "failures": {**glm.failures, **failures},
             "notes": [*glm.notes, *([] if has_covariates.any() else [_nothing_added(_NO_COVARIATES)])],

@@ -36,7 +36,9 @@ class Rows:
     person: Array
 
     def take(self, rows: Array) -> Rows:
-        return Rows(self.features[rows], self.y[rows], None if self.time is None else self.time[rows], self.person[rows])
+        return Rows(
+            self.features[rows], self.y[rows], None if self.time is None else self.time[rows], self.person[rows]
+        )
 
     @property
     def mean(self) -> float:
