@@ -1,5 +1,9 @@
 """Analyse and plan randomised trials: GLM plug-in estimates, prognostic scores, power and simulation."""
 
+from postcard_core.adaptive.operation import AdaptiveSimulation
+from postcard_core.adaptive.reestimate import reestimate_sample_size
+from postcard_core.adaptive.simulate import simulate_adaptive
+from postcard_core.adaptive.size import ReestimatedSize
 from postcard_core.analysis.analyze import analyze, rctglm, rctglm_with_prognosticscore
 from postcard_core.analysis.dry_run import dry_run
 from postcard_core.analysis.pool import PooledAnalysis, pool
@@ -16,6 +20,7 @@ from postcard_core.interfaces.variance import Covariance, VarianceMethod
 from postcard_core.monitoring.design import SequentialDesign, sequential_design
 from postcard_core.monitoring.look import Look
 from postcard_core.moved import keep_former_paths as _keep_former_paths
+from postcard_core.planning.assumed import detectable_effect, power_assumed, samplesize_assumed
 from postcard_core.planning.curves import PowerCurve, repeat_power_linear, repeat_power_marginaleffect
 from postcard_core.planning.linear import power_gs, power_nc, samplesize_gs, samplesize_nc, variance_ancova
 from postcard_core.planning.marginal import power_marginaleffect, samplesize_marginaleffect
@@ -37,6 +42,7 @@ _keep_former_paths()
 
 __all__ = [
     "PLUGIN_API_VERSION",
+    "AdaptiveSimulation",
     "Analysis",
     "Covariance",
     "Estimand",
@@ -52,6 +58,7 @@ __all__ = [
     "Power",
     "PowerCurve",
     "PrognosticModel",
+    "ReestimatedSize",
     "SampleSize",
     "SequentialDesign",
     "Simulation",
@@ -60,6 +67,7 @@ __all__ = [
     "analyze",
     "configure_plugins",
     "default_learners",
+    "detectable_effect",
     "dry_run",
     "fit_best_learner",
     "glm_data",
@@ -69,18 +77,22 @@ __all__ = [
     "plan_trial",
     "plot_forest",
     "pool",
+    "power_assumed",
     "power_gs",
     "power_marginaleffect",
     "power_nc",
     "rctglm",
     "rctglm_with_prognosticscore",
+    "reestimate_sample_size",
     "register",
     "repeat_power_linear",
     "repeat_power_marginaleffect",
+    "samplesize_assumed",
     "samplesize_gs",
     "samplesize_marginaleffect",
     "samplesize_nc",
     "sequential_design",
+    "simulate_adaptive",
     "simulate_trials",
     "variance_ancova",
 ]
