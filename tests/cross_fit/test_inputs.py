@@ -111,6 +111,8 @@ def test_what_would_not_train_the_learner_is_refused():
         pc.sequential_design([0.5, 1]).monitor([fit], max_information=240)
     with pytest.raises(pc.PostcardError, match='Plan with estimator="glm"'):
         pc.plan_trial("y ~ x1", TRIAL[["y", "x1"]], 0.5, 0.5, estimator="cross_fit")
+    with pytest.raises(pc.PostcardError, match="cannot have its size re-estimated"):
+        pc.reestimate_sample_size("y ~ x1", TRIAL[["y", "x1"]], 0.5, 0.5, estimator="cross_fit")
     with pytest.raises(pc.PostcardError, match="own participants alone"):
         fit.predict(TRIAL)
 
