@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint docs fuzz benchmarks calibration
 
 demo: .venv/examples
-	$(BIN)/python examples/periodontal.py
+	$(BIN)/python examples/cholangitis.py
 
 test: .venv/dev
 	$(BIN)/python -m pytest -q -n auto --dist loadgroup
@@ -30,6 +30,7 @@ calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.survival
 	$(BIN)/python -m tests.calibration.visits
 	$(BIN)/python -m tests.calibration.looks
+	$(BIN)/python -m tests.calibration.cross_fit
 	$(BIN)/python -m tests.calibration.clusters
 
 $(BIN)/python:

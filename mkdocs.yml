@@ -35,6 +35,7 @@ nav:
       - visits.md
       - clusters.md
       - prognostic-scores.md
+      - cross-fitting.md
       - planning.md
       - power-curves.md
       - simulation.md

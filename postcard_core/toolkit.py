@@ -29,6 +29,7 @@ from postcard_core.options import declared as declared_options
 from postcard_core.planning.assumed import AssumedOptions
 from postcard_core.planning.design import PlanningOptions
 from postcard_core.planning.own_variance import planning_options, size_without_history
+from postcard_core.prognostic.library import resolve_learners
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
 from postcard_core.registry.resolve import resolve as resolve_component
 
@@ -73,6 +74,7 @@ __all__ = [
     "planning_options",
     "plot_text",
     "resolve_component",
+    "resolve_learners",
     "size_without_history",
     "wald_contrasts",
     "write_atomic",

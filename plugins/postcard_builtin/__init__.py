@@ -2,6 +2,7 @@
 
 import postcard_core as pc
 from postcard_builtin.clusters.estimator import CLUSTER
+from postcard_builtin.cross_fit import CROSS_FIT
 from postcard_builtin.estimands import ESTIMANDS
 from postcard_builtin.estimators import GLM
 from postcard_builtin.families import FAMILIES
@@ -14,7 +15,7 @@ POSTCARD_API_VERSION = 1
 
 @pc.hookimpl
 def postcard_estimators() -> list[pc.Estimator]:
-    return [GLM, STANDARDIZED_RATE, CLUSTER]
+    return [GLM, STANDARDIZED_RATE, CLUSTER, CROSS_FIT]
 
 
 @pc.hookimpl
