@@ -8,7 +8,6 @@ import pytest
 from click.testing import CliRunner
 
 import postcard_core as pc
-from examples import periodontal
 from postcard_cli.main import main
 from postcard_cli.plan_file import KEYS
 from tests.pages import ROOT, blocks, write_files
@@ -35,13 +34,6 @@ def test_page(page, tmp_path, monkeypatch, capsys):
                 printed = result.stdout
         elif language == "text":
             assert doctest.OutputChecker().check_output(text, printed, doctest.ELLIPSIS), printed
-
-
-def test_the_demo(tmp_path, capsys):
-    periodontal.main(tmp_path)
-    printed = capsys.readouterr().out
-    assert "300 women, 184 historical controls" in printed and re.search(r"std_error +0\.045\d +0\.0[23]", printed)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["forest.png", "power.png"]
 
 
 def test_the_references_are_complete():

@@ -50,7 +50,6 @@ def of_hazard_ratio(trials: Trials, plan: BlindedPlan, settings: Settings) -> Bl
         variance=variance,
         noise=influence.var(axis=-1, ddof=1) / trials.n,
         coefficients=2 * fit.coefficients - 3,  # each arm has slopes of its own
-        event_share=share,
         failures={_FEW_EVENTS: event.sum(axis=-1) < 10, **fit.failures},
         remarks={_BY_EVENTS: np.ones(len(trials), dtype=bool)},
     )

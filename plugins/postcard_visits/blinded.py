@@ -55,6 +55,7 @@ def of_mmrm(trials: Trials, at: int, shared: Sequence[str], plan: BlindedPlan) -
         noise=noise,
         coefficients=(columns + len(trials.arm_columns) - 1 + at) / retention[:, -1],
         means=means,
+        information=steps.sum(axis=-1) / residual,
         complete=count / retention[:, -1],
         failures=failures.reasons,
         remarks={_RETENTION: (retention[:, -1] < 1) & (given is None)},

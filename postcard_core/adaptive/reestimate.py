@@ -31,6 +31,8 @@ from postcard_core.analysis.scoring import ready_score, score_column, settle_sco
 from postcard_core.analysis.specification import Allocation, Specification, model_facts, specify
 from postcard_core.data.columns import Data, as_frame
 from postcard_core.data.formula import parse_formula, quote, unused_name
+from postcard_core.data.selection import Rows
+from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.monitoring.design import SequentialDesign
 from postcard_core.options import takes
@@ -109,7 +111,8 @@ def reestimate_sample_size(
     # 2. Fit the model without the arm, and find the size at which its variance gives the power.
     rule = Reestimation(spec=spec, arms=trial.arms, score=score, plan=plan, power=power)
     with rows.explaining_errors():
-        need = rule.need(rule.blinded(trial.cohort, notes))
+        blinded = rule.blinded(trial.cohort, notes)
+    need = rule.need(blinded)
     if need.failures:
         raise PostcardError(need.failures[0])
     notes.extend(remark for remark, applies in need.found.remarks.items() if applies[0])
@@ -117,7 +120,7 @@ def reestimate_sample_size(
     # 3. Keep it between those enrolled and the cap, and say when to look again.
     size, decided = _decide(rule, need, trial, n_max, checked_dropout(dropout), design, earlier_looks, notes)
     record = spec.provenance(trial.cohort.digest(), settle_score(score, spec, trial, notes)[1] if score else None)
-    assumptions = decided | _assumed(rule, need) | {"model": model_facts(record)}
+    assumptions = decided | _information(rule, need, blinded, decided) | _assumed(rule, need) | {"model": model_facts(record)}
     return ReestimatedSize(size, assumptions, notes.release(), record.to_dict())
 
 
@@ -173,7 +176,7 @@ def _looks_like_an_arm(frame: pd.DataFrame, name: object) -> bool:
     return bool(_LIKE_AN_ARM.fullmatch(str(name)) and frame[[name]].iloc[:, 0].dropna().astype(str).nunique() == 2)
 
 
-def _read(spec: Specification, rows: Any, column: str | None, notes: Notes) -> TrialData:
+def _read(spec: Specification, rows: Rows, column: str | None, notes: Notes) -> TrialData:
     """As for an analysis, whose notes and remedies on missing outcomes do not fit those that are only pending."""
     seen = Notes()
     try:
@@ -232,21 +235,32 @@ def _decide(
     if complete < _FEW:
         notes.warn(f"Only {complete} participants have outcomes, so the variance is rough. Wait for {_FEW} or more.")
     note_limits(rule.plan, size, notes)
-    share = None if found.event_share is None else float(found.event_share[0])
     return size, {
         "needed": needed,
         "n_max": n_max,
         "cap_binds": needed > cap,
         "power_at_size": power,
         "next_look": next_look,
-        "events": None if share is None else float(need.size[0]) * inflation * share,
+        "to_analyse": kept,
         "enrolled": enrolled,
         "with_outcomes": complete,
         "dropout": dropout,
         "inflation": None if design is None else inflation,
-        "max_information": None if design is None else kept if share is None else kept * share,
         "earlier_looks": earlier_looks,
+        "next_fraction": None if design is None else design.fractions[earlier_looks],
     }
+
+
+def _information(rule: Reestimation, need: Need, blinded: Trials, decided: Mapping[str, Any]) -> dict[str, Any]:
+    """The size in the unit in which looks are monitored. Events are those that the power needs, whatever the cap."""
+    estimator, amount, unit = rule.spec.method.estimator, float(blinded.n), "participants"
+    if estimator.supplies("count_information"):
+        amount, unit = estimator.count_information(blinded)
+    each = amount / blinded.n if need.found.information is None else float(need.found.information[0])
+    events = decided["needed"] * (1 - decided["dropout"]) * each if unit == "events" else None
+    if decided["inflation"] is None:
+        return {"events": events}
+    return {"events": events, "unit": unit, "max_information": events or decided["to_analyse"] * each}
 
 
 def _power_with(analysed: float, rule: Reestimation, need: Need) -> float:

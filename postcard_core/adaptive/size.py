@@ -55,6 +55,12 @@ class ReestimatedSize(SampleSize):
         events: float | None = self.assumptions["events"]
         return events
 
+    @property
+    def max_information(self) -> float | None:
+        """With a design, the maximum for the next look, in the unit that `monitor` counts for this estimator."""
+        maximum: float | None = self.assumptions.get("max_information")
+        return maximum
+
     def to_dict(self) -> dict[str, Any]:
         """The sizes, the next look and their record as plain JSON data."""
         return {
@@ -93,8 +99,10 @@ class ReestimatedSize(SampleSize):
         when = f"when {self.next_look:,} participants have outcomes"
         if self.assumptions["inflation"] is None:
             return f"Re-estimate once more, with earlier_looks=1, {when}."
-        look, maximum = self.assumptions["earlier_looks"] + 1, self.assumptions["max_information"]
-        return f"Take look {look} {when}, with {maximum:,.1f} as its max_information."
+        given = self.assumptions
+        if given["unit"] != "participants":
+            when = f"at {number(given['next_fraction'] * given['max_information'])} ({given['unit']})"
+        return f"Take look {given['earlier_looks'] + 1} {when}, with {given['max_information']:g} as its max_information."
 
     def _figures(self) -> dict[str, str]:
         given = self.assumptions

@@ -80,9 +80,9 @@ def ready_score(source: ScoreSource | None, spec: Specification) -> PrognosticSc
 
 def train_score(options: ScoredOptions, spec: Specification, trial: TrialData, notes: Notes) -> PrognosticScore:
     """The best model of the history, for this trial's outcome."""
-    frame = as_frame(options["data_hist"], "data_hist")
-    controls = choose_controls(frame, spec.selection.for_history(frame, notes), spec.formula, notes)
-    history = read_history(options["prog_formula"], controls, spec, trial.arms.names[0], notes)
+    frame, own = as_frame(options["data_hist"], "data_hist"), Notes()  # the model keeps its notes, but not the trial's
+    controls = choose_controls(frame, spec.selection.for_history(frame, notes), spec.formula, own)
+    history = read_history(options["prog_formula"], controls, spec, trial.arms.names[0], own)
     needed = {name for candidate in history.formulas.values() for name in candidate.covariates}
     if absent := sorted(needed - set(map(str, trial.frame.columns))):
         raise PostcardError(
@@ -90,7 +90,9 @@ def train_score(options: ScoredOptions, spec: Specification, trial: TrialData, n
             "prog_formula, or drop the others from data_hist."
         )
     search = Search(options["learners"], spec.method, options["cv_prog_folds"], "rmse", options["n_jobs"], spec.verbose)
-    return PrognosticScore.from_source(search.best(history, notes), trial.cohort.roles.formula, spec.arm)
+    model = search.best(history, own)
+    notes.merge(own)
+    return PrognosticScore.from_source(model, trial.cohort.roles.formula, spec.arm)
 
 
 def read_history(

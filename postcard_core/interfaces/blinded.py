@@ -97,7 +97,8 @@ class BlindVariance:
         coefficients: The participants that fitting the final model costs, which for a GLM is its coefficients less 1.
         means: The arms' means at the target effect, `(B, 2)`, if the estimator has such.
         complete: The participants whose follow-up is over, if those are fewer than all.
-        event_share: The events for each participant, if the trial's information is counted in events.
+        information: What each participant brings by the end, in the unit of `count_information`, if that is not what
+            they have brought so far.
         failures: For each reason why trials gave no variance, a mask of them. A reason names its remedy.
         remarks: For each sentence on what the size assumes, a mask of the trials that it applies to.
     """
@@ -107,6 +108,6 @@ class BlindVariance:
     coefficients: Array
     means: Array | None = None
     complete: Array | None = None
-    event_share: Array | None = None
+    information: Array | None = None
     failures: Mapping[str, Array] = attrs.field(factory=dict)
     remarks: Mapping[str, Array] = attrs.field(factory=dict)

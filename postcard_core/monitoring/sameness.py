@@ -48,7 +48,7 @@ def _formula(fit: Analysis) -> str:
 
 
 def _score(score: PrognosticScore) -> str:
-    """A model goes by what it predicts with. Its fingerprint covers its notes too, which a refit may change."""
+    """A model goes by what it predicts with. Its fingerprint covers its record too, which a refit may change."""
     if score.fingerprint is None:
         return score.record().description
     stored = json.loads(score.model._freeze().text)["model"]

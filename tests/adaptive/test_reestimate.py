@@ -189,8 +189,11 @@ def test_the_cap_dropout_and_the_second_look():
 def test_a_design_inflates_the_size_and_times_its_looks():
     design = pc.sequential_design([0.5, 0.75, 1], spending="pocock")
     first, second = (size(design=design, earlier_looks=looks) for looks in (0, 1))
-    assert float(first) == pytest.approx(design.inflation * size().needed) == first.assumptions["max_information"]
+    assert float(first) == pytest.approx(design.inflation * size().needed) == first.max_information
     assert (first.next_look, second.next_look) == (math.ceil(first * 0.5), math.ceil(first * 0.75))
+    counts = blinded("poisson").assign(days=365.0)
+    rates = size(counts, 0.7, "y ~ offset(log(days))", family="poisson", estimand_fun="rate_ratio", design=design)
+    assert rates.max_information == pytest.approx(365 * float(rates)) and "(follow-up time)" in str(rates)
     with pytest.raises(pc.PostcardError, match="design is for power=0.9"):
         size(design=design, power=0.8)
 
@@ -261,5 +264,7 @@ def test_an_mmrm_is_a_linear_model_until_some_leave():
     assert size(long_form(y + np.outer(x, [0, 2]), x=x), 0.1, **sharing).needed > 1.5 * whole.needed
     y[2000:, 1] = np.nan  # half of the variance is then seen in half of the participants
     assert mmrm(y).needed == pytest.approx(1.5 * whole.needed, rel=0.04)
+    design = pc.sequential_design([0.5, 1])
+    assert mmrm(y, design=design).max_information == pytest.approx(design.inflation * whole.needed, rel=0.04)
     pending = mmrm(y, retention=[1, 1])
     assert pending.needed == pytest.approx(whole.needed, rel=0.04) and pending.assumptions["with_outcomes"] == 2000

@@ -194,8 +194,10 @@ def test_adaptive_designs_are_refused_by_name():
     adaptive = {"n": 40, "n_sim": 10, "design": pc.sequential_design([0.5, 1]), "data_fun": Population()}
     with pytest.raises(pc.PostcardError, match="'cluster' cannot be simulated adaptively"):
         pc.simulate_adaptive("y ~ arm", "arm", 0.5, target_effect=0.5, estimator=by(), **adaptive)
-    with pytest.raises(pc.PostcardError, match="'cluster' cannot be monitored"):
-        pc.sequential_design([0.5, 1]).monitor([analyze(DATA)], max_information=40)
+    fit = analyze(DATA)
+    clusters = fit.details["Clusters by arm"].clusters.sum()
+    with pytest.warns(pc.PostcardWarning, match="adds whole clusters"):
+        assert pc.sequential_design([0.5, 1]).monitor([fit], max_information=2 * clusters).fractions == (0.5,)
 
 
 def test_a_dry_run_checks_the_clusters_unless_it_is_blind():

@@ -168,3 +168,13 @@ def test_a_dry_run_does_not_depend_on_who_had_which_outcome(trial):
     for options, message in [({"family": "poisson"}, "outside the range"), ({"test": {"adjust": "hlom"}}, "holm")]:
         with pytest.raises(pc.PostcardError, match=message):
             check(trial, **options)
+
+
+def test_a_model_that_is_trained_in_an_analysis_does_not_depend_on_the_trial():
+    rng = np.random.default_rng(0)
+    history = pc.glm_data("y ~ x", x=rng.normal(size=100), seed=rng)
+    trial = pc.glm_data("y ~ x", x=rng.normal(size=100), arm=np.arange(100) % 2, seed=rng)
+    options = {"data_hist": history, "learners": "glm", "missing": "drop"}
+    with_a_gap = trial.assign(y=trial.y.mask(trial.index == 3))
+    whole, gapped = (pc.analyze("y ~ arm", "arm", 0.5, data, **options) for data in (trial, with_a_gap))
+    assert whole.prog.fingerprint == gapped.prog.fingerprint

@@ -133,6 +133,15 @@ class Cluster(pc.Estimator):
             review.check_columns(trials, settings, notes)
         review.note_trial(trials, estimates.clusters, estimates.fit, settings, notes)
 
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        return len(np.unique(trials.outcomes["cluster"])), "clusters"
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        notes.warn(
+            "Looks at a cluster trial are not calibrated. They hold their level, in large trials, only if each look "
+            "adds whole clusters, so leave out any cluster that is still recruiting or in follow-up."
+        )
+
     def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:
         return OutcomeRange.of(outcomes["y"], outcomes.get("follow_up"), settings.family.bounds)
 

@@ -43,7 +43,6 @@ _REMEDIES = {
     "planning_target": _PLAN_WITHOUT,
     "planning_target or planning_model": _PLAN_WITHOUT,
     "blind_residuals": "Each draw would have to train the learner again. Leave out inference.",
-    "count_information": 'The score would change between looks, which is not calibrated. Monitor estimator="glm".',
     "GLM": "The learned score exists for the trial's own participants alone. See fit.details.",
 }
 
@@ -104,10 +103,13 @@ class CrossFit(Glm):
     # None of these would train the learner as the analysis does.
     planning_target = pc.Estimator.planning_target
     blind_residuals = pc.Estimator.blind_residuals
-    count_information = pc.Estimator.count_information
 
     def lacks(self, what: str, purpose: str, remedy: str) -> pc.PostcardError:
         return pc.PostcardError(f"The estimator {self.name!r} cannot {purpose}. {_REMEDIES.get(what, remedy)}")
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        remedy = 'The score would change between looks, which is not calibrated. Monitor estimator="glm".'
+        raise self.lacks("frozen score", "be monitored from its results", remedy)
 
     def record(self) -> dict[str, Any]:
         """With each learner's grid and version, which are part of the analysis."""
