@@ -13,13 +13,21 @@ import pandas as pd
 
 from postcard_core.errors import PostcardError, excerpt, listing, suggest
 
+_SUBGROUPS = (
+    "For subgroups, use by in analyze, dry_run or a plan file. To simulate their tests, call analyze(..., by=...) on "
+    "each trial that replicate_data gives from the result of simulate_trials."
+)
+_CLUSTERS = (
+    'For a cluster-randomised trial, use estimator={"name": "cluster", "cluster": ..., "average": ...}, with the '
+    'column of clusters, and "participant" or "cluster" as the average.'
+)
 #: Options that other tools have, and what to do here. A match by spelling would mislead.
 _ELSEWHERE = {
     **dict.fromkeys(("where", "filter", "query", "population"), "To choose rows, use subset."),
     **dict.fromkeys(("id", "subject", "patient", "usubjid"), "To name the identifier's column, use participant."),
-    **dict.fromkeys(("by", "subgroup", "subgroups"), "Subgroups are not supported. Analyse each one with subset."),
+    **dict.fromkeys(("by", "subgroup", "subgroups"), _SUBGROUPS),
     **dict.fromkeys(("weight", "weights"), "Weights are not supported: every participant counts once."),
-    **dict.fromkeys(("cluster", "clusters"), "Cluster-randomised trials are not supported."),
+    **dict.fromkeys(("cluster", "clusters"), _CLUSTERS),
 }
 
 
@@ -98,7 +106,8 @@ def known_keys(what: str, given: Iterable[str], allowed: Collection[str]) -> Non
         if key not in allowed:
             rest = f"It takes {listing(allowed, 30)}." if allowed else "It takes none."
             advice = _ELSEWHERE.get(str(key).lower(), "")
-            applies = advice and ("subset" in allowed or "not supported" in advice)
+            is_general = advice in (_SUBGROUPS, _CLUSTERS) or "not supported" in advice
+            applies = advice and ("subset" in allowed or is_general) and "cluster" not in allowed
             hint = f" {advice}" if applies else suggest(str(key), allowed) or f" {rest}"
             raise PostcardError(f"{what} has no option {key!r}.{hint}")
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack, overload
 
+from postcard_core.analysis.grouping import By, Grouping, by_columns, read_groupings
 from postcard_core.analysis.preparation import assemble, read_trial
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.scoring import (
@@ -19,6 +20,7 @@ from postcard_core.analysis.scoring import (
     train_score,
 )
 from postcard_core.analysis.specification import Allocation, specify
+from postcard_core.analysis.subgroup_result import SubgroupAnalysis
 from postcard_core.data.columns import Data, as_frame
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.inference.findings import find_effects
@@ -30,6 +32,32 @@ from postcard_core.registry.resolve import EstimatorSpec
 _MANY_ROWS = 100_000
 
 
+@overload
+def analyze(
+    formula: str,
+    exposure_indicator: str,
+    exposure_prob: Allocation,
+    data: Data,
+    *,
+    estimator: EstimatorSpec = "glm",
+    by: None = None,
+    **options: Unpack[ScoredOptions],
+) -> Analysis: ...
+
+
+@overload
+def analyze(
+    formula: str,
+    exposure_indicator: str,
+    exposure_prob: Allocation,
+    data: Data,
+    *,
+    estimator: EstimatorSpec = "glm",
+    by: By,
+    **options: Unpack[ScoredOptions],
+) -> SubgroupAnalysis: ...
+
+
 @takes(ScoredOptions, variance=None)
 def analyze(
     formula: str,
@@ -38,8 +66,9 @@ def analyze(
     data: Data,
     *,
     estimator: EstimatorSpec = "glm",
+    by: By | None = None,
     **options: Unpack[ScoredOptions],
-) -> Analysis:
+) -> Analysis | SubgroupAnalysis:
     """Estimate a marginal treatment effect, by any estimator, with or without a prognostic score.
 
     The estimator gives each arm's mean had everyone been in it. The means `psi1` and `psi0` go into the estimand, and
@@ -52,11 +81,24 @@ def analyze(
             probability, or `"observed"`.
         data: A pandas or polars frame.
         estimator: A name, a mapping with `"name"` and options, or an `Estimator`.
+        by: A baseline column, or a list of them that each give their own subgroups. The result then has the overall
+            effect, the effect in each subgroup, and tests of interaction.
         **options: Those of `AnalysisOptions` and `ScoredOptions`. Any other is an error.
     """
     if estimator is None:
         raise PostcardError('estimator is None. Name one, such as "glm", or leave it out.')
-    return _analyze(formula, exposure_indicator, exposure_prob, data, estimator, options)
+    columns, notes = by_columns(by), Notes()
+    overall, groupings = _analyze(formula, exposure_indicator, exposure_prob, data, estimator, options, notes, columns)
+    result = SubgroupAnalysis.of(overall, groupings, notes) if columns else overall
+    notes.release()
+    return result
+
+
+def _as_in_r(formula: str, arm: str, exposure_prob: Allocation, data: Data, given: Mapping[str, Any]) -> Analysis:
+    notes = Notes()
+    result, _ = _analyze(formula, arm, exposure_prob, data, None, given, notes)
+    notes.release()
+    return result
 
 
 def _analyze(
@@ -66,8 +108,11 @@ def _analyze(
     data: Data,
     estimator: EstimatorSpec | None,
     given: Mapping[str, Any],
-) -> Analysis:
-    spec, notes = specify(formula, arm, exposure_prob, estimator, analysis_part(given)), Notes()
+    notes: Notes,
+    by: Sequence[str] = (),
+) -> tuple[Analysis, list[Grouping]]:
+    """The analysis of the whole trial, and its participants in the subgroups of `by`."""
+    spec = specify(formula, arm, exposure_prob, estimator, analysis_part(given))
     options = with_defaults(ScoredOptions, given, "The analysis")
     check_score_options(options)
     score = ready_score(options["prog_model"], spec)
@@ -81,6 +126,8 @@ def _analyze(
     if options["data_hist"] is not None:
         score = train_score(options, spec, trial, notes)
     trial = trial.with_scores(score, notes)
+    on_subgroups = Notes()  # kept apart, so that the overall analysis is the same with by and without
+    groupings = read_groupings(by, spec, rows, trial, on_subgroups)
     digest = meanwhile(trial.cohort.digest, is_slow=len(trial.cohort) >= _MANY_ROWS)
 
     # 3. Enter link(score) as one more covariate.
@@ -94,8 +141,8 @@ def _analyze(
     result = Analysis.of(findings, trials, spec, trial.flow, trial.outcome_range, score, record, notes)
     if spec.verbose:
         print(f"Estimand and derivatives\n{result.estimand_funs!r}", file=sys.stderr)
-    notes.release()
-    return result
+    notes.merge(on_subgroups)
+    return result, groupings
 
 
 @takes(AnalysisOptions)
@@ -117,7 +164,7 @@ def rctglm(
     _refuse_estimator(options)
     if of_a_score := options.keys() - analysis_part(options).keys():
         raise PostcardError(f"rctglm has no option {listing(sorted(of_a_score))}. For a prognostic score, use analyze.")
-    return _analyze(formula, exposure_indicator, exposure_prob, data, None, options)
+    return _as_in_r(formula, exposure_indicator, exposure_prob, data, options)
 
 
 @takes(ScoredOptions)
@@ -136,7 +183,7 @@ def rctglm_with_prognosticscore(
     _refuse_estimator(options)
     if options.get("data_hist") is None and options.get("prog_model") is None:
         raise one_source_needed()
-    return _analyze(formula, exposure_indicator, exposure_prob, data, None, options)
+    return _as_in_r(formula, exposure_indicator, exposure_prob, data, options)
 
 
 def _refuse_estimator(options: Mapping[str, Any]) -> None:

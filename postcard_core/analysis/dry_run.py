@@ -8,9 +8,11 @@ from typing import Any, Unpack
 import attrs
 import numpy as np
 
+from postcard_core.analysis.grouping import By, Grouping, by_columns, read_groupings
 from postcard_core.analysis.preparation import TrialData, assemble, read_trial
 from postcard_core.analysis.scoring import ready_score, score_column
 from postcard_core.analysis.specification import Allocation, Specification, specify
+from postcard_core.analysis.subgroup_result import check_adjust
 from postcard_core.data.cohort import People
 from postcard_core.data.columns import Data, as_frame
 from postcard_core.data.selection import Rows
@@ -22,7 +24,7 @@ from postcard_core.inference.findings import UNDEFINED_ESTIMAND
 from postcard_core.inference.rerandomization import check_rerandomization
 from postcard_core.inference.result import Inference
 from postcard_core.options import takes
-from postcard_core.prognostic.scores import ScoreSource
+from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.registry.inference import RERANDOMIZATION
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.resolve import EstimatorSpec
@@ -38,6 +40,7 @@ def dry_run(
     prog_model: ScoreSource | None = None,
     test: Mapping[str, Any] | None = None,
     estimator: EstimatorSpec | None = None,
+    by: By | None = None,
     **options: Unpack[AnalysisOptions],
 ) -> Summary:
     """Check that an analysis can run, without fitting it or setting outcomes against arms.
@@ -51,7 +54,7 @@ def dry_run(
         as_frame(data),
         Notes(),
     )
-    blinded = spec.arm not in frame.columns
+    columns, blinded = by_columns(by), spec.arm not in frame.columns
     if blinded and spec.arm in spec.selection.columns:
         spec = attrs.evolve(spec, selection=spec.selection.without(spec.arm))
         notes.add("The subset's conditions on the arm were passed over.")
@@ -71,6 +74,10 @@ def dry_run(
         check_rerandomization(trials, spec.method, (test or {}).get("margin"))
     if not blinded:
         spec.method.estimator.check_design(trials, spec.method.settings, notes)
+    groupings = read_groupings(columns, spec, rows, trial, notes, blinded=blinded)
+    for grouping in groupings:
+        check_adjust((test or {}).get("adjust"))
+        _check_subgroups(grouping, score, notes, blinded=blinded)
 
     facts = {
         "Participants": f"{trials.n:,} of {len(frame):,} rows",
@@ -79,6 +86,8 @@ def dry_run(
         **{role.title(): component.label for role, component in spec.method.components.items()},
         "Inference": str(spec.method.inference.name),
     }
+    for grouping in groupings:
+        facts[f"By {grouping.column}"] = ", ".join(f"{one.value} ({len(one.members):,})" for one in grouping.subgroups)
     if score:
         facts |= score.record().facts()
         if score.fingerprint:
@@ -95,6 +104,22 @@ def _with_made_up_arms(rows: Rows, spec: Specification) -> Rows:
     people = People.gather(rows.frame, rows.participant, spec.selection.occasion)
     arms = np.resize(labels, len(people))
     return attrs.evolve(rows, frame=rows.frame.assign(**{spec.arm: people.on_each_row(arms)}))
+
+
+def _check_subgroups(grouping: Grouping, score: PrognosticScore | None, notes: Notes, *, blinded: bool) -> None:
+    """Warn of those that will have no result, as far as that shows without their outcomes."""
+    for subgroup in grouping.subgroups:
+        method = subgroup.spec.method
+        try:
+            if len(subgroup.members) < 2 * len(subgroup.arms):
+                raise PostcardError("It has too few participants for two in each arm.")
+            if not blinded:
+                subgroup.refuse_thin_arms()
+            trials = subgroup.trials(score, Notes())
+            if not blinded:
+                method.estimator.check_design(trials, method.settings, Notes())
+        except PostcardError as error:
+            notes.warn(f"The subgroup {subgroup.name} will not be analysed. {error}")
 
 
 def _check_pooled_outcome(spec: Specification, trial: TrialData) -> None:

@@ -25,6 +25,11 @@ _MISSING = {
 }
 
 
+def p_equals(p: float) -> str:
+    """What follows "p" in a sentence."""
+    return p_value(p).replace("<", "< ") if "<" in p_value(p) else f"= {p_value(p)}"
+
+
 def lead(fit: Inference, spec: Specification, trials: Trials, level: float, test: Mapping[str, Any]) -> list[str]:
     """One sentence for each contrast."""
 
@@ -44,13 +49,13 @@ def lead(fit: Inference, spec: Specification, trials: Trials, level: float, test
     sentences = []
     for row in fit.to_frame(level, **test).to_dict("records"):
         shown, (low, high, p) = beside(row["std_error"]), (row[column] for column in columns)
-        p_text = p_value(p).replace("<", "< ") if "<" in p_value(p) else f"= {p_value(p)}"
         sentences.append(
             f"For {outcome}, the {in_a_sentence(fit.estimand.title)} of {arm(row['arm'])} against "
             f"{arm(row['reference'])} is {shown(row['estimate'])} ({interval} {shown(low)} to {shown(high)}; "
-            f"{p_name} {p_text}{against})."
+            f"{p_name} {p_equals(p)}{against})."
         )
-    return [*sentences[:-1], f"{sentences[-1]} The analysis holds {fit.n:,} participants."]
+    whom = f", the subgroup {name}" if (name := fit._provenance.more.get("subgroup")) else ""
+    return [*sentences[:-1], f"{sentences[-1]} The analysis holds {fit.n:,} participants{whom}."]
 
 
 def gain(unadjusted: Inference, fit: Inference, pairs: Any) -> list[Block]:

@@ -207,7 +207,8 @@ class Analysis(Inference):
         table, outcomes = Table(columns, self._flow.index), adjusted.outcomes.of_trials(0)
         design = adjusted.probabilities[0], spec.strata, spec.randomization
         trials = stratified_trials(parse_formula(spec.formula), table, outcomes, arms, *design)
-        record = attrs.evolve(spec.provenance(None, None), data_sha256=self._provenance.data_sha256)
+        record = spec.provenance(None, None, **self._provenance.more)
+        record = attrs.evolve(record, data_sha256=self._provenance.data_sha256)
         findings = find_effects(trials, spec.method)
         result = Analysis.of(findings, trials, spec, self._flow, self._outcome_range, None, record, Notes())
         return attrs.evolve(result, pairs=self._pairs)
@@ -241,6 +242,8 @@ class Analysis(Inference):
     def _blocks(self, level: float = 0.95, test: Mapping[str, Any] | None = None) -> list[Block]:
         """With a `test`, the longer summary."""
         facts = model_facts(self._provenance)
+        if "subgroup" in self._provenance.more:
+            facts["Subgroup"] = self._provenance.more["subgroup"]
         if self._working_model and self._spec.method.settings.family.needs_estimate:
             name = str(self.family.estimated)
             facts["Family"] += f", with {name} estimated as {number(getattr(self.family, name))}"
@@ -277,6 +280,15 @@ class Analysis(Inference):
         """
         level, record = test.pop("level", 0.95), self._provenance
         page = Report(title, report.lead(self, self._spec, self._trials, level, test))
+        self._add_sections(page, level, test, [*notes, *self.notes], "Result")
+        page.provenance({**(sources or {}), **record.facts()}, record.to_dict())
+        return page.publish(path)
+
+    def _add_sections(
+        self, page: Report, level: float, test: Mapping[str, Any], notes: Sequence[str], first_heading: str
+    ) -> None:
+        """All of the report from the result to the methods."""
+        record = self._provenance
         plain, gain = self._gain(test.get("pairs"))
         forest = plot_forest({"Unadjusted": plain, "This analysis": self} if plain else {"": self}, level, **test)
         result: list[Block] = [
@@ -286,8 +298,10 @@ class Analysis(Inference):
         ]
         if isinstance(self._estimates, ArmEstimates):
             result.append("A counterfactual mean is the outcome to expect had all participants been in that arm.")
-        page.section("Result", *result, figure=(forest, "Forest plot of the estimates and intervals in the tables"))
-        page.notes([*notes, *self.notes])
+        page.section(
+            first_heading, *result, figure=(forest, "Forest plot of the estimates and intervals in the tables")
+        )
+        page.notes(notes)
         if self.estimator.supplies("draw"):
             page.section("Figure", figure=(self.plot(), f"The figure of the estimator {self.estimator.name}"))
         for heading, table in self._details.items():
@@ -298,8 +312,6 @@ class Analysis(Inference):
         page.section("Who was excluded", *report.exclusions(self._flow))
         methods = report.methods(self, self._spec, self._trials, self._flow, level, test)
         page.section("Methods", methods, Facts(model_facts(record)))
-        page.provenance({**(sources or {}), **record.facts()}, record.to_dict())
-        return page.publish(path)
 
     def _gain(self, pairs: Any) -> tuple[Analysis | None, list[Block]]:
         """The unadjusted analysis, if it is another one and gives a result, and how this one compares."""

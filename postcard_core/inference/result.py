@@ -328,6 +328,8 @@ def plot_forest(fits: Mapping[str, Inference], level: float = 0.95, *, ax: Any =
     """
     from postcard_core.display.forest_plot import ForestRow, draw_forest
 
+    if isinstance(fits, Mapping) and not all(isinstance(fit, Inference) for fit in fits.values()):
+        raise PostcardError("plot_forest takes single analyses. Of a result with by, pass .overall or .subgroup(...).")
     if not isinstance(fits, Mapping) or len({fit.estimand.text for fit in fits.values()}) != 1:
         raise PostcardError("plot_forest needs a mapping from labels to analyses that all have the same estimand.")
     suffix, kind = ("_adjusted", "simultaneous intervals") if test.get("adjust") else ("", "interval")
