@@ -80,6 +80,11 @@ def effects_grid(effects: pd.DataFrame, level: float) -> Grid:
     return Grid(header, rows, labels=2)
 
 
+def reasons(effects: pd.DataFrame) -> Bullets:
+    rows = [row for row in effects.to_dict("records") if row["reason"]]
+    return Bullets("Not analysed", list(dict.fromkeys(f"{_name(row)}: {row['reason']}" for row in rows)))
+
+
 def _hypothesis(fit: Analysis) -> str:
     scale = "its own" if fit._scale.name == "natural" else f"the {fit._scale.name}"
     return (

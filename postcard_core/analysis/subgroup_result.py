@@ -86,7 +86,7 @@ class SubgroupAnalysis(Displayed):
         parts = {label(part.subgroup.value): part for part in self._comparisons[self.by.index(column)].parts}
         part = parts[find_label(f"The subgroup of {column!r}", value, list(parts))]
         if part.fit is None:
-            raise PostcardError(f"The subgroup {part.subgroup.name} was not analysed. {part.reason}")
+            raise PostcardError(part.refusal)
         return part.fit
 
     def interaction(
@@ -195,11 +195,21 @@ class SubgroupAnalysis(Displayed):
             overall=float(overall["estimate"].iloc[0]) if len(overall) == 1 else math.nan,
         )
 
+    @property
+    def _notes_beside_reasons(self) -> list[str]:
+        """Why a subgroup was not analysed stands under the table, and need not be said twice."""
+        shown = {part.refusal for comparison in self._comparisons for part in comparison.parts}
+        return [note for note in self.notes if note not in shown]
+
     def _result_blocks(self, level: float, test: Mapping[str, Any]) -> tuple[list[Block], list[Block]]:
         """The effects, and the tests of interaction."""
         (effects, tests), fit = self._tables(level, test), self.overall
         return (
-            [subgroup_report.effects_grid(effects, level), fit._hypothesis(level, **test)],
+            [
+                subgroup_report.effects_grid(effects, level),
+                fit._hypothesis(level, **test),
+                subgroup_report.reasons(effects),
+            ],
             subgroup_report.interaction_blocks(tests, fit),
         )
 
@@ -208,7 +218,8 @@ class SubgroupAnalysis(Displayed):
         effects, tests = self._result_blocks(level, test or {})
         heading = Heading(f"Marginal effect in {self.overall.n:,} participants, by {', '.join(self.by)}")
         arms = [] if test is None else [self.overall._arms_table(level)]
-        return [heading, Facts(model_facts(self._provenance)), *arms, *effects, *tests, Bullets("Notes", self.notes)]
+        facts, notes = Facts(model_facts(self._provenance)), Bullets("Notes", self._notes_beside_reasons)
+        return [heading, facts, *arms, *effects, *tests, notes]
 
     def summary(self, level: float = 0.95, **test: Any) -> Summary:
         """All that `print` shows, with the whole trial's arms. The arguments are those of `to_frame`."""
@@ -230,7 +241,7 @@ class SubgroupAnalysis(Displayed):
         figure = self.plot(level, **test), "Forest plot of the overall effect and each subgroup's, as in the table"
         page.section("Subgroups", *effects, figure=figure)
         page.section("Interaction", *tests)
-        fit._add_sections(page, level, test, [*notes, *self.notes], "Overall result")
+        fit._add_sections(page, level, test, [*notes, *self._notes_beside_reasons], "Overall result")
         page.section("Methods for the subgroups", subgroup_report.methods(table, fit))
         page.provenance({**(sources or {}), **self._provenance.facts()}, self.provenance)
         return page.publish(path)

@@ -27,6 +27,11 @@ WELCH, SCORE, JACKKNIFE = "welch", "score", "jackknife"
 MAX_REFITS = 100
 #: Randomisation gives arms so unlike in a baseline column less often than this.
 _UNLIKELY = 1e-4
+_FEW_IN_AN_ARM = 5
+_ROUGH = (
+    f"An arm has under {_FEW_IN_AN_ARM} participants, so the interval, and a test of interaction that uses it, may not "
+    "hold their level. Merge small subgroups."
+)
 
 
 @attrs.frozen(eq=False)
@@ -41,6 +46,10 @@ class Part:
     fit: Analysis | None
     reason: str = ""
     refits: Mapping[int, Estimates] | None = None
+
+    @property
+    def refusal(self) -> str:
+        return f"The subgroup {self.subgroup.name} was not analysed. {self.reason}"
 
     def effects(self, pair: Pair) -> Effects:
         """One contrast. If there is none, the error says why."""
@@ -69,9 +78,15 @@ class Comparison:
     column: str
     parts: tuple[Part, ...]
     shares_clusters: bool
+    _known: dict[Pair, Interaction] = attrs.field(factory=dict)
 
     def interaction(self, pair: Pair, overall: Analysis) -> Interaction:
         """On the scale of the overall test."""
+        if pair not in self._known:
+            self._known[pair] = self._test(pair, overall)
+        return self._known[pair]
+
+    def _test(self, pair: Pair, overall: Analysis) -> Interaction:
         found = {part: effects for part in self.parts if (effects := self._comparable(part, pair)) is not None}
         if len(found) < 2:
             return Interaction(len(found), note="Fewer than two subgroups have an estimate that can be compared.")
@@ -122,7 +137,7 @@ def compare_subgroups(groupings: Sequence[Grouping], overall: Analysis, notes: N
             own, urgent = Notes(), Notes()
             parts.append(part := _analyse(subgroup, overall, units, own))
             if part.fit is None:
-                notes.warn(f"The subgroup {subgroup.name} was not analysed. {part.reason}")
+                notes.warn(part.refusal)
                 continue
             urgent.merge(own, only_warnings=True)
             for note in part.fit.notes:
@@ -141,6 +156,8 @@ def _analyse(subgroup: Subgroup, overall: Analysis, units: Array | None, notes: 
         score = attrs.evolve(score, scores=score.scores.iloc[subgroup.members])
     try:
         subgroup.refuse_thin_arms()
+        if subgroup.arm_sizes.min() < _FEW_IN_AN_ARM:
+            notes.warn(_ROUGH)
         trials = subgroup.trials(score, notes)
         findings = find_effects(trials, spec.method)
         record = attrs.evolve(spec.provenance(None, whole.score, subgroup=subgroup.name), data_sha256=whole.data_sha256)
