@@ -126,10 +126,10 @@ def read_groupings(
 
 
 def _refuse_role(column: str, spec: Specification, formula: Formula) -> None:
-    roles = {
-        **dict.fromkeys(formula.outcome_columns, "is part of the outcome"),
+    roles: dict[str | None, str] = dict.fromkeys(formula.outcome_columns, "is part of the outcome")
+    roles |= {
         _cluster_column(spec): "names the clusters, each of which has one arm",
-        spec.selection.occasion: "tells a participant's rows apart. The effects by visit are in fit.details",
+        spec.selection.occasion: "tells a participant's rows apart. The effects by visit are in the result's details",
         spec.arm: "is the arm",
     }
     if column in roles:

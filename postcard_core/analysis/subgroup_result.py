@@ -272,7 +272,7 @@ def _figures(part: Part, pair: Pair, level: float, margin: float | None, alterna
 def _add_adjusted(rows: Sequence[dict[str, Any]], places: Sequence[tuple[Part, Pair]], level: float) -> None:
     """Holm's p-values and Bonferroni's intervals, over the rows that have a test."""
     adjusted = _holm(np.array([row["p_value"] for row in rows]))
-    each = 1 - (1 - level) / max(np.count_nonzero(~np.isnan(adjusted)), 1)
+    each = 1 - (1 - level) / max(int(np.sum(~np.isnan(adjusted))), 1)
     for row, (part, pair), p in zip(rows, places, adjusted, strict=True):
         limits = [math.nan] * 2 if math.isnan(p) else [float(end[0]) for end in part.effects(pair).interval(each)]
         row |= zip(_ADJUSTED, (p, *limits), strict=True)

@@ -87,7 +87,9 @@ class Comparison:
         return self._known[pair]
 
     def _test(self, pair: Pair, overall: Analysis) -> Interaction:
-        found = {part: effects for part in self.parts if (effects := self._comparable(part, pair)) is not None}
+        found = {part: effects for part in self.parts if (effects := _comparable(part, pair)) is not None}
+        shifts = {part: _jackknife_shifts(part, pair, found[part]) for part in found if self.shares_clusters}
+        found = {part: found[part] for part in found if np.isfinite(shifts.get(part, 0)).all()}
         if len(found) < 2:
             return Interaction(len(found), note="Fewer than two subgroups have an estimate that can be compared.")
         if any(effects.scale != overall._scale for effects in found.values()):
@@ -99,7 +101,7 @@ class Comparison:
             return Interaction(0, note="An arm has no events, or nothing else, in every subgroup. Use a difference.")
 
         if self.shares_clusters:
-            method, test = JACKKNIFE, _jackknife_test(found, pair, overall)
+            method, test = JACKKNIFE, _jackknife_test(found, shifts, len(overall.arms))
         else:
             method = SCORE if isinstance(each[0], ScoreEffects) else WELCH
             test = independent_test(each, np.ones((len(each), 1), dtype=bool))
@@ -107,21 +109,20 @@ class Comparison:
         if math.isnan(figures[-1]):
             return Interaction(0, note="The subgroups share too few clusters for their covariance. Merge subgroups.")
         absent = ", ".join(part.subgroup.name for part in self.parts if part not in found)
-        needs = "an estimate when any one cluster is left out" if self.shares_clusters else "a finite estimate"
+        needs = "an estimate that survives the loss of any one cluster" if self.shares_clusters else "a finite estimate"
         note = f"It leaves out {absent}, for want of {needs}." if absent else ""
         statistic, df, df_denominator, p_value = figures
         return Interaction(len(found), statistic, df, df_denominator, p_value, method, note)
 
-    def _comparable(self, part: Part, pair: Pair) -> Effects | None:
-        try:
-            effects = part.effects(pair)
-        except PostcardError:
-            return None
-        if isinstance(effects, RerandomizedEffects):  # which tests no effect, and not a common one
-            effects = effects.usual
-        if self.shares_clusters:
-            return effects if np.isfinite(_jackknife_shifts(part, pair, effects)).all() else None
-        return effects if can_be_compared(effects)[0] else None
+
+def _comparable(part: Part, pair: Pair) -> Effects | None:
+    try:
+        effects = part.effects(pair)
+    except PostcardError:
+        return None
+    if isinstance(effects, RerandomizedEffects):  # which tests no effect, and not a common one
+        effects = effects.usual
+    return effects if can_be_compared(effects)[0] else None
 
 
 def compare_subgroups(groupings: Sequence[Grouping], overall: Analysis, notes: Notes) -> list[Comparison]:
@@ -209,10 +210,10 @@ def _jackknife_shifts(part: Part, pair: Pair, effects: Effects) -> Array:
     return shifts
 
 
-def _jackknife_test(found: Mapping[Part, Effects], pair: Pair, overall: Analysis) -> FTest:
+def _jackknife_test(found: Mapping[Part, Effects], shifts: Mapping[Part, Array], n_arms: int) -> FTest:
     """The covariance of the subgroups' estimates is that of leaving out one cluster at a time."""
-    shifts = np.array([_jackknife_shifts(part, pair, effects) for part, effects in found.items()])
+    moves = np.array([shifts[part] for part in found])
     count = len({unit for part in found for unit in part.refits or ()})
     fewest = min(len(part.refits or ()) for part in found)
     values = np.array([effects.value[0] for effects in found.values()])
-    return correlated_test(values, (count - 1) / count * shifts @ shifts.T, fewest - len(overall.arms))
+    return correlated_test(values, (count - 1) / count * moves @ moves.T, fewest - n_arms)

@@ -30,7 +30,7 @@ class FTest:
     def p_value(self) -> Array:
         is_large = self.df_denominator > 1e9
         by_f = special.fdtrc(self.df, np.where(is_large, 1, self.df_denominator), self.statistic)
-        return np.where(is_large, special.chdtrc(self.df, self.df * self.statistic), by_f)
+        return np.asarray(np.where(is_large, special.chdtrc(self.df, self.df * self.statistic), by_f))
 
 
 def can_be_compared(effects: Effects) -> Array:

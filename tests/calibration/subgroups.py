@@ -1,7 +1,7 @@
-"""The level of the tests of interaction, as the table of `docs/subgroups.md`: `python -m tests.calibration.subgroups`.
+"""The level of the tests of interaction, as the tables of `docs/subgroups.md`: `python -m tests.calibration.subgroups`.
 
-Every subgroup has the same true effect, which is not zero, and its own baseline and spread. Each is analysed for many
-trials at once, by the calls that `analyze` makes. Names of endpoints on the command line run those alone.
+Every subgroup has the same true effect, which is not zero, and its own baseline. For the first table each is analysed
+for many trials at once, by the calls that `analyze` makes. Names of rows on the command line run those alone.
 """
 
 import sys
@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+import postcard_core as pc
 from postcard_core.analysis.preparation import assemble, read_trial
 from postcard_core.analysis.specification import specify
+from postcard_core.data.allocation import minimise, rank_within
 from postcard_core.errors import Notes
 from postcard_core.inference.findings import find_effects
 from postcard_core.inference.interaction import can_be_compared, independent_test
+from tests.subgroups.trials import CLUSTER_MEANS, clustered, quietly
 
-TRIALS, AT_ONCE = 10_000, 500
+TRIALS, AT_ONCE, ONE_BY_ONE = 10_000, 500, 1500
 #: The subgroups' sizes, and the treated arm's probability.
 SPLITS = {
     "30 + 30": ((30, 30), 1 / 2),
@@ -25,6 +28,7 @@ SPLITS = {
     "40 + 160, 2:1": ((40, 160), 2 / 3),
     "15 + 30 + 60 + 120": ((15, 30, 60, 120), 1 / 2),
     "8 of 20": ((20,) * 8, 1 / 2),
+    "12 of 10": ((10,) * 12, 1 / 2),
     "150 + 450": ((150, 450), 1 / 2),
 }
 
@@ -124,7 +128,51 @@ def shown(endpoint, split):
     return f"{100 * level:.1f}{tails}{'†' * (tested < 0.95)}"
 
 
+def balanced(randomization):
+    """120 participants at four sites that differ much. The subgroups cut across them."""
+
+    def analyse(rng):
+        site, g = rng.integers(0, 4, 120), 1 * (rng.random(120) < 1 / 3)
+        if randomization == "minimization":
+            arm = minimise(site[None, None], np.array([0.5, 0.5]), rng)[0]
+        else:
+            place, blocks = rank_within(site), rng.permuted(np.tile([0, 0, 1, 1], (4, 30, 1)), axis=-1)
+            arm = blocks[site, place // 4, place % 4]
+        data = pd.DataFrame({"site": site, "g": g, "arm": arm, "y": 0.5 * arm + site + g + rng.normal(size=120)})
+        return pc.analyze("y ~ arm", "arm", 0.5, data, by="g", strata="site", randomization=randomization)
+
+    return analyse
+
+
+def in_clusters(count):
+    """The jackknife uses the estimates alone, and these are the unadjusted participant averages."""
+    return lambda rng: pc.analyze("y ~ arm", "arm", 0.5, clustered(count, rng), by="g", estimator=CLUSTER_MEANS)
+
+
+DESIGNS = {
+    "Permuted blocks by site": balanced("permuted_block"),
+    "Minimisation by site": balanced("minimization"),
+    "12 shared clusters": in_clusters(12),
+    "24 shared clusters": in_clusters(24),
+}
+
+
+def shown_for_design(name):
+    rng, found = np.random.default_rng(zlib.crc32(name.encode())), []
+    with quietly():
+        for _ in range(ONE_BY_ONE):
+            result = DESIGNS[name](rng)
+            first, second = (result.subgroup(g).estimate for g in (0, 1))
+            found.append((result.interaction().p_value[0] < 0.05) * np.sign(second - first))
+    below, above = (100 * np.mean(np.array(found) == side) for side in (-1, 1))
+    return f"{below + above:.1f} ({below:.1f}, {above:.1f})"
+
+
 if __name__ == "__main__":
     print(f"| Effect | {' | '.join(SPLITS)} |\n|{' --- |' * (1 + len(SPLITS))}")
-    for name in sys.argv[1:] or ENDPOINTS:
+    wanted = sys.argv[1:] or [*ENDPOINTS, *DESIGNS]
+    for name in filter(ENDPOINTS.get, wanted):
         print(f"| {name} | {' | '.join(shown(name, split) for split in SPLITS)} |", flush=True)
+    print("\n| Design | Level |\n| --- | --- |")
+    for name in filter(DESIGNS.get, wanted):
+        print(f"| {name} | {shown_for_design(name)} |", flush=True)
