@@ -30,6 +30,7 @@ calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.survival
 	$(BIN)/python -m tests.calibration.visits
 	$(BIN)/python -m tests.calibration.looks
+	$(BIN)/python -m tests.calibration.subgroups
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

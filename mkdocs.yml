@@ -33,6 +33,7 @@ nav:
       - examples.md
       - survival.md
       - visits.md
+      - subgroups.md
       - prognostic-scores.md
       - planning.md
       - power-curves.md

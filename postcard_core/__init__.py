@@ -8,6 +8,7 @@ from postcard_core.analysis.analyze import analyze, rctglm, rctglm_with_prognost
 from postcard_core.analysis.dry_run import dry_run
 from postcard_core.analysis.pool import PooledAnalysis, pool
 from postcard_core.analysis.result import Analysis
+from postcard_core.analysis.subgroup_result import SubgroupAnalysis
 from postcard_core.errors import PostcardError, PostcardWarning
 from postcard_core.glm.fitted_trial import FittedTrial
 from postcard_core.inference.result import plot_forest
@@ -62,6 +63,7 @@ __all__ = [
     "SampleSize",
     "SequentialDesign",
     "Simulation",
+    "SubgroupAnalysis",
     "TrialPlan",
     "VarianceMethod",
     "analyze",

@@ -84,7 +84,9 @@ class Inputs:
 
     def _table(self, role: str, path: Path, needs: Needs) -> Table:
         groupings = [
-            name for key in ("exposure_indicator", "strata", "participant", "groups") for name in self.plan.names(key)
+            name
+            for key in ("exposure_indicator", "strata", "participant", "groups", "by")
+            for name in self.plan.names(key)
         ]
         table = read_table(
             path,

@@ -49,6 +49,7 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "exposure_indicator": _TEXT,
     "exposure_prob": _NUMBER + _TEXT + _TABLE,
     "estimator": _TEXT + _TABLE,
+    "by": _LIST + _TEXT,
     **{name: option.in_a_plan for name, option in _SHARED.items() if option.in_a_plan},
     "join": _TEXT,
     "join_hist": _TEXT,

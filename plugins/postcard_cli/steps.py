@@ -24,7 +24,7 @@ from postcard_core.toolkit import (
     formula_columns,
 )
 
-_ANALYSIS = ("estimator", *declared_options(AnalysisOptions))
+_ANALYSIS = ("estimator", "by", *declared_options(AnalysisOptions))
 _SIZING = (*declared_options(PlanningOptions), "power", "dropout", "cv_prog_folds", "inference")
 _TRAINING = ("prog_formula", "learners", "cv_prog_folds", "metric", "groups")
 _ON_HISTORY = ("estimator", "family", "reference", "event", "seed", "exposure_indicator", "groups", "n_jobs", "verbose")
@@ -168,7 +168,7 @@ class Run:
         arm, formulas = plan.need("exposure_indicator"), [plan.need("formula")]
         if isinstance(score.get("prog_model"), pc.PrognosticModel):
             formulas.append(score["prog_model"].formula)
-        columns += [*plan.names("strata"), *plan.names("participant"), *plan.estimator_columns, arm]
+        columns += [*plan.names("strata"), *plan.names("participant"), *plan.names("by"), *plan.estimator_columns, arm]
         needs = Needs.of(formulas[:1], plan.values.get("subset"), columns, [] if arm_needed else [arm])
         needs = attrs.evolve(needs, uses=column_uses(formulas, plan.values.get("subset")))
         frame = self.inputs.read("Data", data, needs, self._second_file("join"))
@@ -177,10 +177,13 @@ class Run:
             options.pop("block_size", None)  # it is then for `postcard plan` alone
         return [*leading, frame], options | score
 
-    def analyse(self, data: Path) -> pc.Analysis:
+    def analyse(self, data: Path) -> pc.Analysis | pc.SubgroupAnalysis:
         leading, options = self._arguments(data, arm_needed=True)
-        analysis: Callable[..., pc.Analysis] = pc.analyze
-        if "estimator" not in options:  # R's defaults
+        analysis: Callable[..., pc.Analysis | pc.SubgroupAnalysis] = pc.analyze
+        if "estimator" not in options and "by" in options:  # adding by must not change the overall result
+            options = {"variance": "influence", "inference": "wald"} | options
+            self.inputs.note('Without an estimator the defaults are R\'s. Small subgroups need estimator = "glm".')
+        elif "estimator" not in options:  # R's defaults
             analysis = pc.rctglm_with_prognosticscore if "prog_model" in options else pc.rctglm
         return analysis(*leading, **options)
 

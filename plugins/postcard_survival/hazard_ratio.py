@@ -263,6 +263,7 @@ def _note_strata(trials: Trials, notes: Notes) -> None:
         return
     k = trials.n_arms
     counts = sums_by(stratum * k + trials.arm, (int(stratum.max()) + 1) * k).reshape(-1, k)
+    counts = counts[counts.any(axis=-1)]  # a subgroup has only some of the trial's strata
     lacking = (counts == 0).any(axis=-1)
     if lacking.any():
         say = notes.warn if counts[lacking].sum() > trials.n / 10 else notes.add

@@ -33,7 +33,7 @@ def _options(estimator: Estimator, example: Example) -> dict[str, Any]:
 
 def _analysis(estimator: Estimator, example: Example, **more: Any) -> Analysis:
     with recorded_warnings():
-        return analyze(example.formula, "arm", 0.5, example.data, **_options(estimator, example), **more)
+        return analyze(example.formula, "arm", 0.5, example.data, by=None, **_options(estimator, example), **more)
 
 
 def _exercise(estimator: Estimator) -> Array:
