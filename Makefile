@@ -23,7 +23,7 @@ fuzz: .venv/dev
 
 # The comparisons need Rscript with R's earth, nlme and estimatr, and that for survival needs lifelines.
 benchmarks: .venv/dev
-	for name in analysis planning simulation reading mars library survival visits clusters sequential; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in analysis planning simulation reading mars library survival visits clusters sequential adaptive; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run
@@ -32,6 +32,8 @@ calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.looks
 	$(BIN)/python -m tests.calibration.cross_fit
 	$(BIN)/python -m tests.calibration.clusters
+	$(BIN)/python -m tests.calibration.subgroups
+	$(BIN)/python -m tests.calibration.adaptive
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

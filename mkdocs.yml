@@ -34,6 +34,7 @@ nav:
       - survival.md
       - visits.md
       - clusters.md
+      - subgroups.md
       - prognostic-scores.md
       - cross-fitting.md
       - planning.md

@@ -120,7 +120,9 @@ def reestimate_sample_size(
     # 3. Keep it between those enrolled and the cap, and say when to look again.
     size, decided = _decide(rule, need, trial, n_max, checked_dropout(dropout), design, earlier_looks, notes)
     record = spec.provenance(trial.cohort.digest(), settle_score(score, spec, trial, notes)[1] if score else None)
-    assumptions = decided | _information(rule, need, blinded, decided) | _assumed(rule, need) | {"model": model_facts(record)}
+    assumptions = (
+        decided | _information(rule, need, blinded, decided) | _assumed(rule, need) | {"model": model_facts(record)}
+    )
     return ReestimatedSize(size, assumptions, notes.release(), record.to_dict())
 
 

@@ -102,7 +102,9 @@ class ReestimatedSize(SampleSize):
         given = self.assumptions
         if given["unit"] != "participants":
             when = f"at {number(given['next_fraction'] * given['max_information'])} ({given['unit']})"
-        return f"Take look {given['earlier_looks'] + 1} {when}, with {given['max_information']:g} as its max_information."
+        return (
+            f"Take look {given['earlier_looks'] + 1} {when}, with {given['max_information']:g} as its max_information."
+        )
 
     def _figures(self) -> dict[str, str]:
         given = self.assumptions
