@@ -12,6 +12,9 @@ from postcard_builtin.variance.common import Array
 
 def dense_ranks(values: Array) -> Array:
     """Each trial's distinct values as 0, 1, ... in rising order, `(B, n) -> (B, n)`."""
+    if values.dtype.kind == "i" and 0 <= values.min() <= values.max() < values.shape[-1]:  # codes need no sorting
+        is_seen = tally(np.zeros_like(values), values, (1, int(values.max()) + 1))[:, 0] > 0
+        return np.take_along_axis(is_seen.cumsum(axis=-1) - 1, values, axis=-1)
     order = np.argsort(values, axis=-1)
     rising = np.take_along_axis(values, order, axis=-1)
     ranks = np.empty(values.shape, dtype=np.intp)

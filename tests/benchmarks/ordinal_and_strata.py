@@ -1,12 +1,12 @@
-"""`mann_whitney` and `mantel_haenszel` beside peers, and their growth: `python -m tests.benchmarks.ordinal_and_strata`."""
+"""Speed and growth of `mann_whitney` and `mantel_haenszel`: `python -m tests.benchmarks.ordinal_and_strata`."""
 
+import time
 import tracemalloc
 import warnings
 from functools import partial
 
 import numpy as np
 from statsmodels.miscmodels.ordinal_model import OrderedModel
-from statsmodels.stats.contingency_tables import StratifiedTable
 
 import postcard_core as pc
 from tests.benchmarks.timing import cpu_seconds, print_table
@@ -31,23 +31,22 @@ def proportional_odds(data):
     return OrderedModel(data.y, data[["arm", "x", "w", "u", "v"]], distr="logit").fit(method="bfgs", disp=0).bse
 
 
-def cmh_test(data):
-    return StratifiedTable.from_data("arm", "y", "site", data[["arm", "y", "site"]]).test_null_odds()
-
-
-def peak_megabytes(function):
+def time_and_memory(function):
+    start = time.process_time()
+    function()
+    seconds = time.process_time() - start
     tracemalloc.start()
     function()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak / 1e6
+    return f"{seconds:.2f} s, {peak / 1e6:.0f} MB"
 
 
 CASES = {
     "6 levels": (partial(ordinal, cuts=Ordinal().cuts), proportional_odds),
     "30 levels": (partial(ordinal, cuts=tuple(np.linspace(-4, 4, 29))), None),
     "No ties": (partial(ordinal, cuts=None), None),
-    "10 a stratum": (stratified, cmh_test),
+    "10 a stratum": (stratified, None),
 }
 
 if __name__ == "__main__":
@@ -56,7 +55,5 @@ if __name__ == "__main__":
     for name, (case, peer) in CASES.items():
         data, ours = case(5000)
         ratio = f"{cpu_seconds(partial(peer, data), 2) / cpu_seconds(ours, 5):.3g}" if peer else ""
-        runs = [case(n)[1] for n in (100_000, 1_000_000)]
-        growth = [f"{cpu_seconds(run, 1):.2f} s, {peak_megabytes(run):.0f} MB" for run in runs]
-        rows.append([name, ratio, *growth])
+        rows.append([name, ratio, *(time_and_memory(case(n)[1]) for n in (100_000, 1_000_000))])
     print_table(["Case", "Times as fast as statsmodels, n = 5,000", "n = 100,000", "n = 1,000,000"], rows)

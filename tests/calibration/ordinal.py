@@ -1,6 +1,6 @@
 """Level and power of `mann_whitney`. It writes the tables of `docs/ordinal.md` and their results file.
 
-`python -m tests.calibration.ordinal` takes about three minutes. With `page`, it only writes the tables from the results.
+`python -m tests.calibration.ordinal` takes about five minutes. With `page`, it only writes the tables.
 """
 
 import attrs

@@ -1,6 +1,6 @@
 """Level and power of `mantel_haenszel`. It writes the tables of `docs/sparse-strata.md` and their results file.
 
-`python -m tests.calibration.sparse_strata` takes about two minutes. With `page`, it only writes the tables.
+`python -m tests.calibration.sparse_strata` takes about four minutes. With `page`, it only writes the tables.
 """
 
 import attrs

@@ -217,8 +217,8 @@ def test_a_plan_file(tmp_path, monkeypatch):
     DATA.assign(site="<i>" + DATA.site.astype(str)).to_csv("trial.csv", index=False)
     HISTORY.to_csv("history.csv", index=False)
     (tmp_path / "plan.toml").write_text(
-        'formula = "y ~ arm"\nexposure_indicator = "arm"\nexposure_prob = 0.5\ntarget_effect = 0.25\nvariance = "sato"\n'
-        'n_strata = 10\nestimator = {name = "mantel_haenszel", stratify = ["site"]}\n'
+        'formula = "y ~ arm"\nexposure_indicator = "arm"\nexposure_prob = 0.5\ntarget_effect = 0.25\n'
+        'variance = "sato"\nn_strata = 10\nestimator = {name = "mantel_haenszel", stratify = ["site"]}\n'
     )
     planned = CliRunner().invoke(main, ["plan", "plan.toml", "--data", "history.csv"])
     assert planned.exit_code == 0 and "10, which explain" in planned.stdout, planned.output
@@ -237,3 +237,8 @@ def test_each_tail_holds_at_ten_a_stratum():
 def test_the_page_shows_the_results():
     text = sparse_strata.PAGE.read_text("utf-8")
     assert cells.with_tables(text, pd.read_csv(sparse_strata.RESULTS)) == text
+
+
+def test_monitoring_from_results_is_refused():
+    with pytest.raises(pc.PostcardError, match="'mantel_haenszel' cannot be monitored"):
+        cells.LOOKS.monitor([analyze(DATA)], max_information=900)

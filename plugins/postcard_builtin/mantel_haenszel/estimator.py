@@ -65,7 +65,7 @@ _FEW_EVENTS = (
 
 
 def _as_columns(value: Any) -> tuple[str, ...]:
-    names = (value,) if isinstance(value, str) else value or ()
+    names = () if value is None else (value,) if isinstance(value, str) else value
     if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
         return tuple(dict.fromkeys(names))
     raise pc.PostcardError(f"stratify is {value!r}, but must name a column, or be a list of names.")
@@ -114,8 +114,10 @@ class MantelHaenszel(pc.Estimator):
             )
         parts, stratum = [columns.column(name) for name in self.stratify], np.zeros(columns.n, dtype=np.intp)
         for part in parts:
-            _, first, stratum = np.unique(stratum * len(part.levels) + part.codes, True, True)
-        names = [", ".join(levels) for levels in zip(*(part[first].text() for part in parts), strict=True)]
+            stratum = dense_ranks((stratum * len(part.levels) + part.codes)[None])[0]
+        members = np.empty(stratum.max() + 1, dtype=np.intp)  # one of each stratum
+        members[stratum] = np.arange(columns.n)
+        names = [", ".join(levels) for levels in zip(*(part[members].text() for part in parts), strict=True)]
         lists = {"stratum": names, "covariates": covariates, **({"y": labels} if labels else {})}
         return Outcomes({"y": y, "stratum": stratum}, lists)
 
@@ -185,12 +187,10 @@ class MantelHaenszel(pc.Estimator):
         n_strata = len(controls.labels["stratum"]) if given is None else check_whole("n_strata", given, 1)
         return StratifiedPlan(controls, trial, n_strata)
 
-    def count_information(self, trials: Trials) -> tuple[float, str]:
-        return trials.n, "participants"
-
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
         arms, comparisons, strata = trials.arm_labels, [], []
-        names = np.array(trials.outcomes.labels["stratum"], dtype=object)[np.unique(trials.outcomes["stratum"])]
+        present = np.flatnonzero(np.bincount(trials.outcomes["stratum"][0]))
+        names = np.array(trials.outcomes.labels["stratum"], dtype=object)[present]
         for arm, tables in zip(arms[1:], _against_reference(trials), strict=True):
             (n0, n1), (e0, e1) = tables.sizes[:, 0].astype(int), tables.events[:, 0].astype(int)
             weights, (p0, p1) = tables.weights[0], tables.risks[:, 0]
@@ -207,8 +207,8 @@ class MantelHaenszel(pc.Estimator):
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         return (
-            f"It is the average of the differences within the strata of {', '.join(self.stratify)}, with the weights of "
-            "Mantel and Haenszel (1959). A stratum that lacks an arm has no weight. Tests and intervals are Wald's."
+            f"It is the average of the differences within the strata of {', '.join(self.stratify)}, with the weights "
+            "of Mantel and Haenszel (1959). A stratum that lacks an arm has no weight. Tests and intervals are Wald's."
         )
 
     def example(self, n: int, rng: np.random.Generator) -> Example:

@@ -17,7 +17,7 @@ from postcard_builtin.variance.common import Array
 
 @attrs.frozen(slots=False, eq=False)
 class Tables:
-    """`sizes` and `events` are `(2, B, strata)`, with the reference first. A stratum that lacks an arm has no weight."""
+    """`sizes` and `events` are `(2, B, strata)`, with the reference first. A stratum that lacks an arm weighs 0."""
 
     sizes: Array
     events: Array
@@ -50,11 +50,11 @@ class Tables:
 
     def _gr(self) -> Array:
         """Greenland and Robins (1985)."""
-        return self.weights**2 * self._within(0)
+        return np.asarray(self.weights**2 * self._within(0))
 
     def _mgr(self) -> Array:
         """The same without its bias in small strata (Qiu and colleagues, 2025)."""
-        return self.weights**2 * self._within(1)
+        return np.asarray(self.weights**2 * self._within(1))
 
     def _ate(self) -> Array:
         """`mgr`, plus what the chance sizes of strata and arms add if effects differ (Qiu and colleagues, 2025)."""

@@ -93,7 +93,7 @@ class Distributions:
     def of(cls, trials: Trials, design: Design) -> Distributions:
         level, k = dense_ranks(trials.y), trials.n_arms
         counts = tally(trials.arm, level, (k, int(level.max()) + 1))
-        band = bands_of(counts.sum(axis=1)) * design.z.any(axis=(1, 2))[:, None]
+        band = bands_of(counts.sum(axis=1)) * np.reshape(design.z.any(axis=(1, 2)), (-1, 1))
         own_band = np.take_along_axis(band, level, axis=-1)
         band = np.minimum(band, own_band.max())  # levels that only other trials have
         in_band = np.take_along_axis(tally(trials.arm, own_band, (k, int(band.max()) + 1)), band[:, None], axis=-1)

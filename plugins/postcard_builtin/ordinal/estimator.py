@@ -128,8 +128,8 @@ class MannWhitney(pc.Estimator):
             df=df,
             failures={
                 _CONSTANT: totals[:, 0] == trials.n,
-                _NO_OVERLAP: is_apart[:, 1:, 0].any(axis=-1),
-                _INESTIMABLE: design.inestimable.any(axis=-1),
+                _NO_OVERLAP: np.asarray(is_apart[:, 1:, 0].any(axis=-1)),
+                _INESTIMABLE: np.asarray(design.inestimable.any(axis=-1)),
                 _NO_FIT: ~model.fit.converged,
             },
             cautions={
@@ -149,7 +149,7 @@ class MannWhitney(pc.Estimator):
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         assert isinstance(estimates, _Chances)
         _review_design(estimates.design, trials, notes)
-        columns, levels = np.count_nonzero(~estimates.design.redundant), estimates.counts.shape[-1]
+        columns, levels = int(np.sum(~estimates.design.redundant)), estimates.counts.shape[-1]
         if levels > MOST_LEVELS and columns > trials.n_arms:
             notes.add(
                 f"The outcome has {levels:,} levels, so the working model gathers them into at most {BANDS} bands. "

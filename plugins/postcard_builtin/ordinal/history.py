@@ -41,7 +41,7 @@ class Shift:
         worth = mid_ranks(control) if better == "higher" else 1 - mid_ranks(control)
 
         def treated(log_ratio: float) -> Array:
-            return np.diff(special.expit(log_odds - log_ratio), prepend=0)
+            return np.asarray(np.diff(special.expit(log_odds - log_ratio), prepend=0))
 
         if not worth.min() + 1e-9 < effect < worth.max() - 1e-9:
             raise pc.PostcardError(

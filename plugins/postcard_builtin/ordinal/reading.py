@@ -24,7 +24,7 @@ def as_levels(value: object) -> tuple[str, ...] | None:
     given = list(value) if is_ordered else []  # type: ignore[call-overload]
     if len(given) < 2 or not all(isinstance(level, str | numbers.Real | np.bool_) for level in given):
         raise pc.PostcardError(
-            f"levels is {value!r}, but must be a list of at least two labels or numbers, from the lowest to the highest."
+            f"levels is {value!r}, but must be a list of at least two labels or numbers, with the lowest first."
         )
     levels = tuple(str(level) if isinstance(level, str) else f"{float(level) + 0:.15g}" for level in given)
     if len(set(levels)) < len(levels) or any(level.strip() in ("", "nan") for level in levels):

@@ -40,7 +40,7 @@ def distributions(counts: Array, probabilities: Array, trials: Trials, better: s
         part = pd.DataFrame({"n": own.astype(int), "unadjusted": own / own.sum(), "probability": adjusted}, values)
         if labels is not None:
             shown = values.astype(int) if is_banded else np.arange(len(labels))
-            part = part.reindex(shown, fill_value=0).set_axis([labels[code] for code in shown])
+            part = part.reindex(shown, fill_value=0).set_axis([labels[int(code)] for code in shown])
         elif (values == np.floor(values)).all() and np.abs(values).max() < 1e15:
             part = part.set_axis(values.astype(int))
         part = part.assign(cumulative=part.probability.cumsum().clip(upper=1))
