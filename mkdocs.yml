@@ -33,7 +33,9 @@ nav:
       - examples.md
       - survival.md
       - visits.md
+      - clusters.md
       - prognostic-scores.md
+      - cross-fitting.md
       - planning.md
       - power-curves.md
       - simulation.md

@@ -14,9 +14,11 @@ from postcard_core.display.base import literal as plot_text
 from postcard_core.errors import Notes
 from postcard_core.files import write_atomic
 from postcard_core.glm.basis import orthonormalise
+from postcard_core.glm.blinded import PooledFit
 from postcard_core.glm.estimator import GlmEstimator
 from postcard_core.glm.regression import fit_glm, fit_glms
 from postcard_core.inference.contrast import contrast as wald_contrasts
+from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
 from postcard_core.interfaces.estimator import Example, Settings, Target
@@ -24,8 +26,10 @@ from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared as declared_options
+from postcard_core.planning.assumed import AssumedOptions
 from postcard_core.planning.design import PlanningOptions
-from postcard_core.planning.own_variance import planning_options
+from postcard_core.planning.own_variance import planning_options, size_without_history
+from postcard_core.prognostic.library import resolve_learners
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
 from postcard_core.registry.resolve import resolve as resolve_component
 
@@ -33,6 +37,9 @@ __all__ = [
     "PLOT_COLOURS",
     "AnalysisOptions",
     "ArmEstimates",
+    "AssumedOptions",
+    "BlindVariance",
+    "BlindedPlan",
     "ColumnUses",
     "Effect",
     "Estimates",
@@ -46,6 +53,7 @@ __all__ = [
     "PlannedTrial",
     "PlanningModel",
     "PlanningOptions",
+    "PooledFit",
     "ScoredOptions",
     "Settings",
     "Target",
@@ -66,6 +74,8 @@ __all__ = [
     "planning_options",
     "plot_text",
     "resolve_component",
+    "resolve_learners",
+    "size_without_history",
     "wald_contrasts",
     "write_atomic",
 ]

@@ -13,6 +13,8 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import (
+    BlindedPlan,
+    BlindVariance,
     Estimates,
     Example,
     GlmEstimator,
@@ -28,12 +30,13 @@ from postcard_core.toolkit import (
     check_number,
     check_whole,
 )
-from postcard_survival import planning, pseudo
+from postcard_survival import blinded, planning, pseudo
 from postcard_survival.arrays import Array, in_any, sums_by
 from postcard_survival.base import CENSORING, TimeToEvent, note_events
 from postcard_survival.curves import Details, greenwood_factor, with_observed_shares
 from postcard_survival.figure import draw_curves
 from postcard_survival.history import Curve, with_hazard_ratio, with_incidence
+from postcard_survival.information import effective_participants
 from postcard_survival.outcome import ROUNDING, read_causes, read_events
 from postcard_survival.risk_sets import RiskSets
 
@@ -158,6 +161,10 @@ class _AtTau(TimeToEvent, GlmEstimator):
             cautions={_FLAT_ARM: flat, _FEW_AT_RISK: in_any(few), _SKEWED: skewed & ~flat},
         )
 
+    def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
+        pseudo_outcomes = self.derive(trials.outcomes, np.zeros_like(trials.arm))
+        return blinded.at_tau(trials, pseudo_outcomes, self.horizon, self.ceiling, plan, settings)
+
     def _is_flat(self, pseudo_outcomes: Array, trials: Trials) -> Array:
         """The arms whose pseudo-outcomes are all the same, `(B, k)`."""
         inside, values = trials.arm[:, None] == np.arange(trials.n_arms)[:, None], pseudo_outcomes[:, None]
@@ -186,6 +193,21 @@ class _AtTau(TimeToEvent, GlmEstimator):
         super().review(estimates, trials, settings, notes)
         notes.add(f"An arm's mean is {self.quantity.format(tau=tau, cause=self.shown_cause)}.")
         note_events(trials, self._counted(trials.outcomes), notes, "Events by tau")
+
+    def complete_variance(self, risk: RiskSets, estimate: Array) -> Array:
+        """The variance of one participant's outcome if nobody were censored, `(B, k)`. By default it is binary."""
+        return np.asarray(estimate * (1 - estimate))
+
+    def effective_participants(self, trials: Trials) -> Array:
+        """For each trial, how many participants without censoring would be as precise."""
+        outcomes, together = trials.outcomes, np.zeros_like(trials.arm)
+        risk = RiskSets.of(outcomes["time"], outcomes["event"], together, 1)
+        pooled = self.linearise(risk, outcomes["event"])
+        complete = self.complete_variance(risk, pooled.estimate)[:, 0]
+        return effective_participants(trials, pooled.pseudo_outcomes(risk, together), complete)
+
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        return float(self.effective_participants(trials)[0]), "effective participants"
 
     def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:
         return OutcomeRange((0, self.ceiling), (0, self.ceiling), self._pooled(outcomes))
@@ -285,6 +307,9 @@ class RestrictedMean(_OfTheCurve):
 
     def linearise(self, risk: RiskSets, event: Array) -> pseudo.Linearised:
         return pseudo.restricted_mean(risk, self.horizon)
+
+    def complete_variance(self, risk: RiskSets, estimate: Array) -> Array:
+        return np.asarray(pseudo.restricted_square(risk, self.horizon) - estimate**2)
 
     def of_curve(self, curve: Curve) -> float:
         return curve.restricted_mean(self.horizon)

@@ -16,6 +16,7 @@ from postcard_core.data.expression import arguments_of
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.component import ComponentWithFields
 from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimand import Estimand
@@ -130,6 +131,16 @@ class Estimator(ComponentWithFields, abc.ABC):
         """The column that tells a participant's rows apart, if they may have several. Missing outcomes then stay in."""
         return None
 
+    @property
+    def cluster_column(self) -> str | None:
+        """Which of its `columns` names the clusters, if whole ones are randomised. Not with an `occasion`.
+
+        Its outcomes must then hold their codes as `"cluster"`, a name that is kept for this. Folds, resamples and
+        simulated randomisation take whole clusters, and the `n` of a plan, a simulation and `example` counts them.
+        In a simulated batch, the code -1 marks a row that only fills a trial up, and must count for nothing.
+        """
+        return None
+
     @abc.abstractmethod
     def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
         """Check the outcome, and turn it into arrays with one entry for each participant."""
@@ -170,9 +181,14 @@ class Estimator(ComponentWithFields, abc.ABC):
 
     def count_information(self, trials: Trials) -> tuple[float, str]:
         """For interim looks: a count in one trial that its information is in proportion to, and the count's unit."""
-        raise self.lacks(
-            "count_information", "be monitored from its results", "Pass estimates and std_errors on the test's scale."
-        )
+        raise self.lacks("count_information", "be monitored from its results", 'Pass information="inverse_variance".')
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        """For the latest interim look: add notes, and warn of options under which the bounds may not hold."""
+
+    def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
+        """For re-estimating the size: the final analysis's variance, from trials whose arms are made up."""
+        raise self.lacks("blind_variance", "have its size re-estimated from blinded data", "Plan a fixed size.")
 
     def blind_residuals(self, trials: Trials, settings: Settings) -> Array:
         """For re-randomisation: residuals that are made without the arms, `(B, n)`, and rise with an arm's mean."""

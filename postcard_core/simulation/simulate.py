@@ -15,6 +15,7 @@ from postcard_core.analysis.scoring import ScoredOptions, read_history, ready_sc
 from postcard_core.analysis.specification import Allocation, Specification, specify
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
+from postcard_core.data.clusters import as_randomised, check_historical_clusters
 from postcard_core.data.cohort import Cohort, People
 from postcard_core.data.columns import Data, as_frame, label
 from postcard_core.data.formula import unused_name
@@ -40,17 +41,17 @@ from postcard_core.simulation.sources import (
     FromHistory,
     Source,
     by_arm,
-    call_data_fun,
+    draw_pilot,
+    mean_cluster_size,
     refuse_dependence,
 )
 
 MAX_TRIALS = 20_000_000
 MAX_PARTICIPANTS = 1_000_000
-_PILOT_ROWS = 5000
 
 
 @attrs.frozen(eq=False)
-class _Population:
+class Population:
     """Where participants come from, their score and analysis, and what the provenance says of them."""
 
     spec: Specification
@@ -59,6 +60,18 @@ class _Population:
     score: PrognosticScore | None
     score_record: ScoreRecord | None
     data_sha256: str | None = None
+
+
+@attrs.frozen(eq=False)
+class Scoring:
+    """The arguments that say how simulated participants get a prognostic score."""
+
+    prog_model: ScoreSource | None
+    prog_formula: str | Mapping[str, str] | None
+    learners: LearnersSpec | None
+    cv_prog_folds: int
+    n_jobs: int
+    verbose: int | None
 
 
 @takes(AnalysisOptions)
@@ -95,7 +108,7 @@ def simulate_trials(
         formula: As for `rctglm`.
         exposure_indicator: As for `rctglm`.
         exposure_prob: As for `rctglm`.
-        n: Participants per trial.
+        n: Participants per trial. With the estimator `cluster` it counts clusters, for `data_fun` too.
         n_sim: The number of trials.
         data_fun: `data_fun(n, rng)` returns `n` independent participants, with a simply randomised arm and an
             outcome. It is called for many trials at once. With `strata`, the scheme is imposed on its draws.
@@ -122,32 +135,27 @@ def simulate_trials(
     test = PlannedTest(
         margin, checks.choice("alternative", alternative, ALTERNATIVES), checks.number("alpha", alpha, 0, 1)
     )
-    training = not_default(ScoredOptions, prog_formula=prog_formula, learners=learners, cv_prog_folds=cv_prog_folds)
     if (data_fun is None) == (data_hist is None) or (data_fun is None and target_effect is None):
         raise PostcardError("Pass either data_fun, or data_hist with target_effect.")
-    if spec.randomization != "permuted_block":
-        checks.refuse_unused(f"{spec.randomization} randomisation", block_size=block_size)
-    if prog_model is not None:
-        checks.refuse_unused("prog_model", **training)
-
     if data_fun is not None:
-        participant = None if spec.selection.occasion else spec.selection.participant or None
-        unused = {"target_effect": target_effect, "participant": participant, "subset": spec.selection.subset}
-        checks.refuse_unused("data_fun", **unused, **training)
-        population = _from_function(data_fun, spec, prog_model, block_size, notes)
+        checks.refuse_unused("data_fun", target_effect=target_effect)
     else:
         checks.refuse_unused("data_hist", truth=truth)
-        search = Search(learners, spec.method, cv_prog_folds, "rmse", n_jobs, verbose) if training else None
-        population = _from_history(data_hist, target_effect, spec, prog_model, search, prog_formula, block_size, notes)
         truth = target_effect
+    scoring = Scoring(prog_model, prog_formula, learners, cv_prog_folds, n_jobs, verbose)
+    population = find_population(spec, data_fun, data_hist, truth, scoring, block_size, notes)
     spec = population.spec
     estimand, outcome_range, scheme = spec.method.estimand, population.outcome_range, population.source.scheme
     outcome_range.check_margin(margin, estimand, outcome_range.likely_scale(estimand))
 
+    if size := population.source.cluster_size:
+        checks.whole(f"With clusters of about {size:.4g}, the number of clusters n", n, 4, MAX_PARTICIPANTS // size)
+        notes.add(f"n counts clusters, so a trial has about {n * size:,.0f} participants.")
+
     engine = Engine(spec, population.source, population.score, n, test)
     truths = None if truth is None else by_arm("truth", truth, engine.arms)
     replicates = engine.simulate(n_sim, n_jobs, verbose)
-    _note_trouble(replicates, notes)
+    note_trouble(replicates, notes)
     record = spec.provenance(
         population.data_sha256,
         population.score_record,
@@ -157,7 +165,31 @@ def simulate_trials(
     return Simulation.of(engine, replicates, truths, notes.release(), record)
 
 
-def _note_trouble(replicates: Replicates, notes: Notes) -> None:
+def find_population(
+    spec: Specification,
+    data_fun: DataFunction | None,
+    data_hist: Data,
+    effect: float | Mapping[Any, float] | None,
+    scoring: Scoring,
+    block_size: int | None,
+    notes: Notes,
+) -> Population:
+    """That of `data_fun`, or else the controls of `data_hist`, whose treated arms get the `effect`."""
+    prog_model, prog_formula, learners, folds, n_jobs, verbose = attrs.astuple(scoring, recurse=False)
+    training = not_default(ScoredOptions, prog_formula=prog_formula, learners=learners, cv_prog_folds=folds)
+    if spec.randomization != "permuted_block":
+        checks.refuse_unused(f"{spec.randomization} randomisation", block_size=block_size)
+    if prog_model is not None:
+        checks.refuse_unused("prog_model", **training)
+    if data_fun is not None:
+        participant = None if spec.selection.occasion else spec.selection.participant or None
+        checks.refuse_unused("data_fun", participant=participant, subset=spec.selection.subset, **training)
+        return _from_function(data_fun, spec, prog_model, block_size, notes)
+    search = Search(learners, spec.method, folds, "rmse", n_jobs, verbose) if training else None
+    return _from_history(data_hist, effect, spec, prog_model, search, prog_formula, block_size, notes)
+
+
+def note_trouble(replicates: Replicates, notes: Notes) -> None:
     total, failed, separated = len(replicates.separated), len(replicates.failures), int(replicates.separated.sum())
     notes.extend([*replicates.notes, *replicates.rules])
     for caution, count in replicates.cautions.items():
@@ -181,12 +213,11 @@ def _note_trouble(replicates: Replicates, notes: Notes) -> None:
 
 def _from_function(
     data_fun: DataFunction, spec: Specification, prog_model: ScoreSource | None, block_size: int | None, notes: Notes
-) -> _Population:
+) -> Population:
     """Check `data_fun` and the analysis on one large draw, so that a mistake is an error and not a failed trial."""
     checks.takes("data_fun", data_fun, "n", "rng")
-    seed = spec.method.settings.seed
-    pilot, again = (call_data_fun(data_fun, _PILOT_ROWS, np.random.default_rng(seed), spec).rows for _ in range(2))
-    if not pilot.equals(again):
+    pilot = draw_pilot(data_fun, spec).rows
+    if not pilot.equals(draw_pilot(data_fun, spec).rows):
         notes.warn(
             "data_fun gives other data each time for the same generator, so neither the seed nor replicate_data can "
             "repeat this simulation. Draw everything from rng, and pass seed=rng to glm_data."
@@ -195,21 +226,27 @@ def _from_function(
     rows = attrs.evolve(spec.choose_rows(pilot, seen), repeats=None)
     trial = read_trial(spec, rows, score_column(prog_model), seen).with_scores(score, seen)
     trials = assemble(spec, trial.cohort, trial.arms, score, seen, lost_rows=bool(trial.flow.excluded))
-    formula, first_outcome = trial.cohort.roles.formula, next(iter(trial.cohort.outcomes.arrays.values()))
+    cluster_size = mean_cluster_size(trial.cohort)
+    if cluster_size:
+        spec.method.estimator.check_design(trials, spec.method.settings, Notes())
+        cluster_size, trials = cluster_size * len(pilot) / trials.n, as_randomised(trials)
+    formula, first_outcome = trial.cohort.roles.formula, next(iter(trials.outcomes.arrays.values()))
     names = [spec.arm, formula.response.label, *trials.column_names]
     for name, values in zip(names, [trials.arm[0], first_outcome.reshape(-1, trials.n)[0], *trials.x[0]], strict=True):
         refuse_dependence(name, values)
     note_allocation(trials, spec, trial.flow, seen, unlikely=1e-6)
     notes.extend(spec.admit(formula, len(trial.arms)))
     notes.merge(seen, only_warnings=True)
-    scheme = scheme_of(spec, trial.arms, block_size) if spec.strata else None
+    is_imposed = spec.strata or (cluster_size and spec.exposure_prob != "observed")
+    scheme = scheme_of(spec, trial.arms, block_size) if is_imposed else None
     spec = spec.for_outcomes(trial.cohort.outcomes, notes)
-    source = FromFunction(data_fun, spec, score, trial.arms, scheme)
-    return _Population(spec, source, trial.outcome_range, score, score.record() if score else None)
+    source = FromFunction(data_fun, spec, score, trial.arms, scheme, cluster_size)
+    return Population(spec, source, trial.outcome_range, score, score.record() if score else None)
 
 
 def scheme_of(spec: Specification, arms: Arms, block_size: int | None) -> Scheme:
-    scheme = Scheme.checked(spec.randomization, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
+    kind = "fixed" if spec.method.estimator.cluster_column and not spec.strata else spec.randomization
+    scheme = Scheme.checked(kind, arms.probabilities(spec.exposure_prob), spec.strata, block_size)
     return attrs.evolve(scheme, steered=spec.method.inference.steered)
 
 
@@ -250,7 +287,7 @@ def _from_history(
     prog_formula: str | Mapping[str, str] | None,
     block_size: int | None,
     notes: Notes,
-) -> _Population:
+) -> Population:
     """The controls, scored by `prog_model`, or by `search` from the other folds."""
     arms, estimator = _planned_arms(spec), spec.method.estimator
     scheme, effects = scheme_of(spec, arms, block_size), by_arm("target_effect", target_effect, arms)
@@ -280,7 +317,7 @@ def _from_history(
     used = (*controls.roles.columns, *controls.roles.formula.named)
     shown = trial.frame[[name for name in trial.frame.columns if str(name) in used and name != spec.arm]]
     source = FromHistory(controls, spec, arms, scheme, effects, shown)
-    return _Population(spec, source, trial.outcome_range, score, record, controls.digest())
+    return Population(spec, source, trial.outcome_range, score, record, controls.digest())
 
 
 def _check_controls(controls: Cohort, outcome_range: OutcomeRange, spec: Specification, notes: Notes) -> None:
@@ -288,6 +325,7 @@ def _check_controls(controls: Cohort, outcome_range: OutcomeRange, spec: Specifi
     for part in formula.outcome_parts:
         if part.node.kind != "name":
             raise PostcardError(f"To be given an effect, the outcome must be a column. Add {part.label} as one.")
+    check_historical_clusters(controls.outcomes, notes)
     low, high = outcome_range.observed
     if low == high:
         raise PostcardError(f"Outcome {formula.response.label!r} is always {low:g} in data_hist. Check the data.")
