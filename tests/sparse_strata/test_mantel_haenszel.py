@@ -239,6 +239,6 @@ def test_the_page_shows_the_results():
     assert cells.with_tables(text, pd.read_csv(sparse_strata.RESULTS)) == text
 
 
-def test_monitoring_from_results_is_refused():
-    with pytest.raises(pc.PostcardError, match="'mantel_haenszel' cannot be monitored"):
+def test_monitoring_warns_of_its_level():
+    with pytest.warns(pc.PostcardWarning, match="sparser at an early look"):
         cells.LOOKS.monitor([analyze(DATA)], max_information=900)

@@ -187,6 +187,16 @@ class MantelHaenszel(pc.Estimator):
         n_strata = len(controls.labels["stratum"]) if given is None else check_whole("n_strata", given, 1)
         return StratifiedPlan(controls, trial, n_strata)
 
+    def count_information(self, trials: Trials) -> tuple[float, str]:
+        return trials.n, "participants"
+
+    def review_look(self, trials: Trials, notes: Notes) -> None:
+        notes.warn(
+            "Strata are sparser at an early look, so the bounds of a Mantel-Haenszel analysis are crossed too often: "
+            "up to 4% of simulated trials on one side, in place of 2.5%. Look only when strata are large, or "
+            'monitor "glm".'
+        )
+
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
         arms, comparisons, strata = trials.arm_labels, [], []
         present = np.flatnonzero(np.bincount(trials.outcomes["stratum"][0]))
