@@ -23,12 +23,14 @@ fuzz: .venv/dev
 
 # The comparisons need Rscript with R's earth, nlme and estimatr, and that for survival needs lifelines.
 benchmarks: .venv/dev
-	for name in analysis planning simulation reading mars library survival visits clusters sequential; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in analysis planning simulation reading mars library survival visits clusters sequential ordinal_and_strata; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run
 	$(BIN)/python -m tests.calibration.survival
 	$(BIN)/python -m tests.calibration.visits
+	$(BIN)/python -m tests.calibration.ordinal
+	$(BIN)/python -m tests.calibration.sparse_strata
 	$(BIN)/python -m tests.calibration.looks
 	$(BIN)/python -m tests.calibration.cross_fit
 	$(BIN)/python -m tests.calibration.clusters

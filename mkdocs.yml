@@ -33,6 +33,8 @@ nav:
       - examples.md
       - survival.md
       - visits.md
+      - ordinal.md
+      - sparse-strata.md
       - clusters.md
       - prognostic-scores.md
       - cross-fitting.md

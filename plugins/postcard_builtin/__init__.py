@@ -7,6 +7,8 @@ from postcard_builtin.estimands import ESTIMANDS
 from postcard_builtin.estimators import GLM
 from postcard_builtin.families import FAMILIES
 from postcard_builtin.learners import LEARNERS
+from postcard_builtin.mantel_haenszel import MANTEL_HAENSZEL
+from postcard_builtin.ordinal import MANN_WHITNEY
 from postcard_builtin.rates import STANDARDIZED_RATE
 from postcard_builtin.variance import VARIANCE_METHODS
 
@@ -15,7 +17,7 @@ POSTCARD_API_VERSION = 1
 
 @pc.hookimpl
 def postcard_estimators() -> list[pc.Estimator]:
-    return [GLM, STANDARDIZED_RATE, CLUSTER, CROSS_FIT]
+    return [GLM, STANDARDIZED_RATE, CLUSTER, CROSS_FIT, MANN_WHITNEY, MANTEL_HAENSZEL]
 
 
 @pc.hookimpl

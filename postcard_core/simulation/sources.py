@@ -271,7 +271,8 @@ class FromHistory:
         for part, (name, values) in zip(formula.outcome_parts, outcomes.arrays.items(), strict=False):
             labels, values = outcomes.labels.get(name), values.T.ravel()
             if labels is not None:
-                values = pd.Categorical.from_codes(np.where(np.isnan(values), -1, values).astype(int), labels)
+                codes, given = np.where(np.isnan(values), -1, values).astype(int), self.rows.dtypes.get(part.label)
+                values = pd.Categorical.from_codes(codes, labels, ordered=bool(getattr(given, "ordered", False)))
             columns[part.label] = values
         person = np.repeat(np.arange(n), 1 if visits is None else len(visits))
         if visits is not None:
