@@ -30,7 +30,7 @@ def main(folder: Path) -> None:
     trial, history = load()
 
     def analyse(terms: str, **score: Any) -> pc.Analysis:
-        return pc.analyze(f"{OUTCOME} ~ {terms}", "arm", 0.5, trial, estimator="hazard_ratio", **score)
+        return pc.analyze(f"{OUTCOME} ~ {terms}", "arm", 0.5, trial, estimator="hazard_ratio", by=None, **score)
 
     fits = {
         "Unadjusted": analyse("arm"),

@@ -25,7 +25,8 @@ def take_look(run: Run, data: Path, path: Path, final: bool | None) -> pc.Look:
             require_unchanged(run.plan, record["plan"])
         past = record["looks"] if record else []
         options = monitoring.options(len(past) + 1)
-        fit = _one_contrast(run.analyse(data), run.plan)
+        whole = run.analyse(data)
+        fit = _one_contrast(whole.overall if isinstance(whole, pc.SubgroupAnalysis) else whole, run.plan)
         side = monitoring.side(fit)
         look = monitoring.design.monitor([fit], earlier=record, final=bool(final), alternative=side, **options)
         found = look.to_dict()

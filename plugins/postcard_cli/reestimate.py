@@ -24,6 +24,7 @@ def reestimate_size(run: Run, data: Path, earlier_looks: int) -> pc.ReestimatedS
                 "Change the enrolment, and leave the plan's max_information as it is."
             )
     (formula, arm, share, frame), options = run.blinded_arguments(data)
+    options.pop("by", None)  # the size is for the overall effect
     options.setdefault("estimator", None)  # R's defaults, as in the final analysis
     return pc.reestimate_sample_size(
         formula, frame, target, share, exposure_indicator=arm, earlier_looks=earlier_looks, **sizing, **options

@@ -13,6 +13,7 @@ from scipy import special
 from postcard_core import checks
 from postcard_core.analysis.pool import PooledAnalysis
 from postcard_core.analysis.result import Analysis
+from postcard_core.analysis.subgroup_result import SubgroupAnalysis
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.scale import NATURAL, Scale
 from postcard_core.monitoring.counting import INFORMATION, count_information, review_count
@@ -152,6 +153,8 @@ def _normal_statistic(fit: Analysis, margin: float | None) -> float:
 def holds_results(estimates: Any) -> bool:
     if not isinstance(estimates, Collection) or not np.iterable(estimates):
         return False
+    if any(isinstance(item, SubgroupAnalysis) for item in estimates):
+        raise PostcardError("The bounds are for one effect. Pass each result's overall, or analyse without by.")
     if any(isinstance(item, PooledAnalysis) for item in estimates):
         raise PostcardError(
             "Looks at the results of pool are not calibrated. Use an estimator that keeps missing outcomes, or pass "
