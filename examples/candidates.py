@@ -103,7 +103,7 @@ def compare(candidate: Candidate) -> str:
         except pc.PostcardError as error:
             print(f"{formula}: {error}", file=sys.stderr)
             return math.nan
-        return (fit.std_error / (fit.estimate if "estimator" in candidate.options else 1)) ** 2
+        return float(fit.std_error / (fit.estimate if "estimator" in candidate.options else 1)) ** 2
 
     baseline = candidate.covariates.split(" + ")[0]
     history = {"data_hist": candidate.history, "prog_formula": f"{candidate.outcome} ~ {candidate.covariates}"}

@@ -37,7 +37,7 @@ from postcard_core.simulation.glm_data import glm_data
 from postcard_core.simulation.result import Simulation
 from postcard_core.simulation.simulate import simulate_trials
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _keep_former_paths()
 

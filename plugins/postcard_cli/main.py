@@ -18,7 +18,7 @@ from postcard_cli.demo import write_demo
 from postcard_cli.monitor import take_look
 from postcard_cli.monitoring_plan import Monitoring
 from postcard_cli.plan_file import Plan
-from postcard_cli.reestimate import reestimate_size
+from postcard_cli.reestimate import advice_for_looks, reestimate_size
 from postcard_cli.steps import Run
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -158,10 +158,10 @@ def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None,
     """
     run = Run(Plan.load(plan_file), _say)
     _check_output(report, run.plan, [data, run.plan.model_file])
-    inflation = Monitoring.of(run.plan).design.inflation if "monitoring" in run.plan else None
+    design = Monitoring.of(run.plan).design if "monitoring" in run.plan else None
     sizes = run.size(data, held_out)
-    if inflation:
-        run.inputs.note(f"These sizes are for one analysis. For the plan's looks, multiply them by {inflation:.4f}.")
+    if design:
+        run.inputs.note(advice_for_looks(sizes, design, run.plan.values.get("dropout", 0)))
     _deliver(run, sizes, sizes, as_json, report)
 
 
@@ -175,16 +175,19 @@ def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None,
     metavar="N",
     help="How many re-estimations came before, or in a plan with [monitoring] how many looks. By default 0.",
 )
+@click.option("--enrolled", type=click.IntRange(1), metavar="N", help="How many are enrolled, if some have no row yet.")
 @_json
 @_report
-def reestimate(plan_file: Path, data: Path, earlier_looks: int, as_json: bool, report: Path | None) -> None:
+def reestimate(
+    plan_file: Path, data: Path, earlier_looks: int, enrolled: int | None, as_json: bool, report: Path | None
+) -> None:
     """Correct a running trial's size, while still blinded.
 
     The plan needs target_effect. Its n_max caps the size.
     """
     run = Run(Plan.load(plan_file), _say)
     _check_output(report, run.plan, [data, run.plan.model_file, looks_file.default_path(plan_file)])
-    size = reestimate_size(run, data, earlier_looks)
+    size = reestimate_size(run, data, earlier_looks, enrolled)
     _deliver(run, size, str(size).replace("earlier_looks=", "--earlier-looks "), as_json, report)
 
 

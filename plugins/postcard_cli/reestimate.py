@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 import postcard_core as pc
 from postcard_cli.monitoring_plan import Monitoring
 from postcard_cli.steps import Run
+from postcard_core.toolkit import resolve_component
 
-_OF_THE_SIZE = ("n_max", "power", "alpha", "margin", "alternative", "dropout", "retention")
+_FIRST_OUTCOMES = 20
+_OF_THE_SIZE = ("n_max", "power", "alpha", "margin", "alternative", "dropout")
 
 
-def reestimate_size(run: Run, data: Path, earlier_looks: int) -> pc.ReestimatedSize:
+def reestimate_size(run: Run, data: Path, earlier_looks: int, enrolled: int | None) -> pc.ReestimatedSize:
     plan = run.plan
-    target, sizing = plan.need("target_effect"), plan.pick(_OF_THE_SIZE)
+    estimator = resolve_component(pc.Estimator, plan.values.get("estimator", "glm"))  # type: ignore[type-abstract]
+    target, sizing = plan.need("target_effect"), plan.pick([*_OF_THE_SIZE, *estimator.reestimation_options])
     if sizing.get("alternative") == "two-sided":
         del sizing["alternative"]
     if "monitoring" in plan:
@@ -27,5 +31,32 @@ def reestimate_size(run: Run, data: Path, earlier_looks: int) -> pc.ReestimatedS
     options.pop("by", None)  # the size is for the overall effect
     options.setdefault("estimator", None)  # R's defaults, as in the final analysis
     return pc.reestimate_sample_size(
-        formula, frame, target, share, exposure_indicator=arm, earlier_looks=earlier_looks, **sizing, **options
+        formula,
+        frame,
+        target,
+        share,
+        exposure_indicator=arm,
+        earlier_looks=earlier_looks,
+        enrolled=enrolled,
+        **sizing,
+        **options,
+    )
+
+
+def advice_for_looks(sizes: object, design: pc.SequentialDesign, dropout: float) -> str:
+    """What a plan's interim looks change in the sizes of `postcard plan`."""
+    advice = f"These sizes are for one analysis. For the plan's looks, multiply them by {design.inflation:.4f}."
+    if not isinstance(sizes, pc.TrialPlan):
+        return f"{advice} max_information counts no dropouts."
+    recommended = sizes.recommendation
+    n = math.ceil(design.inflation * recommended.n)
+    advice += f" So plan for {n:,} {recommended.n_counts}"
+    advice += f" and {math.ceil(design.inflation * recommended.events):,} events." if recommended.events else "."
+    if recommended.n_max is None:
+        return advice
+    first = max(math.ceil(design.fractions[0] * n * (1 - dropout)), _FIRST_OUTCOMES)
+    return (
+        f"{advice} Cap that at {math.ceil(design.inflation * recommended.n_max):,}. In place of the rule for one "
+        f"analysis, re-estimate when {first:,} have outcomes, before the first look, and again after each look. Each "
+        "re-estimation gives the next look's time and its max_information."
     )

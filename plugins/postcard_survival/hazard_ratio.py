@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -95,6 +95,7 @@ class HazardRatio(TimeToEvent):
         name="hazard_ratio", description="Hazard ratio", null=1, scale="log", domain=(0, math.inf)
     )
     planning_options: ClassVar[Mapping[str, Any]] = planning.OPTIONS
+    reestimation_options: ClassVar[Collection[str]] = ("accrual", "follow_up", "dropout_hazard")
     stratify: tuple[str, ...] | None = attrs.field(default=None, converter=_column_names)
 
     @property

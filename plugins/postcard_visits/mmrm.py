@@ -48,6 +48,8 @@ class Mmrm(MixedEstimator):
         **dict.fromkeys((*_FROM_THE_MODEL, "sandwich"), _STRATIFIED),
     }
 
+    reestimation_options: ClassVar[Collection[str]] = ("retention",)
+
     by_arm: bool = False
 
     def check_settings(self, settings: Settings) -> None:
@@ -90,7 +92,12 @@ class Mmrm(MixedEstimator):
         )
 
     def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
-        return blinded.of_mmrm(trials, self.position(trials.outcomes), self.shared_terms, plan)
+        unnamed = (
+            f"The size is for visit {self.reported_visit(trials)}, the last that has outcomes so far. Name the final "
+            "analysis's visit with at, since a later one may vary more."
+        )
+        found = blinded.of_mmrm(trials, self.position(trials.outcomes), self.shared_terms, plan)
+        return attrs.evolve(found, cautions=[unnamed] if self.at is None else [])
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         assert isinstance(estimates, VisitEstimates)

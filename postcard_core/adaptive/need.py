@@ -39,12 +39,12 @@ SHARE = 0.75
 APART = 5
 #: Blocks are taken to balance a stratum of at least this many. Smaller ones count as one stratum.
 _BALANCED = 10
-#: The score test may need this share more than Wald's at no charge, since the allowance for noise covers it.
+#: Where the score test needs within this share of what Wald's does, the size is left as it is.
 _SLACK = 0.02
 
 TWO_ARMS = (
-    "Re-estimation and interim looks are for two arms, with the treated arm's probability as exposure_prob. For more "
-    "arms, size each comparison on its own."
+    "Re-estimation and adaptive simulation are for two arms, with the treated arm's probability as a number in "
+    "exposure_prob. With more arms, plan a fixed size."
 )
 UNREACHABLE = (
     "No two arm means average to the pooled mean and give the target effect, as when events are rarer than the "
@@ -108,7 +108,8 @@ class Reestimation:
             allowance = found.noise * (1 + sure * drift) / 4
             size = drift**2 * found.variance * (1 + allowance) / plan.distance**2
             if method.inference.name == "score" and found.means is not None:
-                size = size * np.maximum(self._cost_of_score_test(found.means) - _SLACK, 1)
+                cost = self._cost_of_score_test(found.means)
+                size = size * (cost - np.clip(cost - 1, -_SLACK, _SLACK))
             size = size + critical**2 / 2 + found.coefficients
         reasons = list(found.failures.items())
         if found.means is not None:
@@ -184,17 +185,3 @@ def require_reestimation(spec: Specification) -> None:
     estimator = spec.method.estimator
     if not estimator.supplies("blind_variance"):
         raise estimator.lacks("blind_variance", "have its size re-estimated from blinded data", "Plan a fixed size.")
-
-
-def note_limits(plan: BlindedPlan, size: float, notes: Notes) -> None:
-    """Where the rule is known to miss its power."""
-    if abs(plan.exposure_prob - 0.5) > 0.01:
-        notes.warn(
-            "With unequal arms the size rests on how the variance splits between them, which blinded data cannot show. "
-            "If the smaller arm's outcomes spread more than the family implies, the power falls well short."
-        )
-    if size < 100:
-        notes.add(
-            "Under about 100 participants the rule is rough: it may enrol a sixth too many, or fall two points short "
-            "of the power. Check the design with simulate_adaptive."
-        )

@@ -45,7 +45,7 @@ class ReestimatedSize(SampleSize):
 
     @property
     def next_look(self) -> int | None:
-        """How many participants should have outcomes at the next look, or `None` if this size is final."""
+        """The participants with outcomes, or the `events`, at which to look next. `None` if this size is final."""
         look: int | None = self.assumptions["next_look"]
         return look
 
@@ -58,14 +58,13 @@ class ReestimatedSize(SampleSize):
     @property
     def max_information(self) -> float | None:
         """With a design, the maximum for the next look, in the unit that `monitor` counts for this estimator."""
-        maximum: float | None = self.assumptions.get("max_information")
+        maximum: float | None = self.assumptions["max_information"]
         return maximum
 
     def to_dict(self) -> dict[str, Any]:
         """The sizes, the next look and their record as plain JSON data."""
-        return {
-            name: getattr(self, name) for name in ("needed", "cap_binds", "next_look", "events")
-        } | super().to_dict()
+        names = ("needed", "cap_binds", "next_look", "events", "max_information")
+        return {name: getattr(self, name) for name in names} | super().to_dict()
 
     def report(
         self,
@@ -90,29 +89,34 @@ class ReestimatedSize(SampleSize):
     def _headline(self) -> str:
         given = self.assumptions
         power = f"about {percent(given['power_at_size'])}" if self.cap_binds else level_text(given["power"])
+        if given["follow_up_is_open"]:
+            return (
+                f"Follow participants to {math.ceil(given['events']):,} events, for {level_text(given['power'])} power"
+            )
         enrol = f"Enrol {self.total:,} participants{', the cap,' * self.cap_binds} for {power} power"
-        return enrol if self.events is None else f"{enrol}. The power needs {math.ceil(self.events):,} events"
+        if self.events is None:
+            return enrol
+        return f"{enrol}. {level_text(given['power'])} power needs {math.ceil(self.events):,} events"
 
     def _next_step(self) -> str:
+        given = self.assumptions
         if self.next_look is None:
             return "This size is final. Analyse the trial as planned."
-        when = f"when {self.next_look:,} participants have outcomes"
-        if self.assumptions["inflation"] is None:
+        when = f"at {self.next_look:,} events" if self.events else f"when {self.next_look:,} participants have outcomes"
+        if self.max_information is None:
             return f"Re-estimate once more, with earlier_looks=1, {when}."
-        given = self.assumptions
-        if given["unit"] != "participants":
-            when = f"at {number(given['next_fraction'] * given['max_information'])} ({given['unit']})"
-        return (
-            f"Take look {given['earlier_looks'] + 1} {when}, with {given['max_information']:g} as its max_information."
-        )
+        maximum = f"{self.max_information:g} {given['unit']}"
+        return f"Take look {given['earlier_looks'] + 1} {when}. Its max_information is {maximum}."
 
     def _figures(self) -> dict[str, str]:
         given = self.assumptions
         null = "no effect" if given["margin"] is None else f"{given['margin']:g}"
+        assuming = f", with {level_text(given['dropout'])} dropout" if given["dropout"] else ""
+        if given["follow_up_is_open"]:
+            assuming += ", if nobody is followed longer than so far"
         figures = {
             "So far": f"{given['enrolled']:,} enrolled, {given['with_outcomes']:,} with outcomes",
-            "Needed": number(self.needed, 5)
-            + (f", with {level_text(given['dropout'])} dropout" * bool(given["dropout"])),
+            "Needed": f"{number(self.needed, 5)} participants{assuming}",
             "Cap": "none" if given["n_max"] is None else f"{given['n_max']:,}",
             "Target effect": f"{given['target_effect']:g}, to be shown {given['alternative']} than {null}",
             "Level": f"{given['alpha'] / 2:g}, one-sided",

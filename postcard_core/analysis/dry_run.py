@@ -60,7 +60,7 @@ def dry_run(
         notes.add("The subset's conditions on the arm were passed over.")
     rows = spec.choose_rows(frame, notes)
     if blinded:
-        rows = _with_made_up_arms(rows, spec)
+        rows = with_made_up_arms(rows, spec)
         notes.add(f"The data have no column {spec.arm!r}, so the arms and their strata were not checked.")
 
     score = ready_score(prog_model, spec)
@@ -96,7 +96,7 @@ def dry_run(
     return Summary([heading, Facts(facts), Bullets("Notes", notes.release())])
 
 
-def _with_made_up_arms(rows: Rows, spec: Specification) -> Rows:
+def with_made_up_arms(rows: Rows, spec: Specification) -> Rows:
     if isinstance(spec.exposure_prob, Mapping):
         labels = list(spec.exposure_prob)
     else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -101,6 +101,7 @@ class BlindVariance:
             they have brought so far.
         failures: For each reason why trials gave no variance, a mask of them. A reason names its remedy.
         remarks: For each sentence on what the size assumes, a mask of the trials that it applies to.
+        cautions: Warnings for a user who re-estimates one trial.
     """
 
     variance: Array
@@ -111,3 +112,4 @@ class BlindVariance:
     information: Array | None = None
     failures: Mapping[str, Array] = attrs.field(factory=dict)
     remarks: Mapping[str, Array] = attrs.field(factory=dict)
+    cautions: Sequence[str] = ()

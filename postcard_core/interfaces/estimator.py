@@ -106,6 +106,7 @@ class Estimator(ComponentWithFields, abc.ABC):
         averages_outcome: Whether an arm's estimate is its mean of `outcomes["y"]`. The score test then serves a
             binary outcome, and re-randomisation can test margins and give an interval.
         planning_options: The options of `plan_trial` that its `planning_model` reads, with their defaults.
+        reestimation_options: Those of them that its `blind_variance` reads, if they are given.
     """
 
     kind: ClassVar[str] = "estimator"
@@ -120,6 +121,7 @@ class Estimator(ComponentWithFields, abc.ABC):
     keeps_missing_outcomes: ClassVar[bool] = False
     averages_outcome: ClassVar[bool] = False
     planning_options: ClassVar[Mapping[str, Any]] = {}
+    reestimation_options: ClassVar[Collection[str]] = ()
 
     @property
     def columns(self) -> Sequence[str]:

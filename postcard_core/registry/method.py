@@ -131,7 +131,8 @@ class Method:
     def components(self) -> dict[str, Component]:
         """The components that have an effect, by role."""
         family = {"family": self.settings.family} if "family" in self.estimator.takes else {}
-        return {"estimator": self.estimator, **family, "estimand": self.estimand, "variance": self.settings.variance}
+        estimand = self.estimand._replace(origin=self.estimator.origin) if self.estimator.effect else self.estimand
+        return {"estimator": self.estimator, **family, "estimand": estimand, "variance": self.settings.variance}
 
     @property
     def own_columns(self) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from tests.reference import trials as real
 from tests.visits.populations import long_form
 
 WORKED = pd.read_csv(Path(__file__).with_name("worked.csv"))
+THREE_LOOKS = pc.sequential_design([0.5, 0.75, 1])
 UNEQUAL = pytest.mark.filterwarnings("ignore:With unequal arms")
 DRIFT = special.ndtri(0.975) + special.ndtri(0.9)
 
@@ -193,7 +194,7 @@ def test_a_design_inflates_the_size_and_times_its_looks():
     assert (first.next_look, second.next_look) == (math.ceil(first * 0.5), math.ceil(first * 0.75))
     counts = blinded("poisson").assign(days=365.0)
     rates = size(counts, 0.7, "y ~ offset(log(days))", family="poisson", estimand_fun="rate_ratio", design=design)
-    assert rates.max_information == pytest.approx(365 * float(rates)) and "(follow-up time)" in str(rates)
+    assert rates.max_information == pytest.approx(365 * float(rates)) and "follow-up time" in str(rates)
     with pytest.raises(pc.PostcardError, match="design is for power=0.9"):
         size(design=design, power=0.8)
 
@@ -205,6 +206,8 @@ def test_a_design_inflates_the_size_and_times_its_looks():
         ({"alternative": "less"}, "is not less than"),
         ({"share": "observed"}, "two arms"),
         ({"share": {0: 0.4, 1: 0.3, 2: 0.3}}, "two arms"),
+        ({"subset": "group != 2", "exposure_indicator": "group"}, "condition on the arm"),
+        ({"enrolled": 199}, "enrolled is 199"),
         ({"data_hist": blinded()}, "must be frozen"),
         ({"retention": [1]}, "no option 'retention'"),
         ({"earlier_looks": 2}, "earlier_looks is 2"),
@@ -255,11 +258,13 @@ def test_an_mmrm_is_a_linear_model_until_some_leave():
     y = x[:, None] + steps.cumsum(axis=1)
 
     def mmrm(y, **options):
-        return size(long_form(y, x=x), 0.1, estimator={"name": "mmrm", "visit": "visit"}, participant="id", **options)
+        return size(
+            long_form(y, x=x), 0.1, estimator={"name": "mmrm", "visit": "visit", "at": 2}, participant="id", **options
+        )
 
     whole = mmrm(y)
     assert whole.needed == pytest.approx(size(pd.DataFrame({"y": y[:, 1], "x": x}), 0.1).needed, rel=0.002)
-    sharing = {"estimator": {"name": "mmrm", "visit": "visit", "shared": "x"}, "participant": "id"}
+    sharing = {"estimator": {"name": "mmrm", "visit": "visit", "shared": "x", "at": 2}, "participant": "id"}
     assert size(long_form(y, x=x), 0.1, **sharing).needed == pytest.approx(whole.needed, rel=0.002)
     assert size(long_form(y + np.outer(x, [0, 2]), x=x), 0.1, **sharing).needed > 1.5 * whole.needed
     y[2000:, 1] = np.nan  # half of the variance is then seen in half of the participants
@@ -268,3 +273,46 @@ def test_an_mmrm_is_a_linear_model_until_some_leave():
     assert mmrm(y, design=design).max_information == pytest.approx(design.inflation * whole.needed, rel=0.04)
     pending = mmrm(y, retention=[1, 1])
     assert pending.needed == pytest.approx(whole.needed, rel=0.04) and pending.assumptions["with_outcomes"] == 2000
+
+
+def test_a_strong_risk_ratio_is_sized_for_the_score_test_too():
+    data = pd.DataFrame({"y": 1 * (np.arange(4000) < 442)})  # risks of 17% and 5.1%
+    planned = pc.samplesize_assumed(0.3, estimand_fun="risk_ratio", control_risk=0.17)
+    assert 1 < size(data, 0.3, "y ~ 1", estimand_fun="risk_ratio").needed / planned < 1.08
+
+
+def test_a_hazard_ratio_in_mid_recruitment_is_sized_for_the_whole_follow_up():
+    from postcard_survival import samplesize_logrank
+
+    rng, timing = np.random.default_rng(0), {"accrual": 2, "follow_up": 2}
+    life, followed = rng.exponential(1 / np.repeat([0.3, 0.24], 3000)), rng.uniform(0, 1.5, 6000)
+    data = pd.DataFrame({"time": np.minimum(life, followed), "event": 1 * (life <= followed)})
+    options = {"formula": "Surv(time, event) ~ 1", "estimator": "hazard_ratio"}
+    whole, so_far = size(data, 0.8, **options, **timing), size(data, 0.8, **options)
+    planned = samplesize_logrank(0.8, 0.5, control_hazard=0.3, **timing)
+    assert whole.needed == pytest.approx(planned, rel=0.07) and whole.events == pytest.approx(planned.events, rel=0.015)
+    assert so_far.needed > 2.5 * whole.needed and str(so_far).startswith("Follow participants to 8")
+    early = size(data[::10], 0.8, **options, **timing)
+    assert early.next_look == math.ceil(0.75 * early.events) and f"at {early.next_look} events" in str(early)
+    with pytest.raises(pc.PostcardError, match="unit of the times"):
+        size(data.eval("time = 365 * time"), 0.8, **options, **timing)
+
+
+@pytest.mark.filterwarnings("ignore:.*cap binds")
+@given(st.integers(200, 600), st.sampled_from([0, 0.15]), st.floats(0.3, 1), st.integers(0, 2))
+def test_the_next_look_can_be_reached_and_the_last_one_ends_the_trial(cap, dropout, target, looks):
+    found = size(target=target, n_max=cap, dropout=dropout, design=THREE_LOOKS, earlier_looks=looks)
+    assert 200 <= found.next_look <= max(200, math.ceil(found.total * (1 - dropout))) and found.total <= cap
+    assert looks < 2 or found.next_look >= found.max_information - 1e-9
+
+
+def test_what_the_data_cannot_show_draws_a_warning():
+    visits = long_form(np.random.default_rng(0).normal(size=(100, 2)))
+    mmrm = {"formula": "y ~ 1", "estimator": {"name": "mmrm", "visit": "visit"}, "participant": "id"}
+    with pytest.warns(pc.PostcardWarning) as caught:
+        size(visits, dropout=0.1, **mmrm)
+    assert ["for visit 2" in str(caught[0].message), "counts them twice" in str(caught[1].message)] == [True, True]
+    pending = {"data": visits[:-59].query("id < 60 or visit == 1"), "formula": "y ~ 1", "participant": "id"}
+    with pytest.warns(pc.PostcardWarning, match=f"pass enrolled={pending['data'].id.nunique()}"):
+        size(**pending, subset="visit == 2")
+    assert size(**pending, subset="visit == 2", enrolled=500).total == 500

@@ -172,7 +172,8 @@ def test_subgroups_of_whole_clusters_are_independent():
 
 def test_too_few_shared_clusters_give_no_test():
     rng = np.random.default_rng(0)
-    data = clustered(6, rng).assign(g=lambda rows: np.arange(len(rows)) % 6)
+    data = pd.DataFrame({"site": np.arange(72) // 12, "g": np.arange(72) % 6, "y": rng.normal(size=72)})
+    data = data.assign(arm=data.site % 2)
     with quietly():
         result = pc.analyze("y ~ arm", "arm", "observed", data, by="g", estimator=CLUSTER_MEANS)
     assert np.isnan(only(result)["p_value"]) and "too few clusters" in only(result)["note"]

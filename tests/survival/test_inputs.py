@@ -174,3 +174,7 @@ def test_an_adam_file_from_a_plan_to_a_report(tmp_path, monkeypatch):
     analysed, report = run("analyze")
     expected = fit(TRIAL, outcome="Surv(days, event)", own={"stratify": "site"})
     assert analysed["estimate"] == pytest.approx(expected.estimate) and "log-rank" in report
+
+
+def test_the_hazard_ratio_is_credited_to_its_estimator():
+    assert fit(make()).provenance["components"]["estimand"]["distribution"] == "postcard-core"
