@@ -19,6 +19,19 @@ from tests.pages import ROOT, blocks, write_files
 pytestmark = pytest.mark.xdist_group("installed")
 EXAMPLES = sorted((ROOT / "plugins" / "examples").iterdir())
 FIRST_EXAMPLE = next(text for language, _, text in blocks(ROOT / "README.md") if language == "python")
+OUR_ESTIMATORS = {
+    *("glm", "standardized_rate", "hazard_ratio", "survival", "rmst", "cumulative_incidence", "mmrm"),
+    *("doubly_robust", "conditional_mean", "mann_whitney", "cluster", "mantel_haenszel", "cross_fit"),
+}
+EVERY_ESTIMATOR = """
+import numpy as np, postcard_core as pc
+from postcard_core.toolkit import resolve_component
+for name in pc.list_plugins().query("kind == 'estimator'").name:
+    example = resolve_component(pc.Estimator, name).example(200, np.random.default_rng(0))
+    estimator = {"name": name, **example.estimator_options}
+    assert pc.analyze(example.formula, "arm", 0.5, example.data, estimator=estimator, **example.options).std_error > 0
+    print(name)
+"""
 
 
 def run(*command, cwd):
@@ -63,6 +76,7 @@ def test_the_wheel_holds_its_packages_and_runs_the_first_example(scratch):
     }
     printed = scratch.run("-c", FIRST_EXAMPLE + "print(pc.__file__)")
     assert "Marginal effect" in printed and str(scratch.folder) in printed
+    assert set(scratch.run("-c", EVERY_ESTIMATOR).split()) == {*OUR_ESTIMATORS, "net_benefit"}
     assert "vaccine_efficacy" in run(scratch.python.with_name("postcard"), "plugins", cwd=scratch.folder)
 
 
@@ -77,6 +91,7 @@ def test_installing_from_a_git_url(tmp_path):
     scratch = Scratch(tmp_path)
     scratch.install(f"git+{(tmp_path / 'copy').as_uri()}")
     assert "Marginal effect" in scratch.run("-c", FIRST_EXAMPLE)
+    assert set(scratch.run("-c", EVERY_ESTIMATOR).split()) == OUR_ESTIMATORS
 
 
 def test_the_heavy_libraries_load_on_first_use(scratch):

@@ -176,8 +176,6 @@ def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, not
         cap = in_whole_arms(max(HEADROOM * usual, rows[0][f"{column}_high"] or 0, fixed))
         cautions = _cautions(share, n * (1 - dropout), is_raised=n > smallest)
     notes.extend(cautions)
-    if _UNEQUAL in cautions and method.is_named:  # a call with R's defaults stays as silent as R
-        notes.warn(_UNEQUAL)
 
     def events_with(total: int) -> int | None:
         is_event_driven = method.estimator.effect is not None and "events" in best

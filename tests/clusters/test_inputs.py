@@ -35,7 +35,7 @@ def test_the_column_and_the_average_must_be_chosen(estimator, message):
 
 
 def test_the_option_of_other_tools_points_to_the_estimator():
-    with pytest.raises(pc.PostcardError, match='Use estimator={"name": "cluster"'):
+    with pytest.raises(pc.PostcardError, match='use estimator={"name": "cluster"'):
         pc.analyze("y ~ arm", "arm", 0.5, DATA, cluster="cluster")
 
 

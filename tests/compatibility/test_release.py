@@ -1,4 +1,4 @@
-"""All that release 0.1.0 offered is still there. `surface.py` wrote its record, which is never rewritten."""
+"""All that a release offered is still there. `surface.py` wrote the records, which are never rewritten."""
 
 import importlib
 import json
@@ -8,7 +8,14 @@ import pytest
 from tests.compatibility.surface import surface
 from tests.pages import ROOT
 
-RELEASED = json.loads((ROOT / "tests" / "formats" / "release-0.1.0.json").read_text(encoding="utf-8"))
+RELEASES = {
+    path.stem: json.loads(path.read_text("utf-8")) for path in sorted(ROOT.glob("tests/formats/release-*.json"))
+}
+
+
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return RELEASES[request.param]
 
 
 @pytest.fixture(scope="module")
@@ -47,9 +54,9 @@ def test_a_changed_signature_is_seen(new, faults):
     assert breaks(["a positional_or_keyword", "b keyword_only 1"], new) == faults
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_name_keeps_its_signature_and_members(name, today):
-    old, new = RELEASED["names"][name], today["names"][name]
+@pytest.mark.parametrize(("release", "name"), [(key, name) for key in RELEASES for name in RELEASES[key]["names"]])
+def test_a_name_keeps_its_signature_and_members(release, name, today):
+    old, new = RELEASES[release]["names"][name], today["names"][name]
     if old["call"] is not None:
         assert breaks(old["call"], new["call"] or []) == []
     assert [member for member in old["members"] if member not in new["members"]] == []
@@ -58,27 +65,27 @@ def test_a_name_keeps_its_signature_and_members(name, today):
         assert breaks(parameters or [], new["members"][member] or []) == [], member
 
 
-def test_every_former_path_leads_to_todays_objects():
+def test_every_former_path_leads_to_todays_objects(released):
     public = {}
-    for name in RELEASED["names"]:
+    for name in released["names"]:
         module, _, bare = name.rpartition(".")
         value = getattr(importlib.import_module(module), bare)
         public[id(value)] = value
-    for path, names in RELEASED["paths"].items():
+    for path, names in released["paths"].items():
         module = importlib.import_module(path)
         assert [name for name in names if id(getattr(module, name, None)) not in public] == [], path
 
 
-def test_hooks_and_components(today):
-    assert RELEASED["hooks"].items() <= today["hooks"].items()
-    assert set(RELEASED["components"]) <= set(today["components"])
+def test_hooks_and_components(released, today):
+    assert released["hooks"].items() <= today["hooks"].items()
+    assert set(released["components"]) <= set(today["components"])
 
 
-def test_commands_and_plan_keys(today):
-    for command, flags in RELEASED["commands"].items():
+def test_commands_and_plan_keys(released, today):
+    for command, flags in released["commands"].items():
         now = today["commands"][command]
         assert flags.items() <= now.items(), command
         assert [flag for flag, (required, _) in now.items() if required and flag not in flags] == []
-    for key, kinds in RELEASED["plan_keys"].items():
+    for key, kinds in released["plan_keys"].items():
         assert set(kinds) <= set(today["plan_keys"][key]), key
-    assert set(RELEASED["read_keys"]) <= set(today["read_keys"])
+    assert set(released["read_keys"]) <= set(today["read_keys"])

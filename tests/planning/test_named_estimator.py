@@ -37,7 +37,7 @@ def test_a_ratio_of_means_is_planned_on_the_log_scale():
 
 
 def test_its_simulation_is_of_the_tested_side():
-    with pytest.warns(pc.PostcardWarning, match="unequal"), pytest.warns(match="under 10 expected events"):
+    with pytest.warns(pc.PostcardWarning, match="under 10 expected events"):
         plan = pc.plan_trial("y ~ 1", HISTORY, 3, 2 / 3, estimator="glm", simulate=1000, **RATIO)
     rows = plan.simulation
     assert (rows.nominal_level == 0.025).all() and (rows.type_1_error < 0.025 + 3 * rows.type_1_error_mcse).all()

@@ -111,8 +111,7 @@ def test_the_cap_keeps_the_power_of_a_useless_score_where_the_unadjusted_size_do
 
 def test_unequal_arms_and_small_trials_are_flagged(plan):
     assert plan.recommendation.cautions == ()
-    with pytest.warns(pc.PostcardWarning, match="arms are unequal"):
-        planned(share=2 / 3)
+    assert "arms are unequal" in str(planned(share=2 / 3).recommendation)
     released = planned(share=2 / 3, estimator=None)
     assert noted(released, "arms are unequal") and str(released).count("arms are unequal") == 1
     assert "under 100 participants" in str(planned(0.9).recommendation)

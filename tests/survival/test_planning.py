@@ -16,8 +16,6 @@ from tests.conftest import same
 from tests.survival import naive
 from tests.survival.trials import estimator, fit, make, quietly
 
-pytestmark = pytest.mark.filterwarnings("ignore:The arms are unequal")
-
 HISTORY = make(1200, 1).query("arm == 0").drop(columns="arm")
 #: An exponential curve with hazard 0.5, free of sampling error.
 EXPONENTIAL = pd.DataFrame({"time": stats.expon.ppf((np.arange(1000) + 0.5) / 1000, scale=2), "event": 1})
