@@ -21,7 +21,7 @@ docs: .venv/dev
 fuzz: .venv/dev
 	POSTCARD_FUZZ=50 $(BIN)/python -m pytest -q -n auto tests/fuzz
 
-# The comparisons need Rscript with R's earth, nlme and estimatr, and that for survival needs lifelines.
+# The comparisons need Rscript with R's earth, nlme, estimatr and rpact, and that for survival needs lifelines.
 benchmarks: .venv/dev
 	for name in analysis planning simulation reading mars library survival visits clusters ordinal_and_strata sequential adaptive; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
@@ -36,6 +36,9 @@ calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.clusters
 	$(BIN)/python -m tests.calibration.subgroups
 	$(BIN)/python -m tests.calibration.adaptive
+	$(BIN)/python -m tests.calibration.assumed
+	$(BIN)/python -m tests.calibration.recommendation
+	$(BIN)/python -m tests.calibration.run page
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

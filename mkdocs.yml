@@ -27,38 +27,43 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Using it:
-      - analysis.md
+  - one-trial.md
+  - How do I design the trial?:
+      - planning.md
+      - power-curves.md
+      - prognostic-scores.md
       - choosing.md
+      - simulation.md
+  - Do we go on?:
+      - reestimation.md
+      - interim-looks.md
+  - Did the treatment work?:
+      - analysis.md
       - examples.md
       - survival.md
       - visits.md
       - ordinal.md
-      - sparse-strata.md
       - clusters.md
-      - subgroups.md
-      - prognostic-scores.md
+      - sparse-strata.md
       - cross-fitting.md
-      - planning.md
-      - power-curves.md
-      - simulation.md
-      - interim-looks.md
+      - subgroups.md
+  - How do I work from files?:
       - command-line.md
       - trial-exports.md
       - data-files.md
-      - coming-from-r.md
-  - Evidence:
+  - Can I trust the numbers?:
       - methods.md
       - validation.md
       - calibration.md
       - calibration-survival.md
       - calibration-visits.md
       - performance.md
-  - Extending it:
+  - How do I extend it?:
       - plugin-tutorial.md
       - plugins.md
       - architecture.md
   - Reference:
       - api.md
+      - coming-from-r.md
       - model-format.md
       - upgrading.md

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from tests.calibration.overview import overview_rows
+
 METHODS = ("small_sample", "influence", "ye", "sandwich", "cv", "bootstrap")
 LOWEST, HIGHEST = 0.015, 0.03
 
@@ -57,6 +59,21 @@ def figure(level, path):
     picture.supxlabel("Intervals wholly above the truth (%)", fontsize="medium")
     picture.supylabel("Intervals wholly below the truth (%)", fontsize="medium")
     picture.savefig(path, dpi=100)
+
+
+def overview_section(docs):
+    header = ["Estimator", "Cells", "n", "Median tail", f"Cells with a tail over {HIGHEST:.1%}", "Highest tail"]
+    return f"""## Every estimator
+
+These are the cells with each estimator's default variance and test. They include tiny trials and designs that were
+built to break it, so follow the link to see which miss, and whether the analysis warns there. Trials per cell vary,
+and for `cluster`, n counts clusters. [Subgroups](subgroups.md#does-it-hold-its-level),
+[interim looks](interim-looks.md#does-it-hold-the-level) and
+[re-estimation](reestimation.md#does-it-keep-the-power-and-the-level) have their own cells. The rest of this page is
+about `glm` and `standardized_rate`.
+
+{markdown(header, overview_rows(docs, HIGHEST))}
+"""
 
 
 def designs_section(tails):
@@ -205,6 +222,7 @@ At {trials:,} trials a cell, its Monte Carlo error is {100 * np.sqrt(0.025 * 0.9
 """
     sections = [
         introduction,
+        overview_section(docs),
         designs_section(tables["tails"]),
         gain_section(tables["gain"]),
         variance_section(tables["level"], trials),
