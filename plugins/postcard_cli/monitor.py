@@ -26,6 +26,8 @@ def take_look(run: Run, data: Path, path: Path, final: bool | None) -> pc.Look:
         past = record["looks"] if record else []
         options = monitoring.options(len(past) + 1)
         whole = run.analyse(data)
+        if isinstance(whole, pc.SubgroupAnalysis):
+            run.inputs.note("A look is at the overall effect alone. The subgroups of by are for the final analysis.")
         fit = _one_contrast(whole.overall if isinstance(whole, pc.SubgroupAnalysis) else whole, run.plan)
         side = monitoring.side(fit)
         look = monitoring.design.monitor([fit], earlier=record, final=bool(final), alternative=side, **options)

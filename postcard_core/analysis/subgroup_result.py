@@ -63,6 +63,13 @@ class SubgroupAnalysis(Displayed):
         )
         return cls(overall=overall, notes=notes.release(quiet=True), comparisons=tuple(comparisons), provenance=record)
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            hint = f" Use .overall.{name}, or that of one .subgroup(...)."
+            is_elsewhere = not name.startswith("_") and hasattr(Analysis, name)
+            raise AttributeError(f"An analysis by subgroups has no {name!r}.{hint * is_elsewhere}")
+
     @property
     def by(self) -> tuple[str, ...]:
         """The columns that give the subgroups."""

@@ -16,7 +16,7 @@ from postcard_core.data.columns import Labels
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.contrast import Effects, Pair, contrast
 from postcard_core.inference.findings import find_effects
-from postcard_core.inference.interaction import FTest, can_be_compared, correlated_test, independent_test
+from postcard_core.inference.interaction import FTest, as_risks, can_be_compared, correlated_test, independent_test
 from postcard_core.inference.rerandomization import RerandomizedEffects
 from postcard_core.inference.score import ScoreEffects
 from postcard_core.interfaces.estimates import Estimates
@@ -109,8 +109,9 @@ class Comparison:
         if math.isnan(figures[-1]):
             return Interaction(0, note="The subgroups share too few clusters for their covariance. Merge subgroups.")
         absent = ", ".join(part.subgroup.name for part in self.parts if part not in found)
-        needs = "an estimate that survives the loss of any one cluster" if self.shares_clusters else "a finite estimate"
-        note = f"It leaves out {absent}, for want of {needs}." if absent else ""
+        needs = "that survives the loss of any one cluster" if self.shares_clusters else "with a standard error"
+        risk = "That can hide an interaction, since an extreme effect is one cause of it."
+        note = f"It leaves out {absent}, for want of an estimate {needs}. {risk}" if absent else ""
         statistic, df, df_denominator, p_value = figures
         return Interaction(len(found), statistic, df, df_denominator, p_value, method, note)
 
@@ -120,7 +121,10 @@ def _comparable(part: Part, pair: Pair) -> Effects | None:
         effects = part.effects(pair)
     except PostcardError:
         return None
-    if isinstance(effects, RerandomizedEffects):  # which tests no effect, and not a common one
+    assert part.fit is not None
+    if risks := as_risks(part.fit._estimates, part.fit._trials, part.subgroup.spec.method, pair):
+        effects = risks.of_trial(0)
+    elif isinstance(effects, RerandomizedEffects):  # which tests no effect, and not a common one
         effects = effects.usual
     return effects if can_be_compared(effects)[0] else None
 

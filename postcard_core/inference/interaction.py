@@ -9,13 +9,18 @@ import numpy as np
 from scipy import special
 
 from postcard_core.arrays import Array
-from postcard_core.inference.contrast import Effects
-from postcard_core.inference.measure import DIFFERENCE, RATIO, bisect
-from postcard_core.inference.score import ScoreEffects, binomial_variance, null_risks
+from postcard_core.data.trial import Trials
+from postcard_core.inference.contrast import Effects, Pair
+from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect
+from postcard_core.inference.score import ScoreEffects, binomial_variance, null_risks, score_effects
+from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
+from postcard_core.registry.method import Method
 
 #: The logarithm of a common ratio is sought this far.
 _FAR = 25.0
 _STEPS = 50
+_RISK_DIFFERENCE = Measure(Estimand(name="risk_difference", fun="psi1 - psi0"), DIFFERENCE, of_risks=True)
 
 
 @attrs.frozen(eq=False)
@@ -31,6 +36,27 @@ class FTest:
         is_large = self.df_denominator > 1e9
         by_f = special.fdtrc(self.df, np.where(is_large, 1, self.df_denominator), self.statistic)
         return np.asarray(np.where(is_large, special.chdtrc(self.df, self.df * self.statistic), by_f))
+
+
+def as_risks(estimates: Estimates, trials: Trials, method: Method, pair: Pair) -> ScoreEffects | None:
+    """A contrast in the form that the score test takes, `(B, 1)`, if it compares two risks.
+
+    That test serves whatever the analysis's own inference is. Wald's variance of a risk shrinks as the risk nears 0 or
+    1, so as a weight it favours the very subgroups that chance has made extreme.
+    """
+    if isinstance(estimates, ArmEstimates):
+        measure = Measure.of(method.estimand, of_risks=True) if method.is_binary else None
+        return None if measure is None else score_effects(estimates, trials, measure, [pair])
+    assert isinstance(estimates, PairEstimates)
+    if estimates.risks is None or estimates.design_effects is None:
+        return None
+    arm, reference = pair
+    means = np.repeat(estimates.risks[:, reference, arm, None], trials.n_arms, axis=-1)
+    means[:, arm] = estimates.risks[:, arm, reference]
+    unit = np.broadcast_to(np.eye(trials.n_arms), estimates.values.shape)
+    found = score_effects(ArmEstimates(means=means, covariance=unit), trials, _RISK_DIFFERENCE, [pair])
+    each_arm = found.unadjusted * estimates.design_effects[:, arm, reference, None, None]
+    return attrs.evolve(found, risk_cov=np.concatenate([each_arm, np.zeros_like(each_arm[:, :1])], axis=1))
 
 
 def can_be_compared(effects: Effects) -> Array:

@@ -356,5 +356,8 @@ def plot_forest(fits: Mapping[str, Inference], level: float = 0.95, *, ax: Any =
 def checked_effects(effects: Effects) -> Effects:
     """Contrasts with the reference are checked at fitting. Other pairs may still be undefined."""
     if effects.lacks_estimate().any() or effects.lacks_variance().any():
-        raise PostcardError("The estimand or its variance is undefined for that pair of arms. Use a difference.")
+        raise PostcardError(
+            "The estimand or its variance is undefined for that pair of arms. Use a difference. If it is one, analyse "
+            "the two arms alone to see the cause."
+        )
     return effects

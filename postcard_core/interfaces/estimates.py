@@ -106,9 +106,14 @@ class PairEstimates(Estimates):
         df: Degrees of freedom, as one number or for each pair.
         statistics: The estimator's own test statistics for no effect, if they are not Wald's. With them, a value may
             be infinite and its variance NaN: the result is then the test alone.
+        risks: If the effects are differences of two risks, the first arm's risk in each pair. With `design_effects`,
+            subgroups are compared by a score test, since Wald's rejects far too often where they are small.
+        design_effects: The variance of each such difference over that of the two arms' crude risks.
     """
 
     values: Array
     variances: Array
     df: float | Array = math.inf
     statistics: Array | None = None
+    risks: Array | None = None
+    design_effects: Array | None = None

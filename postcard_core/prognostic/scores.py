@@ -111,7 +111,8 @@ class PrognosticScore(Displayed, Portable):
         if wrong_scale or ((inside <= low) | (inside >= high)).any():
             raise PostcardError(
                 f"Many prognostic scores are outside ({low:g}, {high:g}), the range of a {family.name} mean. Give "
-                "them on the outcome's scale, not the link's, or put the column in the formula as a covariate."
+                "them on the outcome's scale, not the link's, or use the column as a covariate if the estimator "
+                "takes any."
             )
         note_moved(scores[known], inside[known], notes)
         return np.asarray(family.link.link(inside))

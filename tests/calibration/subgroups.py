@@ -17,7 +17,7 @@ from postcard_core.analysis.specification import specify
 from postcard_core.data.allocation import minimise, rank_within
 from postcard_core.errors import Notes
 from postcard_core.inference.findings import find_effects
-from postcard_core.inference.interaction import can_be_compared, independent_test
+from postcard_core.inference.interaction import as_risks, can_be_compared, independent_test
 from tests.subgroups.trials import CLUSTER_MEANS, clustered, quietly
 
 TRIALS, AT_ONCE, ONE_BY_ONE = 10_000, 500, 1500
@@ -44,7 +44,7 @@ def binary(treated_risk, lowest=0.2):
     def draw(arm, place, rng):
         x, control = rng.uniform(-1, 1, len(arm)), lowest * (2 - place)
         risk = np.where(arm, treated_risk(control), control) * (1 + 0.6 * x)
-        return pd.DataFrame({"arm": arm, "x": x, "y": 1 * (rng.random(len(arm)) < risk)})
+        return pd.DataFrame({"arm": arm, "x": x, "site": 1 * (x > 0), "y": 1 * (rng.random(len(arm)) < risk)})
 
     return draw
 
@@ -55,6 +55,28 @@ def times(arm, place, rng):
     life = -special.log_ndtr(0.6 * x + 0.8 * noise) / (0.7**arm * (1 - 0.5 * place))
     seen = rng.uniform(0.5, 2.5, len(arm))
     return pd.DataFrame({"arm": arm, "x": x, "time": np.minimum(life, seen), "event": 1 * (life <= seen)})
+
+
+def alive(arm, place, rng):
+    """Treatment adds 0.1 to the share that is alive at time 1."""
+    x, noise = rng.normal(size=(2, len(arm)))
+    life = special.log_ndtr(0.6 * x + 0.8 * noise) / np.log(0.5 + 0.2 * place + 0.1 * arm)
+    seen = rng.uniform(0.5, 3.5, len(arm))
+    return pd.DataFrame({"arm": arm, "x": x, "time": np.minimum(life, seen), "event": 1 * (life <= seen)})
+
+
+def graded(arm, place, rng):
+    """Five levels, of which the covariate explains more in the later subgroups."""
+    (x, noise), slope = rng.normal(size=(2, len(arm))), 0.3 + 0.4 * place
+    latent = 0.5 * arm + slope * x + np.sqrt(1 - slope**2) * noise
+    return pd.DataFrame({"arm": arm, "x": x, "y": np.digitize(latent, [-1, -0.2, 0.4, 1.2])})
+
+
+def counts(arm, place, rng):
+    """Overdispersed, with a rate ratio of 0.7."""
+    x = rng.normal(size=len(arm))
+    rate = (1 + 2 * place) * 0.7**arm * np.exp(0.4 * x) * rng.gamma(2, 0.5, len(arm))
+    return pd.DataFrame({"arm": arm, "x": x, "y": rng.poisson(rate)})
 
 
 def visits(arm, place, rng):
@@ -81,6 +103,11 @@ ENDPOINTS = {
     "Odds ratio": (binary(lambda p: 0.6 * p / (1 - 0.4 * p)), PLAIN, "glm", risks("odds_ratio")),
     "Hazard ratio": (times, "Surv(time, event) ~ arm + x", "hazard_ratio", {}),
     "MMRM": (visits, PLAIN, MMRM, {"participant": "id"}),
+    "Rate ratio": (counts, PLAIN, "glm", {"family": "poisson", "estimand_fun": "rate_ratio"}),
+    "Risk difference, Wald's": (binary(lambda p: p - 0.08), PLAIN, "glm", risks("ate") | {"inference": "wald"}),
+    "`mantel_haenszel`": (binary(lambda p: p - 0.08), "y ~ arm", {"name": "mantel_haenszel", "stratify": "site"}, {}),
+    "`mann_whitney`": (graded, PLAIN, "mann_whitney", {}),
+    "`survival`": (alive, "Surv(time, event) ~ arm + x", {"name": "survival", "tau": 1}, {}),
 }
 
 
@@ -92,9 +119,9 @@ def analysed(endpoint, share, data, count):
     spec = spec.for_outcomes(trial.cohort.outcomes, notes)
     trials = assemble(spec, trial.cohort.as_trials(count), trial.arms, None, notes, lost_rows=False)
     findings = find_effects(trials, spec.method)
-    return findings.effects, can_be_compared(findings.effects) & ~np.isin(range(count), list(findings.failures))[
-        :, None
-    ]
+    with np.errstate(all="ignore"):
+        effects = as_risks(findings.estimates, trials, spec.method, (1, 0)) or findings.effects
+    return effects, can_be_compared(effects) & ~np.isin(range(count), list(findings.failures))[:, None]
 
 
 def draw(endpoint, split, count, rng):

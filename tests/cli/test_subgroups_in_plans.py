@@ -41,3 +41,10 @@ def test_by_does_not_change_the_overall_result_of_a_plan_without_an_estimator():
 
 def test_a_measurement_is_refused():
     assert "different numbers" in postcard('by = "age"', code=1).output
+
+
+def test_a_look_says_that_it_leaves_the_subgroups_out():
+    looks = "[monitoring]\nfractions = [0.5, 1]\nmax_information = 600\n"
+    Path("plan.toml").write_text(f'{PLAN}estimator = "glm"\nby = "sex"\ntarget_effect = 1\n{looks}')
+    result = CliRunner().invoke(main, "monitor plan.toml --data trial.csv --interim", catch_exceptions=False)
+    assert result.exit_code == 0 and "overall effect alone" in result.output

@@ -83,7 +83,11 @@ def test_every_pair_of_three_arms():
             data, lambda d: np.column_stack([d.w, *(d.x * (d.arm == a) for a in range(3))]), pair=row[1:3]
         )
         assert [row.estimate, row.std_error] == pytest.approx([theta, error], rel=1e-8)
-    assert fit.details["Win odds"].arm.tolist() == [1, 2]
+    odds, chances = fit.details["Win odds"], fit.to_frame(pairs=[(1, 0), (2, 0), (2, 1)])
+    assert odds[["arm", "reference"]].equals(chances[["arm", "reference"]])
+    assert (odds.win + odds.tie / 2).tolist() == pytest.approx(chances.estimate)
+    assert (odds.win + odds.tie + odds.loss).tolist() == pytest.approx([1, 1, 1])
+    assert odds.low_95.tolist() == pytest.approx(chances.conf_low / (1 - chances.conf_low))
 
 
 def test_two_levels_give_half_the_logistic_risk_difference():

@@ -96,6 +96,18 @@ def test_each_pair_of_three_arms_is_compared_on_its_own_rows():
         same(fit.contrast(arm, reference), analyze(data[data.arm.isin([arm, reference])], reference=reference))
 
 
+def test_a_pair_without_the_reference_has_its_tables_and_warnings():
+    """The two treated arms meet at one site of twelve."""
+    data = draw(900)
+    data["arm"] *= np.where(data.site == 0, 1 + (data.x > 0), 1 + data.site % 2)
+    pair = data[data.arm > 0]
+    fit, alone = quietly(data, reference=0), quietly(pair, reference=1)
+    for title, table in fit.details.items():
+        own = table.query("arm == 2 and reference == 1").reset_index(drop=True)
+        pd.testing.assert_frame_equal(own, alone.details[title])
+    assert noted(fit, "If you compare arm 2 with 1, strata that lack an arm hold over a tenth")
+
+
 def test_strata_that_lack_an_arm_are_counted():
     data = pd.concat([DATA, pd.DataFrame({"y": [1, 0, 1], "arm": [1, 1, 0], "site": [50, 50, 51]})])
     fit = analyze(data, variance="sato")

@@ -201,3 +201,44 @@ def test_the_calibration_runs_the_test_that_analyze_does(endpoint):
 def test_the_level_holds_in_small_subgroups():
     level, below, above, _ = calibration.cell("Mean difference", "30 + 30", trials=4000)
     assert 0.04 < level < 0.06 and max(below, above) < 0.033
+
+
+@pytest.mark.parametrize("endpoint", ["`mantel_haenszel`", "Risk difference, Wald's"])
+def test_risks_in_many_small_subgroups_do_not_reject_too_often(endpoint):
+    """Weights from each subgroup's own Wald variance rejected 17% and 8% here."""
+    assert calibration.cell(endpoint, "8 of 20", trials=3000)[0] < 0.06
+
+
+@pytest.mark.parametrize("estimand", ["ate", "psi1 / psi0"])
+def test_risks_get_the_score_test_under_walds_inference_too(estimand):
+    options = {"by": "site", "family": "binomial", "estimand_fun": estimand}
+    with quietly():
+        wald, score = (pc.analyze("event ~ arm + x", "arm", 0.5, DATA, **options, inference=i) for i in ("wald", None))
+    assert only(wald) == only(score) and only(wald)["method"] == "score"
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
+def test_mantel_haenszel_in_one_stratum_gives_pearsons_statistic():
+    """With Mantel and Haenszel's factor `(n - 1) / n`, which three subgroups of 50 share."""
+    data, estimator = DATA.groupby("site").head(50).assign(all=1), {"name": "mantel_haenszel", "stratify": "all"}
+    with quietly():
+        result = pc.analyze("event ~ arm", "arm", 0.5, data, by="site", estimator=estimator)
+    cells = data.groupby(["site", "arm"]).event.agg(["mean", "size"]).reset_index()
+    family = sm.families.Binomial(sm.families.links.Identity())
+    model = smf.glm("mean ~ site + arm", cells, family=family, var_weights=cells["size"])
+    pearson = model.fit(tol=1e-13, maxiter=1000).pearson_chi2
+    assert 2 * only(result)["statistic"] == pytest.approx(pearson * 49 / 50, rel=1e-4)
+
+
+def test_leaving_out_the_most_extreme_subgroup_is_said_to_hide_an_interaction():
+    data = DATA.assign(y=DATA.y + 100 * DATA.arm * (DATA.site == "north"))
+    with quietly():
+        note = only(pc.analyze("y ~ arm", "arm", 0.5, data, by="site", estimator="mann_whitney"))["note"]
+    assert "leaves out site = north" in note and "can hide an interaction" in note
+
+
+def test_what_belongs_to_one_analysis_is_pointed_to():
+    result = pc.analyze("y ~ arm", "arm", 0.5, DATA, by="sex")
+    with pytest.raises(AttributeError, match=r"overall\.unadjusted"):
+        result.unadjusted()
+    assert not hasattr(result, "no_such_thing")

@@ -102,10 +102,8 @@ def check_columns(trials: Trials, settings: Settings, notes: Notes) -> None:
 def note_trial(trials: Trials, clusters: Clusters, fit: Fit, settings: Settings, notes: Notes) -> None:
     counts = clusters.count_by_arm(trials.arm, trials.n_arms)[0]
     by_arm = ", ".join(f"{count:,} in arm {arm!r}" for count, arm in zip(counts, trials.arm_labels, strict=True))
-    notes.add(
-        f"There are {len(clusters):,} clusters of {clusters.sizes.min():,} to {clusters.sizes.max():,} participants: "
-        f"{by_arm}."
-    )
+    sizes = " to ".join(f"{size:,}" for size in sorted({clusters.sizes.min(), clusters.sizes.max()}))
+    notes.add(f"There are {len(clusters):,} clusters of {sizes} participant{'s' * (sizes != '1')}: {by_arm}.")
     if len(clusters) == trials.n:
         notes.warn("Every cluster has one participant. Check that cluster names the groups that were randomised.")
     if fit.separated[0] and not fit.at_bound.any():

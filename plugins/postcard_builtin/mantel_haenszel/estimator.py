@@ -43,17 +43,18 @@ _VARIANCES = {
 #: A variance that misses more than this share draws a warning. A tenth takes a level of 5% to 6.3%.
 _MOST_MISSED = 0.1
 _NO_STRATUM = (
-    "No stratum holds both arms, so they cannot be compared. Use fewer columns in stratify, cut those that are "
-    "quantities into groups, and check that none follows the arm."
+    "No stratum holds both arms of a pair, so they cannot be compared. Use fewer columns in stratify, cut those that "
+    "are quantities into groups, and check that none follows the arm."
 )
 _CONSTANT = (
-    "The outcome varies in no stratum that holds both arms. Check the event's coding, and that no column of stratify "
-    "follows the outcome."
+    "The outcome varies in no stratum that holds both arms of a pair. Check the event's coding, and that no column of "
+    "stratify follows the outcome."
 )
 _NEGATIVE = (
-    'The variance is zero or negative, as can happen in very small strata. Use variance="sato" or fewer strata, and '
-    "check that the outcome is not a copy of the arm."
+    'The variance is zero or negative for a pair of arms, as can happen in very small strata. Use variance="sato" or '
+    "fewer strata, and check that the outcome is not a copy of the arm."
 )
+_MANY_LOST = "Strata that lack an arm hold over a tenth of the participants, and add nothing. Use fewer strata."
 _SMALL_CELLS = (
     "Many strata have only one or a few participants in an arm, and this variance misses their noise, so the test "
     'rejects too often. Use variance="sato", or fewer strata.'
@@ -123,8 +124,9 @@ class MantelHaenszel(pc.Estimator):
 
     def _takes_no(self, names: Iterable[str]) -> pc.PostcardError:
         return pc.PostcardError(
-            f"The estimator {self.name!r} takes no covariates and no prognostic score, but was given {quoted(names)}. "
-            'Keep only the arm in the formula, and name the others in stratify. To adjust by a model, use "glm".'
+            f"The estimator {self.name!r} takes no covariates and no prognostic score, but its model has "
+            f"{quoted(names)}. Keep only the arm in the formula, and name the others in stratify. To adjust by a "
+            'model, use "glm".'
         )
 
     def _check_terms(self, trials: Trials) -> None:
@@ -140,7 +142,7 @@ class MantelHaenszel(pc.Estimator):
     def estimate(self, trials: Trials, settings: Settings) -> PairEstimates:
         self._check_terms(trials)
         (sizes, events), k, method = _counts(trials), trials.n_arms, settings.variance.name
-        values, variances = np.full((2, len(trials), k, k), np.nan)
+        values, variances, risks, design_effects = np.full((4, len(trials), k, k), np.nan)
         reasons = _NO_STRATUM, _CONSTANT, _NEGATIVE, _SMALL_CELLS, _FEW_EVENTS
         applies = np.zeros((len(reasons), len(trials)), dtype=bool)
 
@@ -149,15 +151,24 @@ class MantelHaenszel(pc.Estimator):
             variance = tables.variance(method)
             values[:, arm, reference], values[:, reference, arm] = tables.difference, -tables.difference
             variances[:, arm, reference] = variances[:, reference, arm] = variance
+            risks[:, reference, arm], risks[:, arm, reference] = tables.weighted_risks
+            design_effects[:, arm, reference] = design_effects[:, reference, arm] = tables.design_effect()
             if reference == 0:  # other pairs fail only when they are asked for
                 faults = np.isnan([tables.difference, tables.cmh_statistic(), variance])
                 applies |= [*faults, tables.share_missed(method) > _MOST_MISSED, tables.fewest_expected() < FEW_EVENTS]
         masks = list(zip(reasons, applies, strict=True))
-        return PairEstimates(values=values, variances=variances, failures=dict(masks[:3]), cautions=dict(masks[3:]))
+        return PairEstimates(
+            values=values,
+            variances=variances,
+            risks=risks,
+            design_effects=design_effects,
+            failures=dict(masks[:3]),
+            cautions=dict(masks[3:]),
+        )
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         self._check_terms(trials)
-        for tables in _against_reference(trials):
+        for tables in _against_reference(trials).values():
             if not tables.weights.any():
                 raise pc.PostcardError(_NO_STRATUM)
             if tables.share_missed(settings.variance.name)[0] > _MOST_MISSED:
@@ -166,6 +177,7 @@ class MantelHaenszel(pc.Estimator):
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         _note_strata(trials, notes)
+        _note_other_pairs(trials, settings.variance.name, notes)
 
     def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
         """The outcome, which a plan reads even though it has no score to learn."""
@@ -201,18 +213,23 @@ class MantelHaenszel(pc.Estimator):
         arms, comparisons, strata = trials.arm_labels, [], []
         present = np.flatnonzero(np.bincount(trials.outcomes["stratum"][0]))
         names = np.array(trials.outcomes.labels["stratum"], dtype=object)[present]
-        for arm, tables in zip(arms[1:], _against_reference(trials), strict=True):
+        for (arm, reference), tables in _by_pair(trials).items():
             (n0, n1), (e0, e1) = tables.sizes[:, 0].astype(int), tables.events[:, 0].astype(int)
-            weights, (p0, p1) = tables.weights[0], tables.risks[:, 0]
+            weights, (p0, p1), pair = (
+                tables.weights[0],
+                tables.risks[:, 0],
+                {"arm": arms[arm], "reference": arms[reference]},
+            )
+            with np.errstate(all="ignore"):  # two arms other than the reference may share no stratum
+                (risk0, risk1), statistic = tables.weighted_risks[:, 0], tables.cmh_statistic()[0]
+                shares = {"difference": np.where(weights > 0, p1 - p0, np.nan), "weight": weights / weights.sum()}
             comparisons.append(
-                {"arm": arm, "reference": arms[0], "strata": np.count_nonzero(weights)}
-                | {"left_out": int((n0 + n1)[weights == 0].sum())}
-                | {"risk": weights @ p1 / weights.sum(), "reference_risk": weights @ p0 / weights.sum()}
-                | {"cmh_p_value": 2 * special.ndtr(-abs(tables.cmh_statistic()[0]))}
+                pair
+                | {"strata": np.count_nonzero(weights), "left_out": int(tables.left_out()[0])}
+                | {"risk": risk1, "reference_risk": risk0, "cmh_p_value": 2 * special.ndtr(-abs(statistic))}
             )
             counts = {"n": n1, "events": e1, "reference_n": n0, "reference_events": e0}
-            shares = {"difference": np.where(weights > 0, p1 - p0, np.nan), "weight": weights / weights.sum()}
-            strata.append(pd.DataFrame({"arm": arm, "stratum": names, **counts, **shares}))
+            strata.append(pd.DataFrame({**pair, "stratum": names, **counts, **shares})[n0 + n1 > 0])
         return {"Comparisons": pd.DataFrame(comparisons), "Strata": pd.concat(strata, ignore_index=True)}
 
     def describe(self, trials: Trials, settings: Settings) -> str:
@@ -234,20 +251,42 @@ def _counts(trials: Trials) -> tuple[Array, Array]:
     return tally(trials.arm, stratum, shape).swapaxes(0, 1), tally(trials.arm, stratum, shape, trials.y).swapaxes(0, 1)
 
 
-def _against_reference(trials: Trials) -> list[Tables]:
+def _by_pair(trials: Trials) -> dict[tuple[int, int], Tables]:
+    """For each arm and each earlier one. Those against the reference come first."""
     sizes, events = _counts(trials)
-    return [Tables(sizes[[0, arm]], events[[0, arm]]) for arm in range(1, trials.n_arms)]
+    pairs = itertools.combinations(range(trials.n_arms), 2)
+    return {(arm, other): Tables(sizes[[other, arm]], events[[other, arm]]) for other, arm in pairs}
+
+
+def _against_reference(trials: Trials) -> dict[int, Tables]:
+    return {arm: tables for (arm, other), tables in _by_pair(trials).items() if other == 0}
+
+
+def _note_other_pairs(trials: Trials, variance: str, notes: Notes) -> None:
+    """Pairs without the reference can be asked for at any time, so their doubts are raised now."""
+    arms, doubts = trials.arm_labels, dict[str, list[str]]()
+    for (arm, other), tables in _by_pair(trials).items():
+        with np.errstate(all="ignore"):
+            applies = {
+                _MANY_LOST: tables.left_out()[0] > tables.sizes.sum() / 10,
+                _SMALL_CELLS: tables.share_missed(variance)[0] > _MOST_MISSED,
+                _FEW_EVENTS: tables.fewest_expected()[0] < FEW_EVENTS,
+            }
+        for doubt in filter(applies.get, applies) if other else ():
+            doubts.setdefault(doubt, []).append(f"arm {arms[arm]!r} with {arms[other]!r}")
+    for doubt, pairs in doubts.items():
+        notes.warn(f"If you compare {' or '.join(pairs)}, {doubt[0].lower()}{doubt[1:]}")
 
 
 def _note_strata(trials: Trials, notes: Notes) -> None:
     if trials.layout.strata_rule:
         notes.add("That pooling is of the randomisation's strata alone. Those of stratify are never pooled.")
-    for arm, tables in zip(trials.arm_labels[1:], _against_reference(trials), strict=True):
+    for arm, tables in _against_reference(trials).items():
         sizes = tables.sizes.sum(axis=0)[0].astype(int)
         lost = sizes[(tables.weights[0] == 0) & (sizes > 0)]
         if len(lost):
             say = notes.warn if lost.sum() > sizes.sum() / 10 else notes.add
-            pair = f" of arm {arm!r} with the reference" * (trials.n_arms > 2)
+            pair = f" of arm {trials.arm_labels[arm]!r} with the reference" * (trials.n_arms > 2)
             say(
                 f"{len(lost):,} of the {np.count_nonzero(sizes):,} strata, with {lost.sum():,} of the {sizes.sum():,} "
                 f"participants, lack an arm, and add nothing to the comparison{pair}. Fewer strata would use them."

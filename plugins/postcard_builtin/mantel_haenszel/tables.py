@@ -38,6 +38,11 @@ class Tables:
     def difference(self) -> Array:
         return np.asarray(np.vecdot(self.weights, self.risks[1] - self.risks[0]) / self.weights.sum(axis=-1))
 
+    @functools.cached_property
+    def weighted_risks(self) -> Array:
+        """Each arm's risk under the strata's weights, `(2, B)`."""
+        return np.asarray(np.vecdot(self.weights, self.risks) / self.weights.sum(axis=-1))
+
     def variance(self, name: str) -> Array:
         """By one of the four methods, `(B,)`. It is NaN unless it is positive by more than rounding error."""
         terms = {"ate": self._ate, "mgr": self._mgr, "gr": self._gr, "sato": self._sato}[name]()
@@ -78,6 +83,10 @@ class Tables:
         parts = self.weights**2 / sizes
         return np.asarray((parts * missed).sum(axis=(0, -1)) / parts.sum(axis=(0, -1)))
 
+    def left_out(self) -> Array:
+        """The participants in strata that lack an arm, `(B,)`."""
+        return np.asarray((self.sizes * (self.weights == 0)).sum(axis=(0, -1)))
+
     def fewest_expected(self) -> Array:
         """With no effect, the fewest events or non-events that an arm would expect in the strata that count."""
         sizes, events = ((part * (self.weights > 0)).sum(axis=-1) for part in (self.sizes, self.events))
@@ -86,6 +95,15 @@ class Tables:
 
     def cmh_statistic(self) -> Array:
         """The normal statistic of Mantel and Haenszel (1959), given each table's margins and with no correction."""
+        return np.asarray(self.difference / np.sqrt(self._null_variance()))
+
+    def design_effect(self) -> Array:
+        """The variance with no effect, over the binomial one without strata. It is far steadier than those above."""
+        sizes = self.sizes.sum(axis=-1)
+        risk = self.events.sum(axis=(0, -1)) / sizes.sum(axis=0)
+        return np.asarray(self._null_variance() / (risk * (1 - risk) * (1 / sizes).sum(axis=0)))
+
+    def _null_variance(self) -> Array:
         n, events = self.totals, self.events.sum(axis=0)
         variance = np.vecdot(self.weights, events * (n - events) / (n * np.maximum(n - 1, 1)))
-        return np.asarray(self.difference * self.weights.sum(axis=-1) / np.sqrt(variance))
+        return np.asarray(variance / self.weights.sum(axis=-1) ** 2)

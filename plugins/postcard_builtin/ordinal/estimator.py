@@ -42,7 +42,7 @@ _INESTIMABLE = (
     "with a site that lacks an arm. Merge rare levels, or drop the term."
 )
 _NO_OVERLAP = (
-    "Every outcome of one arm is better than every outcome of the other, so the estimate is 0 or 1 and has no "
+    "Every outcome of one arm is better than every outcome of another, so their estimate is 0 or 1 and has no "
     "standard error. Check that the outcome is not a copy of the arm. If it is right, use an exact test."
 )
 _NO_FIT = "The logistic model of the cuts did not converge. Use fewer covariates, or transform those with outliers."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,13 +20,15 @@ _MOST_BARS = 12
 
 
 def win_odds(estimates: Estimates, probabilities: Array, trials: Trials, settings: Settings) -> pd.DataFrame:
-    """Each arm against the reference: the chances of a win, a tie and a loss, and the odds with 95% limits."""
-    effects = wald_contrasts(estimates, settings.estimand, [(arm, 0) for arm in range(1, trials.n_arms)]).of_trial(0)
-    ties, (low, high) = probabilities[1:] @ probabilities[0], effects.limits(0.95)
+    """Each pair of arms: the chances of a win, a tie and a loss, and the odds. Their limits are always at 95%."""
+    pairs = [(arm, other) for other, arm in itertools.combinations(range(trials.n_arms), 2)]
+    effects, (arms, others) = wald_contrasts(estimates, settings.estimand, pairs).of_trial(0), np.transpose(pairs)
+    ties, (low, high) = np.vecdot(probabilities[arms], probabilities[others]), effects.limits(0.95)
     chances = {"win": effects.estimate - ties / 2, "tie": ties, "loss": special.expit(-effects.value) - ties / 2}
-    odds = {"win_odds": np.exp(effects.value), "conf_low": np.exp(low), "conf_high": np.exp(high)}
+    odds = {"win_odds": np.exp(effects.value), "low_95": np.exp(low), "high_95": np.exp(high)}
     chances = {name: np.maximum(chance, 0) for name, chance in chances.items()}
-    return pd.DataFrame({"arm": trials.arm_labels[1:], "reference": trials.arm_labels[0], **chances, **odds})
+    labels = {"arm": [trials.arm_labels[a] for a in arms], "reference": [trials.arm_labels[a] for a in others]}
+    return pd.DataFrame({**labels, **chances, **odds})
 
 
 def distributions(counts: Array, probabilities: Array, trials: Trials, better: str) -> pd.DataFrame:
