@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -141,13 +141,12 @@ class MantelHaenszel(pc.Estimator):
 
     def estimate(self, trials: Trials, settings: Settings) -> PairEstimates:
         self._check_terms(trials)
-        (sizes, events), k, method = _counts(trials), trials.n_arms, settings.variance.name
+        k, method = trials.n_arms, settings.variance.name
         values, variances, risks, design_effects = np.full((4, len(trials), k, k), np.nan)
         reasons = _NO_STRATUM, _CONSTANT, _NEGATIVE, _SMALL_CELLS, _FEW_EVENTS
         applies = np.zeros((len(reasons), len(trials)), dtype=bool)
 
-        for reference, arm in itertools.combinations(range(k), 2):
-            tables = Tables(sizes[[reference, arm]], events[[reference, arm]])
+        for (arm, reference), tables in _by_pair(trials):
             variance = tables.variance(method)
             values[:, arm, reference], values[:, reference, arm] = tables.difference, -tables.difference
             variances[:, arm, reference] = variances[:, reference, arm] = variance
@@ -168,16 +167,18 @@ class MantelHaenszel(pc.Estimator):
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         self._check_terms(trials)
-        for tables in _against_reference(trials).values():
+        compared = _against_reference(dict(_by_pair(trials)))
+        for tables in compared.values():
             if not tables.weights.any():
                 raise pc.PostcardError(_NO_STRATUM)
             if tables.share_missed(settings.variance.name)[0] > _MOST_MISSED:
                 notes.warn(_SMALL_CELLS)
-        _note_strata(trials, notes)
+        _note_strata(trials, compared, notes)
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
-        _note_strata(trials, notes)
-        _note_other_pairs(trials, settings.variance.name, notes)
+        pairs = dict(_by_pair(trials))
+        _note_strata(trials, _against_reference(pairs), notes)
+        _note_other_pairs(trials, pairs, settings.variance.name, notes)
 
     def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
         """The outcome, which a plan reads even though it has no score to learn."""
@@ -213,13 +214,10 @@ class MantelHaenszel(pc.Estimator):
         arms, comparisons, strata = trials.arm_labels, [], []
         present = np.flatnonzero(np.bincount(trials.outcomes["stratum"][0]))
         names = np.array(trials.outcomes.labels["stratum"], dtype=object)[present]
-        for (arm, reference), tables in _by_pair(trials).items():
+        for (arm, reference), tables in _by_pair(trials):
             (n0, n1), (e0, e1) = tables.sizes[:, 0].astype(int), tables.events[:, 0].astype(int)
-            weights, (p0, p1), pair = (
-                tables.weights[0],
-                tables.risks[:, 0],
-                {"arm": arms[arm], "reference": arms[reference]},
-            )
+            weights, (p0, p1) = tables.weights[0], tables.risks[:, 0]
+            pair = {"arm": arms[arm], "reference": arms[reference]}
             with np.errstate(all="ignore"):  # two arms other than the reference may share no stratum
                 (risk0, risk1), statistic = tables.weighted_risks[:, 0], tables.cmh_statistic()[0]
                 shares = {"difference": np.where(weights > 0, p1 - p0, np.nan), "weight": weights / weights.sum()}
@@ -251,41 +249,48 @@ def _counts(trials: Trials) -> tuple[Array, Array]:
     return tally(trials.arm, stratum, shape).swapaxes(0, 1), tally(trials.arm, stratum, shape, trials.y).swapaxes(0, 1)
 
 
-def _by_pair(trials: Trials) -> dict[tuple[int, int], Tables]:
-    """For each arm and each earlier one. Those against the reference come first."""
+def _by_pair(trials: Trials) -> Iterator[tuple[tuple[int, int], Tables]]:
+    """Each arm with each earlier one, and their tables. Those against the reference come first."""
     sizes, events = _counts(trials)
-    pairs = itertools.combinations(range(trials.n_arms), 2)
-    return {(arm, other): Tables(sizes[[other, arm]], events[[other, arm]]) for other, arm in pairs}
+    for other, arm in itertools.combinations(range(trials.n_arms), 2):
+        yield (arm, other), Tables(sizes[[other, arm]], events[[other, arm]])
 
 
-def _against_reference(trials: Trials) -> dict[int, Tables]:
-    return {arm: tables for (arm, other), tables in _by_pair(trials).items() if other == 0}
+def _against_reference(pairs: Mapping[tuple[int, int], Tables]) -> dict[int, Tables]:
+    return {arm: tables for (arm, other), tables in pairs.items() if other == 0}
 
 
-def _note_other_pairs(trials: Trials, variance: str, notes: Notes) -> None:
+def _loses_many(tables: Tables) -> bool:
+    """Whether, in one trial, over a tenth of the participants are in strata that lack an arm."""
+    return bool(tables.left_out()[0] > tables.sizes.sum() / 10)
+
+
+def _note_other_pairs(trials: Trials, pairs: Mapping[tuple[int, int], Tables], variance: str, notes: Notes) -> None:
     """Pairs without the reference can be asked for at any time, so their doubts are raised now."""
     arms, doubts = trials.arm_labels, dict[str, list[str]]()
-    for (arm, other), tables in _by_pair(trials).items():
+    for (arm, other), tables in pairs.items():
+        if other == 0:
+            continue
         with np.errstate(all="ignore"):
             applies = {
-                _MANY_LOST: tables.left_out()[0] > tables.sizes.sum() / 10,
+                _MANY_LOST: _loses_many(tables),
                 _SMALL_CELLS: tables.share_missed(variance)[0] > _MOST_MISSED,
                 _FEW_EVENTS: tables.fewest_expected()[0] < FEW_EVENTS,
             }
-        for doubt in filter(applies.get, applies) if other else ():
+        for doubt in filter(applies.get, applies):
             doubts.setdefault(doubt, []).append(f"arm {arms[arm]!r} with {arms[other]!r}")
-    for doubt, pairs in doubts.items():
-        notes.warn(f"If you compare {' or '.join(pairs)}, {doubt[0].lower()}{doubt[1:]}")
+    for doubt, named in doubts.items():
+        notes.warn(f"If you compare {' or '.join(named)}, {doubt[0].lower()}{doubt[1:]}")
 
 
-def _note_strata(trials: Trials, notes: Notes) -> None:
+def _note_strata(trials: Trials, compared: Mapping[int, Tables], notes: Notes) -> None:
     if trials.layout.strata_rule:
         notes.add("That pooling is of the randomisation's strata alone. Those of stratify are never pooled.")
-    for arm, tables in _against_reference(trials).items():
+    for arm, tables in compared.items():
         sizes = tables.sizes.sum(axis=0)[0].astype(int)
         lost = sizes[(tables.weights[0] == 0) & (sizes > 0)]
         if len(lost):
-            say = notes.warn if lost.sum() > sizes.sum() / 10 else notes.add
+            say = notes.warn if _loses_many(tables) else notes.add
             pair = f" of arm {trials.arm_labels[arm]!r} with the reference" * (trials.n_arms > 2)
             say(
                 f"{len(lost):,} of the {np.count_nonzero(sizes):,} strata, with {lost.sum():,} of the {sizes.sum():,} "

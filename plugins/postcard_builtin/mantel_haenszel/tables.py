@@ -95,14 +95,15 @@ class Tables:
 
     def cmh_statistic(self) -> Array:
         """The normal statistic of Mantel and Haenszel (1959), given each table's margins and with no correction."""
-        return np.asarray(self.difference / np.sqrt(self._null_variance()))
+        return np.asarray(self.difference / np.sqrt(self._null_variance))
 
     def design_effect(self) -> Array:
         """The variance with no effect, over the binomial one without strata. It is far steadier than those above."""
         sizes = self.sizes.sum(axis=-1)
         risk = self.events.sum(axis=(0, -1)) / sizes.sum(axis=0)
-        return np.asarray(self._null_variance() / (risk * (1 - risk) * (1 / sizes).sum(axis=0)))
+        return np.asarray(self._null_variance / (risk * (1 - risk) * (1 / sizes).sum(axis=0)))
 
+    @functools.cached_property
     def _null_variance(self) -> Array:
         n, events = self.totals, self.events.sum(axis=0)
         variance = np.vecdot(self.weights, events * (n - events) / (n * np.maximum(n - 1, 1)))
