@@ -19,6 +19,7 @@ from postcard_core.glm.estimator import GlmEstimator
 from postcard_core.glm.regression import fit_glm, fit_glms
 from postcard_core.inference.contrast import contrast as wald_contrasts
 from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
+from postcard_core.interfaces.details import Details, PlannedTest
 from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
 from postcard_core.interfaces.estimator import Example, Settings, Target
@@ -41,6 +42,7 @@ __all__ = [
     "BlindVariance",
     "BlindedPlan",
     "ColumnUses",
+    "Details",
     "Effect",
     "Estimates",
     "Example",
@@ -50,6 +52,7 @@ __all__ = [
     "OutcomeRange",
     "Outcomes",
     "PairEstimates",
+    "PlannedTest",
     "PlannedTrial",
     "PlanningModel",
     "PlanningOptions",

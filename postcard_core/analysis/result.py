@@ -31,6 +31,7 @@ from postcard_core.glm.working_model import WorkingModel
 from postcard_core.inference.contrast import Effects, Pair, against_reference, contrast, single_means
 from postcard_core.inference.findings import Findings, compare, find_effects
 from postcard_core.inference.result import Inference, checked_effects, plot_forest
+from postcard_core.interfaces.details import Details, PlannedTest
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.family import Family
@@ -58,7 +59,7 @@ class Analysis(Inference):
     _estimates: Estimates
     _against_reference: Effects
     _working_model: WorkingModel | None
-    _details: Mapping[str, pd.DataFrame]
+    _details: Details
     _other_effects: dict[tuple[Pair, ...], Effects] = attrs.field(factory=dict)
 
     @classmethod
@@ -77,6 +78,7 @@ class Analysis(Inference):
         estimator, settings = spec.method.estimator, spec.method.settings
         review(findings, trials, spec, flow, outcome_range, notes)
         estimates = findings.estimates
+        details = estimator.details(estimates, trials, settings)
         return cls(
             estimand=settings.estimand,
             n=trials.n,
@@ -92,7 +94,7 @@ class Analysis(Inference):
             estimates=estimates.without_working(),
             against_reference=findings.effects.of_trial(0),
             working_model=WorkingModel.of(estimates.fit) if isinstance(estimates, GlmEstimates) else None,
-            details=estimator.details(estimates, trials, settings),
+            details=details if isinstance(details, Details) else Details(details),
         )
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
@@ -132,8 +134,15 @@ class Analysis(Inference):
 
     @property
     def details(self) -> Mapping[str, pd.DataFrame]:
-        """The estimator's own tables, by title."""
-        return MappingProxyType({title: table.copy() for title, table in self._details.items()})
+        """The estimator's own tables, by title, with 95% intervals and two-sided tests of no effect."""
+        return self.details_for()
+
+    def details_for(self, level: float = 0.95, **test: Any) -> Mapping[str, pd.DataFrame]:
+        """The same tables for another level, margin, side or pairs. The arguments are those of `to_frame`."""
+        planned = self._planned(level, **test)
+        is_default = planned == PlannedTest.default(len(self._arms))
+        tables = self._details if is_default else self._details.following(planned)
+        return MappingProxyType({title: table.copy() for title, table in tables.items()})
 
     @property
     def arm_sizes(self) -> pd.Series:
@@ -221,18 +230,22 @@ class Analysis(Inference):
         if self._working_model is not None:
             own["coef"] = self.coef.to_dict()
         own |= {"excluded": self.excluded, "left_out": self.left_out}
-        own["details"] = {title: json_rows(table) for title, table in self._details.items()}
+        own["details"] = {title: json_rows(table) for title, table in self.details_for(level, **test).items()}
         return super().to_dict(level, **test) | plain_dict(own)
 
     def plot(self, level: float = 0.95, *, ax: Any = None, **test: Any) -> Figure:
         """The estimator's own figure if it has one, and otherwise a forest plot. `test` is as for `to_frame`."""
         if not self.estimator.supplies("draw"):
             return super().plot(level, ax=ax, **test)
-        checks.refuse_unused("the estimator's own figure", level=None if level == 0.95 else level, **test)
+        if self._details.for_test is None:
+            checks.refuse_unused("the estimator's own figure", level=None if level == 0.95 else level, **test)
+        return self._own_figure(self.details_for(level, **test), ax)
+
+    def _own_figure(self, details: Mapping[str, pd.DataFrame], ax: Any = None) -> Figure:
         from postcard_core.display.figures import canvas
 
         figure, (axes,) = canvas(7, 4.5, ax)
-        self.estimator.draw(self.details, axes)
+        self.estimator.draw(details, axes)
         return figure
 
     def _arms_table(self, level: float) -> Grid:
@@ -256,7 +269,7 @@ class Analysis(Inference):
                 blocks.append(Facts({f"Derivative in psi{d[1]}": f"{funs[d]} ({how})" for d, how in funs.how.items()}))
             if self._working_model:
                 blocks.append(Grid(["GLM term", "Coefficient"], [[term, number(b)] for term, b in self.coef.items()]))
-            for title, table in self._details.items():
+            for title, table in self.details_for(level, **test).items():
                 blocks += [Heading(title), *table_blocks(table)]
         return [*blocks, Bullets("Notes", self.notes)]
 
@@ -302,9 +315,11 @@ class Analysis(Inference):
             first_heading, *result, figure=(forest, "Forest plot of the estimates and intervals in the tables")
         )
         page.notes(notes)
+        details = self.details_for(level, **test)
         if self.estimator.supplies("draw"):
-            page.section("Figure", figure=(self.plot(), f"The figure of the estimator {self.estimator.name}"))
-        for heading, table in self._details.items():
+            figure = self._own_figure(details), f"The figure of the estimator {self.estimator.name}"
+            page.section("Figure", figure=figure)
+        for heading, table in details.items():
             page.section(heading, *table_blocks(table))
         page.section("Gain over the unadjusted analysis", *gain)
         if self.prog and record.score:

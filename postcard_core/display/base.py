@@ -98,7 +98,8 @@ def table_blocks(table: pd.DataFrame, most: int = 40) -> list[Block]:
 
     rows = [[cell(value) for value in row.values()] for row in table.head(most).to_dict("records")]
     rest = [f"These are the first {most} of {len(table):,} rows."] if len(table) > most else []
-    return [Grid([str(name) for name in table.columns], rows), *rest]
+    caption = [str(table.attrs["caption"])] if "caption" in table.attrs else []
+    return [Grid([str(name) for name in table.columns], rows), *rest, *caption]
 
 
 def as_text(blocks: Iterable[Block]) -> str:

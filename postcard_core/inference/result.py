@@ -16,8 +16,9 @@ from postcard_core import checks
 from postcard_core.data.arms import Arms, find_label
 from postcard_core.display.base import Displayed, Grid, beside, level_text, number, p_value
 from postcard_core.errors import PostcardError, warn
-from postcard_core.inference.contrast import Effects, OwnTestEffects, Pair
-from postcard_core.inference.multiplicity import adjusted
+from postcard_core.inference.contrast import ALTERNATIVES, Effects, OwnTestEffects, Pair
+from postcard_core.inference.multiplicity import METHODS, adjusted
+from postcard_core.interfaces.details import PlannedTest
 from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.scale import LOG, Scale
@@ -210,6 +211,27 @@ class Inference(Displayed, abc.ABC):
         if not (np.iterable(pairs) and len(pairs) and all(np.shape(pair) == (2,) for pair in pairs)):
             raise PostcardError(f'pairs is {pairs!r}, but must be "all" or a list of (arm, reference) pairs.')
         return list(dict.fromkeys(self._pair(*pair) for pair in pairs))
+
+    def _planned(
+        self,
+        level: float = 0.95,
+        *,
+        pairs: Sequence[Sequence[Any]] | str | None = None,
+        margin: float | None = None,
+        alternative: str = "two-sided",
+        adjust: str | None = None,
+    ) -> PlannedTest:
+        """The arguments of `to_frame`, checked."""
+        if margin is not None:
+            margin = checks.number("margin", margin)
+            self.estimand.require_reachable("margin", margin, self._outcome_range.possible, self._scale)
+        return PlannedTest(
+            level=checks.number("level", level, 0, 1),
+            margin=margin,
+            alternative=checks.choice("alternative", alternative, ALTERNATIVES),
+            pairs=tuple(self._chosen(pairs)),
+            adjust=None if adjust is None else checks.choice("adjust", adjust, METHODS),
+        )
 
     def to_frame(
         self,

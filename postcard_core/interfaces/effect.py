@@ -22,15 +22,20 @@ class Effect(Estimand):
         null: Its value where the arms do not differ.
         scale: `"natural"`, `"log"` or `"logit"`, the scale of its tests and intervals.
         domain: The range of its values.
+        better: `"higher"` or `"lower"` if its own definition says which values favour an arm, as that of a chance of
+            doing better does. A test that points the other way is then questioned.
     """
 
     null: float
+    better: str | None = attrs.field(default=None, repr=False)
     fun: Source = attrs.field(default="psi1", init=False, repr=False)
     deriv0: Source | None = attrs.field(default="0", init=False, repr=False)
     deriv1: Source | None = attrs.field(default="1", init=False, repr=False)
 
     def validate(self) -> None:
         checks.choice("scale", self.scale or "natural", ("natural", "log", "logit"))
+        if self.better is not None:
+            checks.choice("better", self.better, ("higher", "lower"))
 
     @property
     def text(self) -> str:

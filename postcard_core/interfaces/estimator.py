@@ -200,7 +200,10 @@ class Estimator(ComponentWithFields, abc.ABC):
         """For one analysis: add notes and warnings, or raise an error that is more particular than its `failures`."""
 
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
-        """For one analysis: the tables of `fit.details`, by title. The report shows them."""
+        """For one analysis: the tables of `fit.details`, by title. The report shows them.
+
+        Return `Details` if any holds an interval or a p-value, so that it can follow the planned test.
+        """
         return {}
 
     def draw(self, details: Mapping[str, pd.DataFrame], axes: Any) -> None:
