@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import attrs
 import pandas as pd
 
 import postcard_core as pc
-from postcard_cli import value_labels
+from postcard_cli.frames import read_frames
 from postcard_cli.joining import Named, join
 from postcard_cli.plan_file import Plan
-from postcard_cli.readers import Table, read_table
+from postcard_cli.readers import OpenTable, open_table
 from postcard_cli.readers.cells import listing
+from postcard_cli.value_labels import Naming
 from postcard_core.toolkit import ColumnUses, column_uses
+
+#: For each role, the plan's keys for its file and for the one that is joined to it.
+_FILE_KEYS = {"Data": (None, "join"), "History": ("data_hist", "join_hist")}
+_LAYOUT = ("sheet", "header_row", "delimiter")
 
 
 @attrs.frozen
@@ -62,70 +70,76 @@ class Inputs:
 
         The library looks among those others for an identifier that repeats.
         """
+        own_key, second_key = _FILE_KEYS[role]
         if second is None:
-            return self._frame(self._table(role, path, needs), needs)
+            (data,) = self._typed([self._open(role, path, needs, own_key)], needs)
+            return data.frame
         key, used = self.plan.names("participant"), (*needs.required, *needs.optional)
         if not key:
             raise pc.PostcardError('To join a second file, the plan needs the key, as in participant = "USUBJID".')
         either = Needs(needs.uses, key, tuple(name for name in used if name not in key))
-        tables = self._table(role, path, either), self._table(f"{role}, joined", second, either)
-        if absent := [name for name in needs.required if all(name not in table.frame for table in tables)]:
+        files = (
+            self._open(role, path, either, own_key),
+            self._open_joined(f"{role}, joined", second, either, second_key),
+        )
+        if absent := [name for name in needs.required if all(name not in file.columns for file in files)]:
             raise pc.PostcardError(
                 f"Neither {path.name} nor {second.name} has a column {listing(map(repr, absent))}. Their columns are "
-                f"{listing(dict.fromkeys(name for table in tables for name in table.names), 80)}. Correct the plan."
+                f"{listing(dict.fromkeys(name for file in files for name in file.names), 80)}. Correct the plan."
             )
-        data, subjects = (self._frame(table, needs) for table in tables)
-        joined = join(Named(path.name, data), Named(second.name, subjects), key, used)
+        data, subjects = self._typed(files, needs)
+        used = (*files[0].columns, *files[1].columns)
+        joined = join(data, subjects, key, used, needs.uses.after_baseline)
         for text in joined.notes:
             self.note(text)
         for text in joined.warnings:
             self.warn(text)
         return joined.frame
 
-    def _table(self, role: str, path: Path, needs: Needs) -> Table:
+    def _open(self, role: str, path: Path, needs: Needs, key: str | None, **changes: Any) -> OpenTable:
+        """The cells of a file. `key` is the plan's name for it, and `changes` are reading options to leave out."""
         groupings = [
             name
-            for key in ("exposure_indicator", "strata", "participant", "groups", "by")
-            for name in self.plan.names(key)
+            for setting in ("exposure_indicator", "strata", "participant", "groups", "by")
+            for name in self.plan.names(setting)
         ]
-        table = read_table(
+        file = open_table(
             path,
             needs.required,
             optional=needs.optional,
             keep_others=needs.uses.takes_others,
-            options=self.plan.read,
+            options=attrs.evolve(self.plan.reading(key), **changes),
+            section=key,
             categories=[*needs.uses.categories, *needs.uses.quoted, *groupings, *self.plan.estimator_columns],
             dates=needs.uses.computed,
+            spelt=Naming.of(self.plan, needs.uses).values,
             glance=True,
         )
-        self.say(f"Read {len(table.frame):,} rows from {path.name}.")
-        for note in table.notes:
-            self.say(f"  {note}")
+        self.say(f"Read {len(file):,} rows from {path.name}.")
         self.cite(role, path)
-        self.notes += [f"{path.name}: {note}" for note in table.notes]
-        return table
+        return file
 
-    def _frame(self, table: Table, needs: Needs) -> pd.DataFrame:
-        frame = table.frame.astype({name: "category" for name in table.frame if self.plan.read.is_text(name)})
-        for name, labels in table.labels.items():
-            frame[name] = value_labels.with_labels(frame[name], labels, self._named_values(name, needs))
-            if frame[name].dtype.kind != "f":
-                self.note(f"The plan names {name!r} by its value labels, so those were used in place of the codes.")
-            elif name == self.plan.values.get("exposure_indicator"):
-                self.warn(value_labels.question_reference(name, labels, self.plan.values.get("reference")))
-            elif name == self._outcome and "event" not in self.plan:
-                self.warn(value_labels.question_event(name, labels))
-        return pd.concat([frame, table.others], axis=1) if table.others.shape[1] else frame
+    def _open_joined(self, role: str, path: Path, needs: Needs, key: str) -> OpenTable:
+        """The layout that [read] gives for the data holds for the joined file only as far as it fits."""
+        own = self.plan.values.get("read", {}).get(key, {})
+        inherited = [name for name in _LAYOUT if getattr(self.plan.read, name) is not None and name not in own]
+        for count in range(len(inherited)):
+            for unfit in itertools.combinations(inherited, count):
+                with contextlib.suppress(pc.PostcardError):
+                    return self._open_without(unfit, role, path, needs, key)
+        return self._open_without(inherited, role, path, needs, key)
 
-    @property
-    def _outcome(self) -> str | None:
-        return column_uses([self.plan.values["formula"]]).named[0] if "formula" in self.plan else None
+    def _open_without(self, unfit: Sequence[str], role: str, path: Path, needs: Needs, key: str) -> OpenTable:
+        file = self._open(role, path, needs, key, **dict.fromkeys(unfit))
+        if unfit:
+            self.note(f"{path.name} was read without {listing(unfit)} of [read], which does not fit it.")
+        return file
 
-    def _named_values(self, column: str, needs: Needs) -> Sequence[object]:
-        """The values of a column that the plan spells out."""
-        values: list[object] = list(needs.uses.quoted.get(column, ()))
-        if column == self.plan.values.get("exposure_indicator"):
-            values.append(self.plan.values.get("reference"))
-        if column == self._outcome:
-            values.append(self.plan.values.get("event"))
-        return values
+    def _typed(self, files: Sequence[OpenTable], needs: Needs) -> list[Named]:
+        typed = read_frames(files, self.plan, needs.uses)
+        for name, text in typed.notes:
+            self.notes.append(f"{name}: {text}" if name else text)
+            self.say(f"  {self.notes[-1] if len(files) > 1 else text}")
+        for text in typed.warnings:
+            self.warn(text)
+        return typed.files

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 import postcard_core as pc
+from postcard_cli.agreement import as_texts, compare
 from postcard_cli.readers.cells import fold, listing
+from postcard_cli.readers.raw import Flags, Integers
 
 
 @attrs.frozen(eq=False)
 class Named:
-    """A file's name and its columns."""
+    """A file's name and its columns. `judged` marks the rows that the subset may keep: no other is refused."""
 
     name: str
     frame: pd.DataFrame
+    judged: Flags = attrs.field(default=attrs.Factory(lambda self: np.ones(len(self.frame), bool), takes_self=True))
 
 
 @attrs.frozen(eq=False)
@@ -27,22 +30,38 @@ class Joined:
     warnings: list[str]
 
 
-def join(data: Named, subjects: Named, key: Sequence[str], used: Collection[str]) -> Joined:
-    """`data` with the further columns of `subjects`. A `used` column that both have must agree."""
-    ours, theirs = _keys(data, subjects, key)
+def match_rows(data: pd.DataFrame, subjects: pd.DataFrame, key: Sequence[str]) -> Integers:
+    """For each row of `data`, the position of its participant's first row in `subjects`, or -1."""
+    (ours, _), (theirs, is_blank) = _keys(data, subjects, key)
+    usable = np.flatnonzero(~is_blank & ~theirs.duplicated())
+    positions: Integers = np.append(usable, -1)[theirs[usable].get_indexer(ours)]
+    return positions
+
+
+def join(
+    data: Named, subjects: Named, key: Sequence[str], used: Collection[str], outcomes: Collection[str] = ()
+) -> Joined:
+    """`data` with the further columns of `subjects`. A `used` column that both have must agree.
+
+    Its blanks in `data` are filled from `subjects`, unless it is one of the `outcomes` or a flag.
+    """
+    (ours, our_blanks), (theirs, their_blanks) = _keys(data.frame, subjects.frame, key)
+    _refuse_blank_keys(data, our_blanks, key)
+    _refuse_blank_keys(subjects, their_blanks, key)
+    theirs = theirs[~their_blanks]
     if theirs.has_duplicates:
         raise pc.PostcardError(
             f"{subjects.name} repeats the participant {_examples(theirs[theirs.duplicated()])}, but a file that is "
             "joined must have one row for each. Pass the file with several rows as --data."
         )
-    positions = theirs.get_indexer(ours)
-    if (positions < 0).any():
+    positions = match_rows(data.frame, subjects.frame, key)
+    if len(unknown := ours[(positions < 0) & data.judged]):
         raise pc.PostcardError(
-            f"{ours[positions < 0].nunique():,} participants of {data.name} are not in {subjects.name}: "
-            f"{_examples(ours[positions < 0])}. Its own are like {_examples(theirs[:2])}. Check that both files are "
+            f"{unknown.nunique():,} participants of {data.name} are not in {subjects.name}: "
+            f"{_examples(unknown)}. Its own are like {_examples(theirs[:2])}. Check that both files are "
             "of the same study and date, and that participant names the same identifier in each."
         )
-    added = subjects.frame.iloc[positions].set_axis(data.frame.index)
+    added = subjects.frame.reset_index(drop=True).reindex(positions).set_axis(data.frame.index)
     notes, warnings = [f"{subjects.name} was joined on {listing(key)}."], []
     if len(absent := theirs.difference(ours)):
         warnings.append(
@@ -52,57 +71,52 @@ def join(data: Named, subjects: Named, key: Sequence[str], used: Collection[str]
 
     in_data = {fold(name): name for name in data.frame.columns}
     shared = {name: in_data[fold(name)] for name in added.columns if fold(name) in in_data}
-    unused = []
+    frame, unused = data.frame.copy(deep=False), []
     for name, own_name in shared.items():
-        first, second = _comparable(data.frame[own_name], added[name])
-        differ = (first != second).to_numpy()
-        if differ.any() and name in used:
-            row = int(differ.argmax())
+        if name in key:
+            continue
+        found = compare(data.frame[own_name], added[name], positions, outcomes)
+        if name not in used:
+            unused += [repr(name)] * bool(found.differs.any())
+            continue
+        if (differs := found.differs & data.judged).any():
+            row = int(differs.argmax())
+            first, second = found.shown(row)
             raise pc.PostcardError(
-                f"Column {name!r} is in both files and disagrees in {differ.sum():,} rows. For participant "
-                f"{ours[row]!r}, {data.name} has {first.iloc[row]!r} and {subjects.name} has {second.iloc[row]!r}. "
+                f"Column {name!r} is in both files and disagrees in {found.differs.sum():,} rows. For participant "
+                f"{ours[row]!r}, {data.name} has {first} and {subjects.name} has {second}. "
                 "Correct it, or remove the column from one file."
             )
-        if differ.any():
-            unused.append(repr(name))
+        if found.fillable.any():
+            frame[own_name] = found.filled()
+            notes.append(
+                f"{name!r} is blank in {found.fillable.sum():,} rows of {data.name}, and was taken from "
+                f"{subjects.name} there."
+            )
     if unused:
         warnings.append(
             f"{data.name} and {subjects.name} disagree in {listing(unused)}, which the plan does not use. Check that "
             "they are of the same date."
         )
-    return Joined(pd.concat([data.frame, added.drop(columns=list(shared))], axis=1), notes, warnings)
+    return Joined(pd.concat([frame, added.drop(columns=list(shared))], axis=1), notes, warnings)
 
 
-def _keys(data: Named, subjects: Named, key: Sequence[str]) -> tuple[pd.Index, pd.Index]:
-    parts = [_comparable(data.frame[name], subjects.frame[name], digits=17) for name in key]
+def _keys(data: pd.DataFrame, subjects: pd.DataFrame, key: Sequence[str]) -> list[tuple[pd.Index, Flags]]:
+    """For each file, its rows' identifiers, and which of them lack a part."""
     keys = []
-    for side, file in enumerate((data, subjects)):
-        columns = [pair[side] for pair in parts]
-        for name, column in zip(key, columns, strict=True):
-            if (column == "").any():
-                raise pc.PostcardError(
-                    f"The participant's identifier {name!r} is missing in row {(column == '').idxmax()} of "
-                    f"{file.name}, so the files cannot be joined. Fill it in."
-                )
-        keys.append(pd.Index(columns[0] if len(key) == 1 else pd.MultiIndex.from_arrays(columns).to_flat_index()))
-    return keys[0], keys[1]
+    for columns in zip(*(as_texts(data[name], subjects[name], digits=17) for name in key), strict=True):
+        index = pd.Index(columns[0] if len(key) == 1 else pd.MultiIndex.from_arrays(columns).to_flat_index())
+        keys.append((index, np.logical_or.reduce([(column == "").to_numpy() for column in columns])))
+    return keys
 
 
-def _comparable(first: pd.Series, second: pd.Series, digits: int = 6) -> tuple[pd.Series, pd.Series]:
-    """Two columns as text, with "" for missing. If one holds numbers, "007" in the other is 7."""
-    numeric = "f" in (first.dtype.kind, second.dtype.kind)
-
-    def spelt(value: object) -> str:
-        number = pd.to_numeric(value, errors="coerce") if numeric and isinstance(value, str) else value
-        if isinstance(number, float | int | np.number) and np.isfinite(number):
-            return f"{number:.0f}" if float(number).is_integer() else f"{number:.{digits}g}"
-        return str(value).removesuffix(" 00:00:00")
-
-    def as_text(column: pd.Series) -> pd.Series:
-        codes, values = pd.factorize(column)
-        return pd.Series(np.array([*map(spelt, values), ""], dtype=object)[codes], column.index, dtype=object)
-
-    return as_text(first), as_text(second)
+def _refuse_blank_keys(file: Named, is_blank: Flags, key: Sequence[str]) -> None:
+    if (is_blank := is_blank & file.judged).any():
+        row = file.frame[list(key)].iloc[int(is_blank.argmax())]
+        raise pc.PostcardError(
+            f"The participant's identifier {row.isna().idxmax()!r} is missing in row {row.name} of "
+            f"{file.name}, so the files cannot be joined. Fill it in."
+        )
 
 
 def _examples(keys: pd.Index) -> str:

@@ -73,6 +73,8 @@ KEYS: Mapping[str, tuple[type, ...]] = {
 _KEPT_AS_TYPED = ("data_hist", "join", "join_hist", "prog_model", "read")
 #: A key that is typed below one of these falls into it.
 _TABLES = ("read", "exposure_prob", "monitoring")
+#: The keys that name a data file, which may have reading options of its own, as under [read.join].
+FILES = ("join", "data_hist", "join_hist")
 
 
 @attrs.frozen
@@ -80,6 +82,7 @@ class Plan:
     path: Path
     values: Mapping[str, Any]
     read: ReadOptions
+    read_by_file: Mapping[str, ReadOptions] = attrs.field(factory=dict)
 
     @classmethod
     def load(cls, path: Path) -> Plan:
@@ -96,16 +99,18 @@ class Plan:
                 kinds = [_WORDS[kind] for kind in KEYS[key] if kind is not int or float not in KEYS[key]]
                 raise pc.PostcardError(f"In {path.name}, {key} is {value!r}, but must be {' or '.join(kinds)}.")
         for table, content in values.items():
-            for key in content.keys() & KEYS.keys() if table in _TABLES and type(content) is dict else ():
-                raise pc.PostcardError(
-                    f"In {path.name}, {key} stands under [{table}]. Move it above the first [table]."
-                )
-        check_keys(f"[read] in {path.name}", values.get("read", {}), attrs.fields_dict(ReadOptions))
+            if table in _TABLES and table != "read" and type(content) is dict:
+                _refuse_fallen_keys(path, table, content)
+        shared, by_file = _reading_options(path, values.get("read", {}))
         if isinstance(share := values.get("exposure_prob"), dict):
-            values["exposure_prob"] = {arm: as_fraction(value) for arm, value in share.items()}
+            values["exposure_prob"] = {arm: as_fraction(value) for arm, value in _undotted(share).items()}
         elif share is not None:
             values["exposure_prob"] = as_fraction(share)
-        return cls(path, values, ReadOptions(**values.get("read", {})))
+        return cls(path, values, shared, by_file)
+
+    def reading(self, key: str | None) -> ReadOptions:
+        """The options for the file that a key names: those of [read], and over them its own."""
+        return self.read if key is None else self.read_by_file.get(key, self.read)
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -160,6 +165,36 @@ class Plan:
         return level | self.pick(("margin", "alternative", "pairs", "adjust"))
 
 
+def _refuse_fallen_keys(path: Path, table: str, content: Mapping[str, Any]) -> None:
+    for key in content.keys() & KEYS.keys():
+        raise pc.PostcardError(f"In {path.name}, {key} stands under [{table}]. Move it above the first [table].")
+
+
+def _reading_options(path: Path, read: Mapping[str, Any]) -> tuple[ReadOptions, dict[str, ReadOptions]]:
+    """The options of [read], and those of each file that has a table of its own."""
+
+    def checked(table: str, content: Mapping[str, Any]) -> dict[str, Any]:
+        _refuse_fallen_keys(path, table, content)
+        check_keys(f"[{table}] in {path.name}", content, attrs.fields_dict(ReadOptions))
+        return {key: _undotted(value) if type(value) is dict else value for key, value in content.items()}
+
+    own = {key: read[key] for key in FILES if type(read.get(key)) is dict}
+    shared = checked("read", {key: value for key, value in read.items() if key not in own})
+    return ReadOptions(**shared), {key: ReadOptions(**shared | checked(f"read.{key}", own[key])) for key in own}
+
+
+def _undotted(table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML reads the key 2.5 as a table 2 with a key 5. Where keys are arms or columns, the point is part of them."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        is_table = type(value) is dict and value
+        parts = {f"{key}.{rest}": item for rest, item in _undotted(value).items()} if is_table else {key: value}
+        for repeated in parts.keys() & flat.keys():
+            raise pc.PostcardError(f"The plan gives the key {repeated!r} twice, with and without quotes. Remove one.")
+        flat |= parts
+    return flat
+
+
 def _estimators_keys(values: Mapping[str, Any]) -> list[str]:
     """The planning options of the plan's estimator, which checks their values itself."""
     if values.keys() <= KEYS.keys() or type(values.get("estimator")) not in KEYS["estimator"]:
@@ -180,7 +215,8 @@ def _read(path: Path) -> dict[str, Any]:
             raise pc.PostcardError(f"{path.name}: Line {line} is a code fence. Remove the lines with ```.") from None
         raise pc.PostcardError(
             f"{path.name} is not valid TOML: {error}. Save it as UTF-8 with no non-breaking spaces, put text in "
-            'straight quotes, write decimals with a point, put a fraction in quotes ("2/3"), and use / in paths.'
+            'straight quotes, write decimals with a point, put a fraction in quotes ("2/3"), and a key with a point '
+            'too ("2.5"), and use / in paths.'
         ) from None
 
 

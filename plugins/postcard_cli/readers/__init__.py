@@ -2,6 +2,6 @@
 
 from postcard_cli.readers.decoding import read_text
 from postcard_cli.readers.options import ReadOptions
-from postcard_cli.readers.table import Table, read_table
+from postcard_cli.readers.table import OpenTable, Table, open_table, read_table
 
-__all__ = ["ReadOptions", "Table", "read_table", "read_text"]
+__all__ = ["OpenTable", "ReadOptions", "Table", "open_table", "read_table", "read_text"]

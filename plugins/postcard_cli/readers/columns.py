@@ -29,7 +29,7 @@ from postcard_cli.readers.raw import Floats, RawColumn, RawTable
 from postcard_core import PostcardError
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]+[!?]|#{3,}|Err:\d{3}")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]+[!?]|#{3,}|Err:\d{3}")
 # A number with something around it: <5, 12%, $3, (4.5), 70 kg, ="12", 1.2D+03.
 _DRESSED_NUMBER = re.compile(r"(?:[^\w]{0,4}|[A-Za-z]{2,3}\.? )\d[\d.,' ]*(?:[dD][+-]\d+|\D{0,12}\d?)")
 _DATE_AS_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
@@ -37,11 +37,8 @@ _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:[.,]0{1,2})?")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d*")
 _MOST_DOSE_LEVELS = 10
 
-Remarks = dict[str, list[str]]
-"""The columns that each remark applies to, so that one note can cover them all."""
 
-
-def _likenesses(levels: Iterable[str]) -> list[str]:
+def likenesses(levels: Iterable[str]) -> list[str]:
     """What is left of each level without the differences that are likelier slips than meant."""
     lines = "\n".join(tidy_lines(unicodedata.normalize("NFKC", "\n".join(levels))))
     texts = [text.rstrip(".,;").strip("'\"") for text in lines.casefold().replace(" ", "").split("\n")]
@@ -65,31 +62,25 @@ class _NeedsEveryCell(Exception):
 
 @attrs.frozen(eq=False)
 class Column:
-    """A column with its type: the values, the labels of codes that were kept, and the order of labels."""
+    """A column with its type: the values, the labels of codes that were kept, the order of labels, and remarks."""
 
     values: Floats | pd.Series
     labels: dict[float, str] = attrs.field(factory=dict)
     level_order: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
 
 def read_column(
-    column: RawColumn, table: RawTable, request: Request, file_marks: Callable[[], frozenset[str]], remarks: Remarks
+    column: RawColumn, table: RawTable, request: Request, file_marks: Callable[[], frozenset[str]]
 ) -> Column:
     """Give a column its type: all numbers, all texts or all dates, with NaN or NaT for missing."""
-    blank = request.options.blank_in(column.name)
-    if blank is not None and "" in column.cells.listed:
-        count = column.cells.counts()[""]
-        remarks.setdefault(f"Blank cells ({count:,}) were read as {quote(blank)}", []).append(column.name)
-        column = attrs.evolve(column, cells=column.cells.replace("", blank))
     reader = _ColumnReader(column, table, request, file_marks)
     try:
         typed = reader.read()
     except _NeedsEveryCell:
         reader = _ColumnReader(attrs.evolve(column, cells=column.cells.in_full()), table, request, file_marks)
         typed = reader.read()
-    for remark in reader.remarks:
-        remarks.setdefault(remark, []).append(column.name)
-    return typed
+    return attrs.evolve(typed, remarks=tuple(reader.remarks))
 
 
 class _ColumnReader:
@@ -171,7 +162,7 @@ class _ColumnReader:
                     f"Column {self._name!r} has {cell.what} in {row_list(self._rows(cell))}, where a number or text "
                     f"is needed. {cell.remedy}"
                 )
-            if isinstance(cell, str) and cell[0] in "#E" and _SPREADSHEET_ERROR.fullmatch(cell):
+            if isinstance(cell, str) and cell[0] in "#E" and SPREADSHEET_ERROR.fullmatch(cell):
                 raise PostcardError(
                     f"{self._locate(cell)}, a spreadsheet error where a value is needed. Correct the cell, "
                     f"or set {self._as_missing(cell)}."
@@ -211,16 +202,21 @@ class _ColumnReader:
         labels = self._column.labels
         shown = listing(f"{cell_text(code)} = {quote(label)}" for code, label in labels.items())
         if cells and not self._options.is_numeric(self._name):
-            doubt = None
+            doubt, advice = None, ""
             if self._column.stored_as_text:
                 doubt = f"is stored as text but holds only numbers, such as {quote(cells[0])}"
             elif len(cells) > 2 and all(cell in labels for cell in cells):
                 doubt = f"has a label for every code ({shown})"
+                if gaps := [cell for cell in cells if missing.says_no_value(labels[cell])]:
+                    advice = (
+                        f" A quantity also needs {self._as_missing(*gaps)}, if "
+                        f"{listing(quote(labels[cell]) for cell in gaps)} is no value on its scale."
+                    )
             if doubt:
                 raise _MayBeCategories(
                     f"Column {self._name!r} {doubt}, so it may be categories or a quantity. Set "
                     f"{self._as_text} for categories, or {setting('numeric_columns', [self._name])} "
-                    "for a quantity."
+                    f"for a quantity.{advice}"
                 )
             if labels and not self._request.is_category(self._name):
                 self._refuse_labelled_gaps(missing.labelled_gaps(cells, labels))
@@ -381,11 +377,11 @@ class _ColumnReader:
         return {cell for cell in codes if cell_text(cell).isdecimal()}
 
     def _refuse_near_duplicates(self, levels: Mapping[Cell, str], exempt: set[Cell]) -> None:
-        likenesses = _likenesses(levels.values())
-        if len(set(likenesses)) >= len(levels):
+        alike = likenesses(levels.values())
+        if len(set(alike)) >= len(levels):
             return
         seen: dict[str, Cell] = {}
-        for (cell, level), likeness in zip(levels.items(), likenesses, strict=True):
+        for (cell, level), likeness in zip(levels.items(), alike, strict=True):
             first = seen.setdefault(level if cell in exempt else likeness, cell)
             if first is cell:
                 continue

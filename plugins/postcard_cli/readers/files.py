@@ -151,12 +151,13 @@ def reporting_damage(kind: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before every error."""
+def naming(path: Path, section: str | None = None) -> Iterator[None]:
+    """Put the file's name before every error. `section` is the table under [read] that holds for this file alone."""
     try:
         yield
     except PostcardError as error:
-        raise PostcardError(f"{path.name or path}: {error}") from error.__cause__
+        own = f" A setting for this file alone goes under [read.{section}]." * bool(section and "[read]" in str(error))
+        raise PostcardError(f"{path.name or path}: {error}{own}") from error.__cause__
     except MemoryError:
         raise PostcardError(
             f"{path.name}: There is not enough memory to read the file. Save a copy with only what is needed."

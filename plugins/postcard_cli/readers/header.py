@@ -32,6 +32,7 @@ class Request:
     categories: tuple[str, ...] = ()
     dates: tuple[str, ...] = ()
     glance: bool = False
+    spelt: Mapping[str, Sequence[str | float]] = attrs.field(factory=dict, hash=False)
 
     def is_category(self, column: str) -> bool:
         """Whether the plan uses this column as categories, and its options do not say otherwise."""

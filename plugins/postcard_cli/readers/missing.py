@@ -23,8 +23,10 @@ _LABEL_OF_NO_VALUE = re.compile(
     r"\b(refus|declin(ed|es) to|missing|missed$|unknown|unk$|n/?a$|nd$|dk$|skipped|withdr[ae]w(n|$| consent)|lost to"
     r"|drop(ped)?[- ]?out|(do ?n.?t|does ?n.?t|do not|does not|did not) (know|answer|attend|apply)|prefer not"
     r"|no (answer|data|reply|sample|result|information)|un(available|answered|evaluable)|unable to (assess|answer)"
+    r"|(non|in)-?(evaluable|assessable)|unassess|can ?not be (assessed|evaluated|determined)|indeterminate|ne$"
     r"|not (done|applicable|available|asked|answered|assessed|collected|evaluable|evaluated|known|measured"
-    r"|performed|recorded|reported|stated|tested)|inapplicable|invalid"
+    r"|performed|recorded|reported|stated|tested|assessable|determined|examined|graded|rated|scored|obtained)"
+    r"|inapplicable|invalid"
     r"|fehlend|keine angabe|unbekannt|verweigert|wei(ß|ss) nicht|manquant|inconnu|ne sait pas|no sabe|desconocido)",
     re.IGNORECASE,
 )
@@ -132,6 +134,11 @@ def likely_code(values: Floats) -> float | None:
     return next((code for code in sentinels if not 2 * low - high <= code <= 2 * high - low), None)
 
 
+def says_no_value(label: str) -> bool:
+    """Whether a label is one like "Not assessed" or "Refused"."""
+    return _LABEL_OF_NO_VALUE.search(label) is not None
+
+
 def labelled_gaps(cells: Collection[Cell], labels: Mapping[Cell, str]) -> list[Cell]:
     """Among unlabelled numbers, the labelled codes that seem to stand for no value, and not to anchor a scale.
 
@@ -145,7 +152,7 @@ def labelled_gaps(cells: Collection[Cell], labels: Mapping[Cell, str]) -> list[C
 
     def is_gap(cell: Cell) -> bool:
         code, label = as_number(cell) or 0.0, labels[cell]
-        if _LABEL_OF_NO_VALUE.search(label):
+        if says_no_value(label):
             return True
         # "99 or older" gives a value, and -3 opposite +3 is the end of a scale.
         if re.search(r"\d", label) or -code in labels:

@@ -94,6 +94,11 @@ class Cells:
             return Cells(listed, codes)
         return Cells(listed, codes, self.plain[:rows], self.mark, lambda: self.in_full().head(rows))
 
+    def take(self, rows: Flags) -> "Cells":
+        """Some of the rows, with every cell listed."""
+        full = self.in_full()
+        return Cells.of_codes(full.listed, full.codes[rows])
+
     def replace(self, old: Cell, new: Cell) -> "Cells":
         """The column with one cell in place of another."""
         full = self.in_full()

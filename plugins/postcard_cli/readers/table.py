@@ -9,8 +9,7 @@ import attrs
 import pandas as pd
 
 from postcard_cli.readers import files
-from postcard_cli.readers.cells import fold, listing
-from postcard_cli.readers.columns import Remarks, read_column
+from postcard_cli.readers.cells import Cell, fold, listing
 from postcard_cli.readers.dataset_json import read_dataset_json
 from postcard_cli.readers.delimited import read_delimited
 from postcard_cli.readers.glance import glance_at
@@ -19,8 +18,9 @@ from postcard_cli.readers.layout import extract_table
 from postcard_cli.readers.numbers import marks_in_use
 from postcard_cli.readers.options import ReadOptions
 from postcard_cli.readers.parquet import read_parquet
-from postcard_cli.readers.raw import Floats, RawTable
+from postcard_cli.readers.raw import Flags, Floats, RawTable
 from postcard_cli.readers.statistical import read_statistical
+from postcard_cli.readers.typist import Typist
 from postcard_cli.readers.workbook import read_workbook
 from postcard_core import PostcardError
 
@@ -38,6 +38,7 @@ class Table:
         level_order: The levels from first to last, for the columns of `frame` that hold value labels or
             ordered categories.
         names: All the column names of the file.
+        codebooks: The file's value labels for any column of `frame` or `others`, whether it holds codes or labels.
     """
 
     frame: pd.DataFrame
@@ -46,6 +47,7 @@ class Table:
     labels: dict[str, dict[float, str]] = attrs.field(factory=dict, kw_only=True)
     level_order: dict[str, tuple[str, ...]] = attrs.field(factory=dict, kw_only=True)
     names: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    codebooks: dict[str, Mapping[Cell, str]] = attrs.field(factory=dict, kw_only=True)
 
 
 def read_table(
@@ -75,6 +77,36 @@ def read_table(
     Raises:
         PostcardError: If the file cannot be read, or can be read in more than one way.
     """
+    return open_table(
+        path,
+        columns,
+        optional=optional,
+        keep_others=keep_others,
+        options=options,
+        categories=categories,
+        dates=dates,
+        glance=glance,
+    ).typed()
+
+
+def open_table(
+    path: str | os.PathLike[str],
+    columns: Sequence[str] = (),
+    *,
+    optional: Sequence[str] = (),
+    keep_others: bool = False,
+    options: ReadOptions | None = None,
+    categories: Sequence[str] = (),
+    dates: Sequence[str] = (),
+    glance: bool = False,
+    spelt: Mapping[str, Sequence[str | float]] | None = None,
+    section: str | None = None,
+) -> "OpenTable":
+    """The first half of `read_table`: find the cells.
+
+    `spelt` has the values that the plan spells out for a column: those are levels, though they look missing.
+    `section` names the file's own table under [read], for messages.
+    """
     names = _names("columns", columns)
     request = Request(
         columns=names,
@@ -84,25 +116,70 @@ def read_table(
         categories=_names("categories", categories),
         dates=_names("dates", dates),
         glance=glance,
+        spelt=spelt or {},
     )
-    file = Path(path)
-    notes: list[str] = []
-    remarks: Remarks = {}
-    with files.naming(file):
-        raw = _read_raw(file, request, notes)
-        file_marks = functools.cache(lambda: marks_in_use(raw.context()))
-        typed = {column.name: read_column(column, raw, request, file_marks, remarks) for column in raw.columns}
-        others = {column.name: glance_at(column, request.options, raw.delimiter, file_marks) for column in raw.others}
-    notes.extend(f"{remark} in {listing(map(repr, where))}." for remark, where in remarks.items())
-    index = pd.Index(raw.rows, dtype="int64", name="row")
-    return Table(
-        _frame({name: column.values for name, column in typed.items()}, index),
-        tuple(notes),
-        others=_frame(others, index),
-        labels={name: column.labels for name, column in typed.items() if column.labels},
-        level_order={name: column.level_order for name, column in typed.items() if column.level_order},
-        names=tuple(name for name in raw.names if name),
-    )
+    file, notes = Path(path), list[str]()
+    with files.naming(file, section):
+        return OpenTable(file, _read_raw(file, request, notes), request, notes, section)
+
+
+class OpenTable:
+    """The cells of a file, before its columns are given their types.
+
+    Attributes:
+        columns: The columns that were asked for and found, by name.
+        names: All the column names of the file.
+    """
+
+    def __init__(self, path: Path, raw: RawTable, request: Request, notes: list[str], section: str | None) -> None:
+        self.path = path
+        self.options = request.options
+        self.columns = {column.name: column for column in raw.columns}
+        self.names = tuple(name for name in raw.names if name)
+        self._raw = raw
+        self._notes = notes
+        self._section = section
+        self._marks = functools.cache(lambda: marks_in_use(raw.context()))
+        self._typist = Typist(raw, request, self._marks)
+        self._index = pd.Index(raw.rows, dtype="int64", name="row")
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def column(self, name: str, judged: Flags) -> pd.Series:
+        """One column, as all its rows make it or, if those are refused, as the `judged` ones do."""
+        values = self._typist.read(self.columns[name], judged, prefer_all=True).values
+        return _frame({name: values}, self._index)[name]
+
+    def codebook(self, name: str) -> Mapping[Cell, str]:
+        """The value labels of a column."""
+        return self.columns[name].labels
+
+    def typed(self, judged: Flags | None = None, settled: Mapping[str, Flags] | None = None) -> Table:
+        """The table. Only the `judged` rows can be refused, and they decide the types.
+
+        The columns in `settled` are read as by `column`, each with its own rows.
+        """
+        raw, settled = self._raw, settled or {}
+        with files.naming(self.path, self._section):
+            typed = {
+                name: self._typist.read(column, settled.get(name, judged), prefer_all=name in settled)
+                for name, column in self.columns.items()
+            }
+            others = {column.name: glance_at(column, self.options, raw.delimiter, self._marks) for column in raw.others}
+        remarks: dict[str, list[str]] = {}
+        for name, column in typed.items():
+            for remark in column.remarks:
+                remarks.setdefault(remark, []).append(name)
+        return Table(
+            _frame({name: column.values for name, column in typed.items()}, self._index),
+            (*self._notes, *(f"{remark} in {listing(map(repr, where))}." for remark, where in remarks.items())),
+            others=_frame(others, self._index),
+            labels={name: column.labels for name, column in typed.items() if column.labels},
+            level_order={name: column.level_order for name, column in typed.items() if column.level_order},
+            names=self.names,
+            codebooks={column.name: column.labels for column in (*raw.columns, *raw.others) if column.labels},
+        )
 
 
 def _names(argument: str, names: Sequence[str]) -> tuple[str, ...]:
