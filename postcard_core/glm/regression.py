@@ -14,12 +14,21 @@ from postcard_core.interfaces.family import Family
 from postcard_core.registry.resolve import resolve_family
 
 
-def fit_glm(x: Any, y: Any, family: Family, sample_weight: Any = None) -> Array:
-    """The intercept and then a coefficient for each column of `x`, `(n, p)`. A redundant column gets 0."""
+def fit_glm(x: Any, y: Any, family: Family, sample_weight: Any = None, *, follow_up: Any = None) -> Array:
+    """The intercept and then a coefficient for each column of `x`, `(n, p)`. A redundant column gets 0.
+
+    With `follow_up`, `y` holds rates, and the fit is that of their counts with `log(follow_up)` as an offset.
+    """
     y = np.asarray(y, dtype=np.float64)
     design = np.vstack([np.ones(len(y)), np.asarray(x, dtype=np.float64).T])
     weights = None if sample_weight is None else np.asarray(sample_weight / np.mean(sample_weight))[None]
-    fit = solve(design[None], y[None], family, Controls(), weights=weights)
+    offset = None
+    if follow_up is not None:
+        if family.link.name != "log":
+            raise PostcardError(f"follow_up needs the log link, not the {family.link.name} link. Pass weights instead.")
+        time = np.asarray(follow_up, dtype=np.float64)
+        y, offset = y * time, np.log(time)[None]
+    fit = solve(design[None], y[None], family, Controls(), offset, weights)
     if fit.failure[0]:
         raise PostcardError(Failure(fit.failure[0]).message)
     return np.asarray(fit.coef[0])

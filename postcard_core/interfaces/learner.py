@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from postcard_core import checks
+from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.family import Family
@@ -66,6 +67,8 @@ class _Rows(tuple[dict[str, Any], ...]):
 class Learner(Component):
     """A recipe for estimators with scikit-learn's `fit(X, y)` and `predict(X)`.
 
+    With an offset, `y` holds rates, and `fit` gets `sample_weight` or `follow_up`: see `weighting`.
+
     Attributes:
         factory: `factory(**params)` returns a new estimator.
         grid: The `params` to try: a mapping of lists, which are crossed, or a list of mappings.
@@ -115,8 +118,29 @@ class Learner(Component):
             estimator.set_params(**dict.fromkeys(unset, seed % 2**31))
         return estimator
 
+    def weighting(self, fit: Callable[..., Any], family: Family, follow_up: Array) -> dict[str, Array]:
+        """The keyword by which an estimator's `fit`, and so its `fit_path`, is told each rate's follow-up, if any.
+
+        Rates weighted by their follow-up fit as counts with an offset only if the variance is in proportion to the
+        mean. For any other family, an estimator that uses the family and takes `follow_up` gets that in place of
+        `sample_weight`, since the family's variance is that of a count.
+        """
+        parameters = inspect.signature(fit).parameters
+        takes_weights = "sample_weight" in parameters
+        if self.uses_family and "follow_up" in parameters and (_needs_counts(family) or not takes_weights):
+            return {"follow_up": follow_up.copy()}
+        return {"sample_weight": follow_up / follow_up.mean()} if takes_weights else {}
+
     def record(self) -> dict[str, Any]:
         return super().record() | {"description": self.description, "grid": plain(self.grid)}
+
+
+def _needs_counts(family: Family) -> bool:
+    """Whether it is a family for an offset whose variance is not the Poisson's."""
+    if family.link.name != "log":
+        return False
+    means = np.array([0.25, 0.5, 1e6])
+    return family.needs_estimate or not np.allclose(ratio := family.variance(means) / means, ratio[0], 1e-12, 0)
 
 
 def _distinct(rows: Iterable[dict[str, Any]]) -> Iterable[dict[str, Any]]:

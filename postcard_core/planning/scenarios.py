@@ -28,8 +28,8 @@ class _AnalysisModel:
     family: Family
     coef: Array = attrs.field(factory=lambda: np.empty(0))
 
-    def fit(self, x: Array, y: Array, sample_weight: Array | None = None) -> None:
-        self.coef = fit_glm(x, y, self.family, sample_weight)
+    def fit(self, x: Array, y: Array, sample_weight: Array | None = None, follow_up: Array | None = None) -> None:
+        self.coef = fit_glm(x, y, self.family, sample_weight, follow_up=follow_up)
 
     def predict(self, x: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -48,20 +47,6 @@ def checked_predictions(values: Any, n: int) -> Array:
     return np.asarray(values.reshape(n))
 
 
-def _weights(estimator: Any, time: Array | None, notes: Notes) -> dict[str, Array]:
-    """A rate weighted by its follow-up is the same fit as a count with an offset."""
-    if time is None:
-        return {}
-    prefix = ""
-    while hasattr(estimator, "steps"):
-        name, estimator = estimator.steps[-1]
-        prefix += f"{name}__"
-    if "sample_weight" in inspect.signature(estimator.fit).parameters:
-        return {f"{prefix}sample_weight": time / time.mean()}
-    notes.add(f"{type(estimator).__name__} takes no weights, so rates from short and long follow-up count alike in it.")
-    return {}
-
-
 @contextmanager
 def _warnings_as(notes: Notes) -> Iterator[None]:
     """A library's warnings matter only if its learner wins, and then they belong in the notes."""
@@ -82,9 +67,23 @@ class Recipe:
     def _inputs(self, history: History) -> tuple[Features, Any]:
         return Features.learn(self.formula, history.covariates(self.formula), self.learner.inputs)
 
+    def _weights(self, estimator: Any, time: Array | None, notes: Notes) -> dict[str, Array]:
+        """The keywords that give the follow-up to an estimator, or to the last step of a pipeline."""
+        if time is None:
+            return {}
+        prefix = ""
+        while hasattr(estimator, "steps"):
+            name, estimator = estimator.steps[-1]
+            prefix += f"{name}__"
+        keywords = self.learner.weighting(estimator.fit, self.family, time)
+        if not keywords:
+            kind = type(estimator).__name__
+            notes.add(f"{kind} takes no weights, so rates from short and long follow-up count alike in it.")
+        return {prefix + keyword: values for keyword, values in keywords.items()}
+
     def _fitted(self, params: Mapping[str, Any], x: Any, history: History, notes: Notes) -> Any:
         estimator = self.learner.build(params, self.family, self.seed)
-        estimator.fit(x.copy(), history.rate.copy(), **_weights(estimator, history.time, notes))
+        estimator.fit(x.copy(), history.rate.copy(), **self._weights(estimator, history.time, notes))
         return estimator
 
     def fit(self, params: Mapping[str, Any], history: History, notes: Notes) -> tuple[Features, Any]:
@@ -124,7 +123,8 @@ class Recipe:
             return lambda new: predict_mean(estimator, new)[None]
         estimator = self.learner.build(rows[0], self.family, self.seed)
         values = [row[str(self.learner.path)] for row in rows]
-        predict = estimator.fit_path(x.copy(), train.rate.copy(), values, **_weights(estimator, train.time, Notes()))
+        weights = self._weights(estimator, train.time, Notes())
+        predict = estimator.fit_path(x.copy(), train.rate.copy(), values, **weights)
         return lambda new: np.asarray(predict(new), dtype=np.float64)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -143,17 +142,14 @@ def _by_one_fit(training: Rows, new: Array, learner: pc.Learner, settings: Setti
     """`None` for a classifier, or for a rate and an estimator that takes no weights of its own."""
     model = learner.build(learner.grid[0], settings.family, settings.seed)
     x, y, time = training.features, training.y, training.time
-    takes_weights = time is None or "sample_weight" in inspect.signature(model.fit).parameters
-    if hasattr(model, "predict_proba") or not takes_weights:
+    weights = {} if time is None else learner.weighting(model.fit, settings.family, time)
+    if hasattr(model, "predict_proba") or not (time is None or weights):
         return None
     if learner.inputs == "scaled":
         centre, spread = x.mean(axis=0), x.std(axis=0)
         scale = np.where(spread > 1e-13 * np.abs(centre), spread, 1)
         x, new = (x - centre) / scale, (new - centre) / scale
-    if time is None:
-        model.fit(x, y.copy())
-    else:
-        model.fit(x, y / time, sample_weight=time / time.mean())
+    model.fit(x, y.copy() if time is None else y / time, **weights)
     means = np.asarray(model.predict(new), dtype=np.float64).reshape(len(new))
     if not np.isfinite(means).all():
         raise ValueError("some predictions are missing or infinite")

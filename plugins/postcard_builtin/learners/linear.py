@@ -10,31 +10,24 @@ from sklearn.svm import LinearSVR
 
 import postcard_core as pc
 from postcard_builtin.learners import stored
-from postcard_builtin.learners.base import StoredEstimator, working_family
+from postcard_builtin.learners.base import Sample, StoredEstimator, working_family
 from postcard_builtin.learners.stored import Array
 from postcard_builtin.mars import MARS
 from postcard_builtin.mars.basis import basis
-from postcard_core.toolkit import check_number, fit_glm
+from postcard_core.toolkit import check_number
 
 
 def _linear(family: pc.Family, coef: Array) -> dict[str, Any]:
     return {"kind": "linear", "link": family.link.name, "coef": coef.tolist()}
 
 
-def _working(family: pc.Family, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
-    """The response and weights of the least-squares problem that approximates the GLM at `mu`."""
-    eta = family.link.link(mu)
-    slope = family.link.derivative(eta, mu)
-    return eta + (y - mu) / slope, weights * slope**2 / family.variance(mu)
-
-
 class Glm(StoredEstimator):
     def __init__(self, family: pc.Family) -> None:
         self.family = family
 
-    def _state(self, x: Array, y: Array, weights: Array) -> dict[str, Any]:
+    def _state(self, sample: Sample) -> dict[str, Any]:
         family = working_family(self.family)
-        return _linear(family, fit_glm(x, y, family, weights))
+        return _linear(family, sample.glm(sample.x, family))
 
 
 class ElasticNet(StoredEstimator):
@@ -47,21 +40,23 @@ class ElasticNet(StoredEstimator):
     def __init__(self, family: pc.Family, penalty: float = 0.01, l1_ratio: float = 0.5) -> None:
         self.family, self.penalty, self.l1_ratio = family, penalty, l1_ratio
 
-    def _state(self, x: Array, y: Array, weights: Array) -> dict[str, Any]:
-        return self._states(x, y, weights, [self.penalty])[0]
+    def _state(self, sample: Sample) -> dict[str, Any]:
+        return self._states(sample, [self.penalty])[0]
 
-    def _path(self, x: Array, y: Array, weights: Array, values: list[Any]) -> Any:
-        models = [stored.load(state) for state in self._states(x, y, weights, values)]
+    def _path(self, sample: Sample, values: list[Any]) -> Any:
+        models = [stored.load(state) for state in self._states(sample, values)]
         return lambda new: np.array([model.predict(new) for model in models])
 
-    def _states(self, x: Array, y: Array, weights: Array, penalties: list[float]) -> list[dict[str, Any]]:
+    def _states(self, sample: Sample, penalties: list[float]) -> list[dict[str, Any]]:
         ratio = check_number("l1_ratio", self.l1_ratio, 0.001, 1, closed=True)
-        mu = np.full(len(y), np.average(y, weights=weights))
-        family = working_family(self.family).with_estimate(y, mu, weights)
+        x, y, has_offset, family = sample.x, sample.y, sample.follow_up is not None, working_family(self.family)
+        mu = np.full(len(y), np.exp(sample.glm(x[:, :0], family)[0]) if has_offset else sample.mean)
+        family = sample.fitted_family(family, mu)
         linear = family.link.name == "identity"
         # Dividing by the null model's weight and spread makes the penalty free of the outcome's unit.
-        response, working = _working(family, y, mu, weights)
+        response, working = sample.working(family, mu)
         unit, origin = working.mean(), float(family.link.link(mu[0]))
+        weights = working / unit if has_offset else sample.weights
         spread = float(np.sqrt(np.average((response - origin) ** 2, weights=weights)))
         largest = np.abs(x.T @ (weights * (response - origin))).max() / spread / len(y) / ratio
         coef, states = np.append(origin, np.zeros(x.shape[1])), {}
@@ -78,9 +73,7 @@ class ElasticNet(StoredEstimator):
                 step = np.append(level - centre @ slopes, slopes) - coef
                 reach = np.abs(step[0] + x @ step[1:]).max()
                 coef = coef + step / (1 if linear else max(1, reach / 2))
-                response, working = _working(
-                    family, y, stored.mean_from(family.link.name, coef[0] + x @ coef[1:]), weights
-                )
+                response, working = sample.working(family, stored.mean_from(family.link.name, coef[0] + x @ coef[1:]))
                 if reach < 1e-5:
                     break
             states[penalty] = _linear(family, coef)
@@ -98,15 +91,15 @@ class MarsGlm(StoredEstimator):
     ) -> None:
         self.family, self.degree, self.threshold, self.max_terms = family, degree, threshold, max_terms
 
-    def _state(self, x: Array, y: Array, weights: Array) -> dict[str, Any]:
-        family, response, working = working_family(self.family), y, weights
+    def _state(self, sample: Sample) -> dict[str, Any]:
+        family, x, response, working = working_family(self.family), sample.x, sample.y, sample.weights
         if family.link.name != "identity":
-            fitted = Glm(family).fit(x, y, weights).predict(x)
-            mu = 0.95 * fitted + 0.05 * np.average(y, weights=weights)  # keeps the working response tame
-            response, working = _working(family.with_estimate(y, mu, weights), y, mu, weights)
+            fitted = stored.load(_linear(family, sample.glm(x, family))).predict(x)
+            mu = 0.95 * fitted + 0.05 * sample.mean  # keeps the working response tame
+            response, working = sample.working(sample.fitted_family(family, mu), mu)
         search = MARS(degree=self.degree, threshold=self.threshold, max_terms=self.max_terms)
         terms = search.fit(x, response, working).terms_
-        return _linear(family, fit_glm(basis(x, terms)[:, 1:], y, family, weights)) | {"terms": terms}
+        return _linear(family, sample.glm(basis(x, terms)[:, 1:], family)) | {"terms": terms}
 
 
 class LinearSvm(StoredEstimator):
@@ -115,9 +108,9 @@ class LinearSvm(StoredEstimator):
     def __init__(self, family: pc.Family, cost: float = 1, margin: float = 0.1) -> None:
         self.family, self.cost, self.margin = family, cost, margin
 
-    def _state(self, x: Array, y: Array, weights: Array) -> dict[str, Any]:
-        family = working_family(self.family)
+    def _state(self, sample: Sample) -> dict[str, Any]:
+        family, x, y = working_family(self.family), sample.x, sample.y
         machine = LinearSVR(C=self.cost, epsilon=self.margin, loss="squared_epsilon_insensitive", dual=False)
-        direction = machine.fit(x, (y - y.mean()) / y.std(), weights).coef_
-        intercept, slope = fit_glm((x @ direction)[:, None], y, family, weights)
+        direction = machine.fit(x, (y - y.mean()) / y.std(), sample.weights).coef_
+        intercept, slope = sample.glm((x @ direction)[:, None], family)
         return _linear(family, np.append(intercept, slope * direction))

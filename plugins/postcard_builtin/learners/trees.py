@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import postcard_core as pc
-from postcard_builtin.learners.base import StoredEstimator, range_link
+from postcard_builtin.learners.base import Sample, StoredEstimator, range_link
 from postcard_builtin.learners.stored import Array, mean_from
 from postcard_core.toolkit import as_link, check_number, check_whole
 
@@ -31,14 +31,15 @@ class Boosting(StoredEstimator):
             random_state,
         )
 
-    def _train(self, x: Array, y: Array, weights: Array, rounds: int) -> tuple[Any, float, float]:
+    def _train(self, sample: Sample, rounds: int) -> tuple[Any, float, float]:
         """The booster, and the `base` and `scale` that turn its raw score into the linear predictor.
 
         LightGBM holds outcomes in single precision, so it is given them standardised.
         """
         import lightgbm
 
-        link, mean = range_link(self.family), float(np.average(y, weights=weights))
+        x, y, weights = sample.x, sample.y, sample.weights
+        link, mean = range_link(self.family), sample.mean
         objective, label, start = {
             "identity": ("l2", (y - mean) / y.std(), 0.0),
             "log": ("poisson", y / (mean or 1), 0.0),
@@ -66,8 +67,8 @@ class Boosting(StoredEstimator):
         booster = lightgbm.train(params, data, check_whole("n_estimators", rounds, 1), keep_training_booster=True)
         return booster, float(as_link(link).link(mean)), float(y.std()) if link == "identity" else 1.0
 
-    def _state(self, x: Array, y: Array, weights: Array) -> dict[str, Any]:
-        booster, base, scale = self._train(x, y, weights, self.n_estimators)
+    def _state(self, sample: Sample) -> dict[str, Any]:
+        booster, base, scale = self._train(sample, self.n_estimators)
         trees = [_flatten(tree["tree_structure"], scale) for tree in booster.dump_model()["tree_info"]]
         return {
             "kind": "trees",
@@ -77,9 +78,9 @@ class Boosting(StoredEstimator):
             "trees": trees,
         }
 
-    def _path(self, x: Array, y: Array, weights: Array, values: list[Any]) -> Any:
+    def _path(self, sample: Sample, values: list[Any]) -> Any:
         stops = sorted({check_whole("n_estimators", value, 1) for value in values})
-        booster, base, scale = self._train(x, y, weights, stops[-1])
+        booster, base, scale = self._train(sample, stops[-1])
 
         def predict(new: Array) -> Array:
             new, eta, found = np.ascontiguousarray(new), np.full(len(new), base), {}
@@ -121,10 +122,11 @@ class Forest(StoredEstimator):
         self.family, self.n_estimators, self.min_samples_leaf = family, n_estimators, min_samples_leaf
         self.max_features, self.random_state = max_features, random_state
 
-    def _state(self, x: Array, y: Array, weights: Array) -> dict[str, Any]:
+    def _state(self, sample: Sample) -> dict[str, Any]:
         from sklearn.ensemble import RandomForestRegressor
 
-        mean, spread = float(np.average(y, weights=weights)), y.std()
+        x, y, weights = sample.x, sample.y, sample.weights
+        mean, spread = sample.mean, y.std()
         prior = 0 if range_link(self.family) == "identity" else 0.5
         forest = RandomForestRegressor(
             self.n_estimators,
