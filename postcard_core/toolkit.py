@@ -7,6 +7,7 @@ from postcard_core.checks import number as check_number
 from postcard_core.checks import whole as check_whole
 from postcard_core.data.formula import default_prog_formula, formula_columns
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
+from postcard_core.data.subjects import WithSubjects
 from postcard_core.data.trial import Trials
 from postcard_core.data.usage import ColumnUses, column_uses
 from postcard_core.display.base import COLOURS as PLOT_COLOURS
@@ -27,6 +28,8 @@ from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared as declared_options
+from postcard_core.outputs import check_output
+from postcard_core.parallel import progress
 from postcard_core.planning.assumed import AssumedOptions
 from postcard_core.planning.design import PlanningOptions
 from postcard_core.planning.own_variance import planning_options, size_without_history
@@ -61,10 +64,12 @@ __all__ = [
     "Settings",
     "Target",
     "Trials",
+    "WithSubjects",
     "as_link",
     "check_choice",
     "check_keys",
     "check_number",
+    "check_output",
     "check_whole",
     "column_uses",
     "declared_options",
@@ -76,6 +81,7 @@ __all__ = [
     "orthonormalise",
     "planning_options",
     "plot_text",
+    "progress",
     "resolve_component",
     "resolve_learners",
     "size_without_history",
