@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import attrs
@@ -17,6 +18,7 @@ from postcard_core.inference.rerandomization import rerandomized_effects
 from postcard_core.inference.score import score_effects
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
 from postcard_core.interfaces.estimator import Estimator
+from postcard_core.interfaces.redrawable import Redrawable
 from postcard_core.registry.inference import RERANDOMIZATION, SCORE, WALD
 from postcard_core.registry.method import Method
 
@@ -49,15 +51,18 @@ def find_effects(trials: Trials, method: Method) -> Findings:
         estimates = method.estimator.estimate(trials, method.settings)
     _require_shapes(estimates, trials, method.estimator)
     effects = compare(estimates, trials, method, against_reference(trials.n_arms))
+    if method.inference.name == RERANDOMIZATION and isinstance(method.estimator, Redrawable):
+        tests = functools.partial(compare, estimates.without_working(), trials, method)
+        estimates = method.estimator.with_tests(estimates, tests)
     return Findings(estimates, effects, _failures(estimates, effects, trials))
 
 
 def compare(estimates: Estimates, trials: Trials, method: Method, pairs: Sequence[Pair]) -> Effects:
     """The contrasts of some pairs of arms, with the tests and intervals of the method's `inference`."""
-    if method.inference.name == WALD or not isinstance(estimates, ArmEstimates):
+    if method.inference.name == WALD:
         return contrast(estimates, method.estimand, pairs)
     measure = Measure.of(method.estimand, of_risks=True) if method.settings.compares_risks else None
-    if measure is None:
+    if measure is None or not isinstance(estimates, ArmEstimates):
         effects = contrast(estimates, method.estimand, pairs)
     else:
         effects = score_effects(estimates, trials, measure, pairs)

@@ -3,38 +3,103 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
-from postcard_core.arrays import Array
-from postcard_core.data.allocation import looks_minimised, minimise, rank_within
+from postcard_core.arrays import Array, group_sums
+from postcard_core.data.allocation import looks_minimised, rank_within
 from postcard_core.data.trial import Trials
 from postcard_core.inference.contrast import Pair
+from postcard_core.inference.reminimisation import Reminimisation
 from postcard_core.registry.inference import InferenceChoice
+
+#: Draws times participants: how many are worked on at once, and up to how many they are kept as numbers, not bits.
+_BLOCK = 1_000_000
+_KEPT = 5_000_000
+#: Minimisation takes a step for each participant, however few the draws, so it makes more of them at once.
+_MINIMISED = 8_000_000
+
+
+def _whole_bytes(draws: int) -> int:
+    return max(8, draws - draws % 8)
+
+
+def _no_bits(n: int, draws: int) -> Array:
+    return np.zeros((n, -(-draws // 8)), dtype=np.uint8)
+
+
+def less_main_effects(values: Array, factors: Array) -> Array:
+    """Take out of `values`, `(B, n)`, what the main effects of the `factors`, `(B, f, n)`, explain."""
+    for _ in range(10):
+        for codes in np.moveaxis(factors, 1, 0):
+            size = int(codes.max()) + 1
+            means = group_sums(values, codes, size) / np.maximum(group_sums(None, codes, size), 1)
+            values = values - np.take_along_axis(means, codes, axis=1)
+    return values
 
 
 @attrs.frozen(slots=False, eq=False)
 class Allocations:
-    """The real allocation of a pair of arms, followed by the drawn ones.
+    """The real allocation of a pair of arms, followed by the drawn ones, which take a bit for each participant.
 
     Attributes:
-        treated: Who is in the first arm of the pair, as 0 and 1, `(1 + draws, n)`.
-        either: Who is in one of the two, `(1 + draws, n)`, or `(1, n)` if that never changes.
+        arm: The real arms, `(n,)`.
+        treated: Who is drawn into the first arm of the pair, `(n, draws / 8)`.
+        either: Likewise for either of the two, or `None` if that never changes.
+        balanced: The codes of the groups within which the scheme balances the arms, `(f, n)`.
     """
 
+    arm: Array
+    pair: Pair
+    draws: int
     treated: Array
-    either: Array
+    either: Array | None
+    balanced: Array
 
-    def sums(self, values: Array) -> Array:
-        """The sums of the participants' `values` in each of the two arms, `(2, 1 + draws)`."""
-        values = values.astype(np.float32)
-        treated = (self.treated @ values).astype(np.float64)
-        return np.array([treated, self.either @ values - treated])
+    @property
+    def eligible(self) -> Array:
+        """Who can be drawn into the pair."""
+        return np.asarray(np.isin(self.arm, self.pair) | (self.either is not None))
+
+    def centred(self, values: Array) -> Array:
+        """The eligible participants' values, `(q, eligible)`, less what the balanced groups explain."""
+        codes = self.balanced[:, self.eligible]
+        return less_main_effects(values, np.broadcast_to(codes, (len(values), *codes.shape)))
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """A few at a time: who is in the first arm as 0 and 1, `(c, n)`, and who is in either, `(c, n)` or `(1, n)`."""
+        return iter(self._kept) if len(self.arm) * self.draws <= _KEPT else self._unpacked()
+
+    @functools.cached_property
+    def _kept(self) -> list[tuple[Array, Array]]:
+        return list(self._unpacked())
+
+    def _unpacked(self) -> Iterator[tuple[Array, Array]]:
+        step, in_pair = _whole_bytes(_BLOCK // len(self.arm)), np.isin(self.arm, self.pair)
+
+        def block(bits: Array, real: Array, start: int) -> Array:
+            count = min(step, self.draws - start)
+            drawn = np.unpackbits(bits[:, start // 8 : (start + step) // 8], axis=1, count=count)
+            return (drawn if start else np.hstack([real[:, None], drawn])).astype(np.float32).T
+
+        fixed = in_pair[None].astype(np.float32)
+        for start in range(0, self.draws, step):
+            either = fixed if self.either is None else block(self.either, in_pair, start)
+            yield block(self.treated, self.arm == self.pair[0], start), either
+
+    def sums(self, *values: Array) -> Array:
+        """The sums of each of the participants' `values` in each of the two arms, `(q, 2, 1 + draws)`."""
+        single, parts = [one.astype(np.float32) for one in values], []
+        for treated, either in self.blocks():
+            first = [(treated @ one).astype(np.float64) for one in single]
+            parts.append([[own, either @ one - own] for own, one in zip(first, single, strict=True)])
+        return np.concatenate(parts, axis=-1)
 
     @functools.cached_property
     def sizes(self) -> Array:
-        return self.sums(np.ones(self.treated.shape[1]))
+        return np.asarray(self.sums(np.ones(len(self.arm)))[0])
 
 
 @attrs.frozen(eq=False)
@@ -44,33 +109,46 @@ class Redraws:
     trials: Trials
     choice: InferenceChoice
     seed: int
-    _ranks: dict[tuple[int, int], Array] = attrs.field(factory=dict)
+    _ranks: dict[tuple[int, int], list[Array]] = attrs.field(factory=dict)
 
     def of(self, trial: int, pair: Pair) -> Allocations:
-        arm = self.trials.arm[trial]
-        if self.trials.layout.scheme == "minimization":
-            arms = np.concatenate([arm[None], self._minimised(trial)])
-            either = np.isin(arms if self.trials.n_arms > 2 else arms[:1], pair)
-            return Allocations((arms == pair[0]).astype(np.float32), either.astype(np.float32))
+        trials, draws = self.trials, self.choice.draws
+        if trials.layout.scheme == "minimization":
+            assert trials.factors is not None
+            return Allocations(trials.arm[trial], pair, draws, *self._minimised(trial, pair), trials.factors[trial])
+        strata = self._strata(trial)[None]
+        return Allocations(trials.arm[trial], pair, draws, self._shuffled(trial, pair), None, strata)
 
-        # Shuffling the two arms within each group keeps the group's counts, and the other arms, as they were.
-        groups, either = self._groups(trial), np.isin(arm, pair)
-        treated = np.zeros((len(arm), 1 + self.choice.draws), dtype=np.float32)
-        treated[:, 0] = arm == pair[0]
+    def _shuffled(self, trial: int, pair: Pair) -> Array:
+        """Shuffling the two arms within each group keeps the group's counts, and the other arms, as they were."""
+        arm, groups, treated = self.trials.arm[trial], self._groups(trial), _no_bits(self.trials.n, self.choice.draws)
+        either = np.isin(arm, pair)
         for number, group in enumerate(np.unique(groups[either])):
             members = np.flatnonzero(either & (groups == group))
-            treated[members, 1:] = self._shuffles(number, len(members)) < np.sum(arm[members] == pair[0])
-        return Allocations(treated.T, either[None].astype(np.float32))
+            count, start = np.sum(arm[members] == pair[0]), 0
+            for ranks in self._shuffles(number, len(members)):
+                bits = np.packbits(ranks < count, axis=1)
+                treated[members, start : start + bits.shape[1]] = bits
+                start += bits.shape[1]
+        return treated
 
     def _generator(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence([self.seed, *key]))
 
-    def _shuffles(self, number: int, size: int) -> Array:
-        """A random order of `size` places in each column."""
-        if (number, size) not in self._ranks:
-            places = np.tile(np.arange(size, dtype=np.int32), (self.choice.draws, 1))
-            self._ranks[number, size] = self._generator(number, size).permuted(places, axis=1).T.copy()
-        return self._ranks[number, size]
+    def _shuffles(self, number: int, size: int) -> Iterator[Array]:
+        """A random order of `size` places in each column, for one block of draws after another."""
+
+        def drawn() -> Iterator[Array]:
+            rng, draws, step = self._generator(number, size), self.choice.draws, _whole_bytes(_BLOCK // size)
+            for start in range(0, draws, step):
+                places = np.tile(np.arange(size, dtype=np.int32), (min(step, draws - start), 1))
+                yield rng.permuted(places, axis=1).T.copy()
+
+        if len(self.trials) == 1 or self.trials.n * self.choice.draws > _KEPT:
+            return drawn()
+        if (number, size) not in self._ranks:  # the trials of a batch share them
+            self._ranks[number, size] = list(drawn())
+        return iter(self._ranks[number, size])
 
     def _strata(self, trial: int) -> Array:
         if self.trials.factors is None:
@@ -100,17 +178,22 @@ class Redraws:
             trials.factors[trial], trials.arm[trial], trials.probabilities[trial], self.choice.steered
         )
 
-    def _minimised(self, trial: int) -> Array:
-        assert self.trials.factors is not None
-        rng, order = self._generator(), np.tile(np.arange(self.trials.n), (self.choice.draws, 1))
-        if not self._is_in_order(trial):  # rows that are sorted, say by outcome, would be balanced along that too
-            order = rng.permuted(order, axis=1)
-        arriving = self.trials.factors[trial][:, order].transpose(1, 0, 2)
-        arms = np.empty_like(order)
-        np.put_along_axis(
-            arms, order, minimise(arriving, self.trials.probabilities[trial], rng, self.choice.steered), 1
+    def _minimised(self, trial: int, pair: Pair) -> tuple[Array, Array | None]:
+        """The bits of who is in the first arm of the pair and, among more than two arms, of who is in either."""
+        trials, draws = self.trials, self.choice.draws
+        assert trials.factors is not None
+        # Rows that are sorted, say by outcome, would be balanced along that too, so they arrive in random orders.
+        again = Reminimisation(
+            trials.factors[trial], trials.probabilities[trial], self.choice.steered, draws, self._is_in_order(trial)
         )
-        return arms
+        treated, either = _no_bits(trials.n, draws), _no_bits(trials.n, draws) if trials.n_arms > 2 else None
+        step = _whole_bytes(_MINIMISED // trials.n)
+        for number, arms in enumerate(again.arms(self._generator(), step)):
+            places = slice(number * step // 8, (number + 1) * step // 8)
+            treated[:, places] = np.packbits(arms == pair[0], axis=1)
+            if either is not None:
+                either[:, places] = treated[:, places] | np.packbits(arms == pair[1], axis=1)
+        return treated, either
 
     def describe(self) -> str:
         """How the first trial's allocations were drawn."""

@@ -16,6 +16,7 @@ from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.interfaces.estimator import ESTIMATORS_CHOICE, Estimator, Settings
+from postcard_core.interfaces.redrawable import Redrawable
 from postcard_core.interfaces.variance import FEATURES, VarianceMethod
 from postcard_core.options import FLAG, LIST, NUMBER, TABLE, TEXT, WHOLE, Option, declared, is_default, with_defaults
 from postcard_core.registry.catalogue import every
@@ -205,7 +206,10 @@ def _refuse_inference(estimator: Estimator, name: str | None) -> None:
         raise PostcardError(
             f'The estimator {estimator.name!r} compares no plain risks, so leave out inference="score".'
         )
-    if name == RERANDOMIZATION and (estimator.effect is not None or not estimator.supplies("blind_residuals")):
+    can_redraw = (
+        estimator.supplies("blind_residuals") if estimator.effect is None else isinstance(estimator, Redrawable)
+    )
+    if name == RERANDOMIZATION and not can_redraw:
         raise estimator.lacks("blind_residuals", "be tested by re-randomisation", "Leave out inference.")
 
 
