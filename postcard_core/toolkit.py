@@ -27,6 +27,7 @@ from postcard_core.interfaces.estimator import Example, Settings, Target
 from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
+from postcard_core.interfaces.redrawable import Redrawable
 from postcard_core.options import declared as declared_options
 from postcard_core.outputs import check_output
 from postcard_core.parallel import progress
@@ -60,6 +61,7 @@ __all__ = [
     "PlanningModel",
     "PlanningOptions",
     "PooledFit",
+    "Redrawable",
     "ScoredOptions",
     "Settings",
     "Target",
