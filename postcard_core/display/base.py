@@ -69,6 +69,16 @@ def beside(error: float) -> Callable[[float], str]:
     return format
 
 
+def interval_text(low: float, high: float, error: float = math.nan) -> str:
+    """Both limits with the decimals of the larger, or more where the smaller needs them to show two digits."""
+    finite = sorted(abs(limit) for limit in (low, high) if math.isfinite(limit) and limit != 0)
+    texts = [beside(error)(limit) for limit in finite]
+    if not finite or any("e" in text for text in texts):
+        return f"{beside(error)(low)} to {beside(error)(high)}"
+    decimals = max(len(texts[-1].partition(".")[2]), 1 - math.floor(math.log10(finite[0])))
+    return " to ".join(f"{limit:,.{decimals}f}" if math.isfinite(limit) else number(limit) for limit in (low, high))
+
+
 def p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 

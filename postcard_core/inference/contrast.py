@@ -109,6 +109,16 @@ class Effects:
             "inversion of the test. Go by the p-value."
         )
 
+    def lacks_test(self, margin: float | None) -> str:
+        """A sentence, if a contrast of one trial cannot be tested against this margin."""
+        if not np.isnan(self.p_value(margin)).any():
+            return ""
+        return (
+            "An infinite estimate, as when an arm has no events, has no standard error and so no test against a "
+            'margin. The score test of a ratio of risks has one: estimator="glm", family="binomial" and '
+            'estimand_fun="risk_ratio".'
+        )
+
     def _checked(self, margin: float | None) -> float | None:
         if margin is not None:
             margin = checks.number("margin", margin)

@@ -15,10 +15,12 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.data.arms import Arms, find_label
 from postcard_core.display.base import Displayed, Grid, beside, level_text, number, p_value
+from postcard_core.display.report import in_a_sentence
 from postcard_core.errors import PostcardError, warn
 from postcard_core.inference.contrast import ALTERNATIVES, Effects, OwnTestEffects, Pair
 from postcard_core.inference.multiplicity import METHODS, adjusted
 from postcard_core.interfaces.details import PlannedTest
+from postcard_core.interfaces.effect import Effect
 from postcard_core.interfaces.estimand import Estimand, EstimandFunctions
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.scale import LOG, Scale
@@ -121,9 +123,43 @@ class Inference(Displayed, abc.ABC):
             )
         return self._effects(self._pairs)
 
-    def _warn_of_contradiction(self, effects: Effects, level: float, margin: float | None) -> None:
-        if (sentence := effects.contradiction(level, margin)) and sentence not in self.notes:
-            warn(sentence)
+    def _doubts_on_test(self, test: PlannedTest) -> list[str]:
+        """Warnings on the margin and the side, which only the caller's test can show."""
+        effects = self._effects(test.pairs)
+        unit = self._outcome_range.doubt_on_margin(test.margin, self.estimand, effects.scale)
+        return list(filter(None, [unit, effects.lacks_test(test.margin), self._doubt_on_side(test.alternative)]))
+
+    def _doubts(self, test: PlannedTest) -> list[str]:
+        """Those, and any disagreement between the test and the interval."""
+        on_the_test = self._doubts_on_test(test)
+        return [*on_the_test, *filter(None, [self._effects(test.pairs).contradiction(test.level, test.margin)])]
+
+    def _warn(self, doubts: Sequence[str]) -> None:
+        for doubt in doubts:
+            if doubt and doubt not in self.notes:
+                warn(doubt)
+
+    def _doubt_on_side(self, alternative: str) -> str:
+        """A sentence, if the estimand's own definition makes the tested side that of harm."""
+        better = self.estimand.better if isinstance(self.estimand, Effect) else None
+        if (better, alternative) not in (("higher", "less"), ("lower", "greater")):
+            return ""
+        return (
+            f"The {in_a_sentence(self.estimand.title)} favours an arm when it is {better}, once the estimator's "
+            "options say which end of the scale is good. This test is for the other side, so a small p-value is no "
+            f"evidence that the arm is as good as its reference. Test for a {better} value."
+        )
+
+    def notes_for(self, level: float = 0.95, **test: Any) -> tuple[str, ...]:
+        """The `notes`, with any warning that is for this test alone. The arguments are those of `to_frame`."""
+        planned = self._planned(level, **test)
+        return tuple(dict.fromkeys([*self._notes_still_true(level, test), *self._doubts(planned)]))
+
+    def _notes_still_true(self, level: float, test: Mapping[str, Any]) -> list[str]:
+        """Without a warning on the default test, if another is asked for."""
+        is_default = level == 0.95 and test.get("margin") is None
+        stale = "" if is_default else self._effects(self._pairs).contradiction(0.95, None)
+        return [note for note in self.notes if note != stale]
 
     def _pair(self, arm: Any, reference: Any) -> Pair:
         names = self._arms.names
@@ -165,13 +201,18 @@ class Inference(Displayed, abc.ABC):
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """The two-sided interval. Wald's for a ratio is made on the log scale and transformed back."""
         low, high = self._only().interval(level)
-        self._warn_of_contradiction(self._only(), level, None)
+        self._warn([self._only().contradiction(level, None)])
         return float(low[0]), float(high[0])
 
     def test(self, margin: float | None = None, alternative: str = "two-sided") -> Test:
         """Test against `margin`, by default no effect. `alternative` may also be `"greater"` or `"less"`."""
+        found = self._test(margin, alternative)
+        self._warn([self._doubt_on_side(alternative)])
+        return found
+
+    def _test(self, margin: float | None, alternative: str) -> Test:
         effects = self._only()
-        self._outcome_range.check_margin(margin, self.estimand, effects.scale)
+        self._warn(self._doubts_on_test(self._planned(margin=margin)))
         p, null = float(effects.p_value(margin, alternative)[0]), float(effects.null[0])
         shown = (None if math.isnan(null) else null) if margin is None else float(margin)
         return Test(p, float(effects.statistic(margin)[0]), shown, alternative, float(effects.df[0]))
@@ -182,6 +223,7 @@ class Inference(Displayed, abc.ABC):
         `better` is `"higher"` or `"lower"`. The p-value is usually compared with 0.025.
         """
         higher = checks.choice("better", better, ("higher", "lower")) == "higher"
+        self._refuse_turning_twice(better)
         null = float(self._only().null[0])
         if (checks.number("margin", margin) - null) * (1 if higher else -1) >= 0:
             raise PostcardError(
@@ -190,10 +232,20 @@ class Inference(Displayed, abc.ABC):
             )
         return self.test(margin, "greater" if higher else "less")
 
+    def _refuse_turning_twice(self, better: str) -> None:
+        """An estimator that was told which end is good has turned its effect already."""
+        own = self.estimand.better if isinstance(self.estimand, Effect) else None
+        if own not in (None, better) and getattr(self._provenance.components["estimator"], "better", None) == better:
+            raise PostcardError(
+                f"The estimator already knows that {better} outcomes are better, so the "
+                f"{in_a_sentence(self.estimand.title)} favours an arm when it is {own}. Pass better={own!r} here, with "
+                f"a margin {'below' if own == 'higher' else 'above'} the no-effect value."
+            )
+
     def test_equivalence(self, low: float, high: float) -> Test:
         """Two one-sided tests that the effect lies between `low` and `high`. The larger p-value counts."""
         margins = checks.number("low", low), checks.number("high", high, low)
-        weaker = max(self.test(low, "greater"), self.test(high, "less"), key=float)
+        weaker = max(self._test(low, "greater"), self._test(high, "less"), key=_weakness)
         return attrs.evolve(weaker, margin=margins, alternative="equivalent")
 
     def contrast(self, arm: Any, reference: Any = None) -> Self:
@@ -251,11 +303,10 @@ class Inference(Displayed, abc.ABC):
             alternative: `"two-sided"`, `"greater"` or `"less"`.
             adjust: `"holm"` or `"dunnett"` adds `p_adjusted` and simultaneous intervals over the rows.
         """
-        chosen = self._chosen(pairs)
-        effects = self._effects(chosen)
-        self._outcome_range.check_margin(margin, self.estimand, effects.scale)
+        planned = self._planned(level, pairs=pairs, margin=margin, alternative=alternative, adjust=adjust)
+        chosen, effects = planned.pairs, self._effects(planned.pairs)
+        self._warn(self._doubts(planned))
         low, high = effects.interval(level)
-        self._warn_of_contradiction(effects, level, margin)
         columns = {
             "arm": [self.arms[arm] for arm, _ in chosen],
             "reference": [self.arms[reference] for _, reference in chosen],
@@ -272,7 +323,8 @@ class Inference(Displayed, abc.ABC):
 
     def to_dict(self, level: float = 0.95, **test: Any) -> dict[str, Any]:
         """The result as plain JSON data. The arguments are those of `to_frame`."""
-        contrasts, effects = json_rows(self.to_frame(level, **test)), self._effects(self._pairs)
+        table, effects = self.to_frame(level, **test), self._effects(self._chosen(test.get("pairs")))
+        contrasts = json_rows(table.assign(df=np.where(np.isinf(effects.df), np.nan, effects.df)))
         null, df = effects.null[0], effects.df.min()
         single = contrasts[0] if len(contrasts) == 1 else {}
         means = {}
@@ -281,7 +333,7 @@ class Inference(Displayed, abc.ABC):
             means["arm_means"] = json_rows(self.arm_means(level))
         return plain_dict(
             {
-                **{key: value for key, value in single.items() if key not in ("arm", "reference")},
+                **{key: value for key, value in single.items() if key not in ("arm", "reference", "df")},
                 "estimand": {
                     "name": self.estimand.name,
                     "function": self.estimand.text,
@@ -295,7 +347,7 @@ class Inference(Displayed, abc.ABC):
                 "inference": {"level": level, "margin": None, "alternative": "two-sided", "adjust": None}
                 | test
                 | {"df": df if np.isfinite(df) else None},
-                "notes": self.notes,
+                "notes": self.notes_for(level, **test),
                 "provenance": self.provenance,
             }
         )
@@ -304,18 +356,13 @@ class Inference(Displayed, abc.ABC):
         """A forest plot of the contrasts. `test` holds arguments of `to_frame`."""
         return plot_forest({"": self}, level, ax=ax, **test)
 
-    def _hypothesis(
-        self, level: float, margin: float | None = None, alternative: str = "two-sided", pairs: Any = None, **_: Any
-    ) -> str:
-        null = "no effect" if margin is None else f"an effect of {margin:g}"
-        sides = {"greater": "one-sided, for a higher value", "less": "one-sided, for a lower value"}
+    def _hypothesis(self, level: float, **test: Any) -> str:
+        planned = self._planned(level, **test)
         way = "" if self._scale.name == "natural" else f", on the {self._scale.name} scale"
         way = _WAYS.get(self._provenance.settings["inference"], way)
-        effects = self._effects(self._chosen(pairs))
-        if margin is None and isinstance(effects, OwnTestEffects):
+        if planned.margin is None and isinstance(self._effects(planned.pairs), OwnTestEffects):
             way = ", by the estimator's own test"
-        contradiction = effects.contradiction(level, margin)
-        return f"The p-value is for {null} ({sides.get(alternative, alternative)}{way}). {contradiction}".strip()
+        return " ".join([f"The p-value is for {planned.null} ({planned.side}{way}).", *self._doubts(planned)])
 
     def _contrast_grid(self, level: float = 0.95, **test: Any) -> Grid:
         header, rows = ["Contrast", "Estimate", "SE", f"{level_text(level)} interval", "p-value"], []
@@ -373,6 +420,11 @@ def plot_forest(fits: Mapping[str, Inference], level: float = 0.95, *, ax: Any =
         log_axis=all(fit._scale == LOG for fit in fits.values()),
         ax=ax,
     )
+
+
+def _weakness(test: Test) -> float:
+    """A test that could not be made is the weakest."""
+    return math.inf if math.isnan(test.p_value) else test.p_value
 
 
 def checked_effects(effects: Effects) -> Effects:

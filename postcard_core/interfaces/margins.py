@@ -45,12 +45,19 @@ class OutcomeRange:
         return estimand.scale_at(np.array([self.overall]))
 
     def check_margin(self, margin: float | None, estimand: Estimand, scale: Scale) -> None:
+        """Refuse a margin that the estimand cannot reach, and warn of one that these outcomes cannot."""
+        if doubt := self.doubt_on_margin(margin, estimand, scale):
+            warn(doubt)
+
+    def doubt_on_margin(self, margin: float | None, estimand: Estimand, scale: Scale) -> str:
+        """As `check_margin`, but the warning is returned, so that a result can keep it."""
         if margin is None:
-            return
+            return ""
         margin = checks.number("margin", margin)
         estimand.require_reachable("margin", margin, self.possible, scale)
-        if not estimand.can_be(margin, self.observed, scale):
-            warn(
-                f"The margin {margin:g} lies beyond any effect that outcomes from {self.observed[0]:.4g} to "
-                f"{self.observed[1]:.4g} could give, so its test says nothing. Check its unit."
-            )
+        if estimand.can_be(margin, self.observed, scale):
+            return ""
+        return (
+            f"The margin {margin:g} lies beyond any effect that outcomes from {self.observed[0]:.4g} to "
+            f"{self.observed[1]:.4g} could give, so its test says nothing. Check its unit."
+        )

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
+from scipy import special
 
 from postcard_core import checks
 from postcard_core.errors import PostcardError
@@ -16,6 +17,8 @@ from postcard_core.monitoring.sameness import require_same
 
 #: A stored bound that is further than this from the design's was not made by it.
 _AGREEMENT = 1e-6
+#: Release 0.2.0 set no bound where under 1e-12 was spent. That moves the chance beyond a later one by less than this.
+_UNSPENT = 1e-10
 
 
 @attrs.frozen(kw_only=True)
@@ -91,7 +94,8 @@ class Earlier:
 
 def _kept(kind: str, stored: Sequence[float], bounds: Sequence[float]) -> tuple[float, ...]:
     for look, (then, now) in enumerate(zip(stored, bounds, strict=False), start=1):
-        if not math.isclose(then, now, abs_tol=_AGREEMENT):
+        is_as_rare = kind == "efficacy" and abs(special.ndtr(-then) - special.ndtr(-now)) < _UNSPENT
+        if not (math.isclose(then, now, abs_tol=_AGREEMENT) or is_as_rare):
             raise PostcardError(
                 f"The record has {then:.7g} as the {kind} bound of look {look}, where the design gives {now:.7g}. "
                 "A past bound cannot change: restore the record from a copy."
@@ -100,8 +104,9 @@ def _kept(kind: str, stored: Sequence[float], bounds: Sequence[float]) -> tuple[
 
 
 def _finding(look: Mapping[str, Any]) -> Finding:
+    """Release 0.2.0 recorded looks that had no statistic. Such a look spent its error, and did not stop the trial."""
     return Finding(
-        statistic=checks.number("statistic", look["statistic"]),
+        statistic=math.nan if look["statistic"] is None else checks.number("statistic", look["statistic"]),
         amount=checks.number("information", look["information"], 0),
         estimate=math.nan if look["estimate"] is None else float(look["estimate"]),
         participants=checks.whole("participants", look["participants"], 1),

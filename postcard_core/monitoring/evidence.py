@@ -15,10 +15,12 @@ from postcard_core.analysis.pool import PooledAnalysis
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.subgroup_result import SubgroupAnalysis
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.inference.contrast import Effects, OwnTestEffects, tail
 from postcard_core.interfaces.scale import NATURAL, Scale
 from postcard_core.monitoring.counting import INFORMATION, count_information, review_count
 from postcard_core.monitoring.rule import numbers
 from postcard_core.monitoring.sameness import describe_analysis, require_same
+from postcard_core.monitoring.stopping import LastTest
 from postcard_core.registry.provenance import Provenance
 
 #: Below this statistic, its ratio to the estimate is too unsteady to measure the information by.
@@ -30,7 +32,7 @@ class Finding:
     """What one look has shown.
 
     Attributes:
-        statistic: A normal statistic, which is positive on the tested side.
+        statistic: A normal statistic, which is positive on the tested side. A record of 0.2.0 may have NaN.
         amount: The information.
         estimate: The look's own estimate, which takes no account of the other looks.
         participants: How many were analysed, if the look is a result.
@@ -60,6 +62,7 @@ class Evidence:
         precision: The inverse variance of the estimate, on the test's `scale`, for each unit of information.
         margin: The null hypothesis, on that scale.
         sign: 1 if the alternative is `"greater"`, and -1 if it is `"less"`.
+        last: The last look's own tests, which give the estimate and interval of a trial that stops.
         analysis: For results, what must be the same at every look.
         provenance: That of the latest result.
         analysis_notes: Its notes.
@@ -70,6 +73,7 @@ class Evidence:
     precision: float
     margin: float
     sign: int
+    last: LastTest
     scale: Scale = NATURAL
     analysis: Mapping[str, Any] = attrs.field(factory=dict)
     provenance: Provenance = attrs.field(factory=Provenance)
@@ -88,17 +92,23 @@ class Evidence:
         self.scale.require("effect", checks.number("effect", effect))
         return self.sign * (float(self.scale.forward(effect)) - self.margin) * math.sqrt(self._known_precision)
 
-    def on_test_scale(self, theta: float) -> float:
-        return self.margin + self.sign * theta / math.sqrt(self._known_precision)
+    @property
+    def has_interval(self) -> bool:
+        """With no events in an arm, a score test still gives one, and Wald's test does not."""
+        return math.isfinite(self.last.at_margin)
 
     @property
     def _known_precision(self) -> float:
         if not self.precision > 0:
-            raise PostcardError(
-                "The last look has a test but no finite estimate, as when an arm has no events. Its decision and "
-                "p-value stand. For an estimate, monitor a difference."
-            )
+            raise no_finite_estimate()
         return self.precision
+
+
+def no_finite_estimate() -> PostcardError:
+    return PostcardError(
+        "The last look has a test but no finite estimate, as when an arm has no events. Its decision and p-value "
+        "stand. For an estimate, monitor a difference."
+    )
 
 
 def from_numbers(estimates: Any, std_errors: Any, margin: float | None, sign: int) -> Evidence:
@@ -110,7 +120,8 @@ def from_numbers(estimates: Any, std_errors: Any, margin: float | None, sign: in
         Finding(statistic=sign * (value - null) / error, amount=error**-2, estimate=value)
         for value, error in zip(values, errors, strict=True)
     ]
-    return Evidence(findings=findings, unit=INFORMATION, precision=1, margin=null, sign=sign)
+    last = LastTest.of_numbers(values[-1], errors[-1], null, sign)
+    return Evidence(findings=findings, unit=INFORMATION, precision=1, margin=null, sign=sign, last=last)
 
 
 def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way: str, notes: Notes) -> Evidence:
@@ -118,12 +129,17 @@ def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way:
     findings, analyses = [], []
     for look, fit in enumerate(fits, start=1):
         statistic, (amount, unit) = sign * _normal_statistic(fit, margin), count_information(fit, way)
-        hypothesis = {"margin": margin and float(margin), "alternative": "greater" if sign > 0 else "less"}
+        hypothesis: dict[str, Any] = {
+            "margin": margin and float(margin),
+            "alternative": "greater" if sign > 0 else "less",
+        }
         analyses.append(describe_analysis(fit) | hypothesis | {"unit of information": unit})
         require_same(analyses[0], analyses[-1], look)
         data = {"participants": fit.n, "data_sha256": fit.provenance["data_sha256"]}
         findings.append(Finding(statistic=statistic, amount=amount, estimate=fit.estimate, **data))
     review_count(fits[-1], way, notes)
+    for doubt in fits[-1]._doubts_on_test(fits[-1]._planned(**hypothesis)):
+        notes.warn(doubt)
 
     last = fits[-1]._only()
     null = float(last.scale.forward(last.null[0] if margin is None else margin))
@@ -137,6 +153,7 @@ def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way:
         precision=information / amount,
         margin=null,
         sign=sign,
+        last=_last_test(last, statistic, margin, sign),
         scale=last.scale,
         analysis=analyses[-1],
         provenance=fits[-1]._provenance,
@@ -144,10 +161,30 @@ def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way:
     )
 
 
+def _last_test(effects: Effects, statistic: float, margin: float | None, sign: int) -> LastTest:
+    if margin is not None or not isinstance(effects, OwnTestEffects):
+        return LastTest(effects=effects, sign=sign, at_margin=statistic)
+    wald = effects.statistic(float(effects.null[0]))
+    at_margin = sign * _as_normal(float(tail(wald, effects.df)[0]), float(tail(-wald, effects.df)[0]))
+    stretch = statistic / at_margin if min(statistic, at_margin, key=abs) ** 2 > _NEAR_ZERO**2 else 1.0
+    return LastTest(effects=effects, sign=sign, at_margin=at_margin, stretch=stretch if stretch > 0 else 1.0)
+
+
 def _normal_statistic(fit: Analysis, margin: float | None) -> float:
-    """From the smaller tail, which keeps its precision."""
-    greater, less = (max(fit.test(margin, side).p_value, 1e-300) for side in ("greater", "less"))
-    return float(-special.ndtri(greater) if greater < less else special.ndtri(less))
+    effects, margin = fit._only(), fit._planned(margin=margin).margin
+    if reason := effects.lacks_test(margin):
+        raise PostcardError(
+            f"This look has no statistic, so it cannot be taken, and nothing is spent. {reason} Take the look when "
+            "each arm has an event."
+        )
+    return _as_normal(*(float(effects.p_value(margin, side)[0]) for side in ("greater", "less")))
+
+
+def _as_normal(greater: float, less: float) -> float:
+    """From the smaller of the two one-sided p-values, which keeps its precision."""
+    if math.isnan(greater):
+        return math.nan
+    return float(-special.ndtri(max(greater, 1e-300)) if greater < less else special.ndtri(max(less, 1e-300)))
 
 
 def holds_results(estimates: Any) -> bool:

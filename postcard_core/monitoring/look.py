@@ -21,6 +21,7 @@ from postcard_core.display.base import (
     Facts,
     Grid,
     Heading,
+    interval_text,
     level_text,
     number,
     p_value,
@@ -31,7 +32,7 @@ from postcard_core.errors import Notes, PostcardError
 from postcard_core.monitoring import review
 from postcard_core.monitoring.bounds import Timing, is_whole
 from postcard_core.monitoring.earlier import Earlier
-from postcard_core.monitoring.evidence import Evidence
+from postcard_core.monitoring.evidence import Evidence, no_finite_estimate
 from postcard_core.monitoring.recursion import Running, stops
 from postcard_core.monitoring.rule import Rule, numbers, require_rising, rises
 from postcard_core.monitoring.wording import DECISIONS, amount_text, bound_text, hypothesis, methods
@@ -81,10 +82,10 @@ class Look(Displayed):
         timing = Timing(evidence.amounts, maxima, final or is_whole(evidence.amounts[-1] / maxima[-1]))
         review.require_order(evidence, timing)
         efficacy = tuple(timing.efficacy(rule))
-        review.refuse_looks_after_the_end(evidence, timing, efficacy)
         futility = tuple(timing.futility(rule, inflation, efficacy))
         if earlier:
             efficacy, futility = earlier.keep(efficacy, futility)
+        review.refuse_looks_after_the_end(evidence, timing, efficacy)
         statistic = evidence.statistics[-1]
         if statistic >= efficacy[-1]:
             decision = "efficacy"
@@ -114,31 +115,24 @@ class Look(Displayed):
         """Each look's share of `max_information`."""
         return tuple(self._timing.fractions)
 
-    def _as_extreme(self, theta: float) -> float:
-        """The chance of stopping earlier for efficacy, or here with a statistic as large."""
-        bounds = [*self.efficacy[:-1], self.statistics[-1]]
-        return sum(stops(Running(theta), self._evidence.amounts, bounds).for_efficacy)
-
     def _effect_with(self, chance: float) -> float:
         """The effect, on the test's scale, under which a result as extreme has this chance."""
-        from scipy.optimize import brentq
-
         if self._timing.stalled:
             raise PostcardError(
                 "The information did not rise at the last look, so no estimate can allow for the earlier ones. The "
                 "decision and the p-value stand. Report the last result's own estimate, as unadjusted."
             )
-        first, last = (math.sqrt(self._evidence.amounts[look]) for look in (0, -1))
-        naive = self.statistics[-1] / last
-        theta = brentq(lambda theta: self._as_extreme(theta) - chance, min(naive, 0) - 9 / first, naive + 9 / last)
-        return self._evidence.on_test_scale(theta)
+        if not self._evidence.has_interval:
+            raise no_finite_estimate()
+        return self._evidence.last.effect_as_extreme(chance, self._evidence.amounts, self.efficacy[:-1])
 
     @property
     def p_value(self) -> float:
-        """The one-sided p-value."""
+        """The one-sided p-value: the chance of stopping earlier for efficacy, or here with a statistic as large."""
         if self._timing.stalled:
             return min(self._timing.spent(self._rule)[-2] + float(special.ndtr(-self.statistics[-1])), 1)
-        return self._as_extreme(0)
+        bounds = [*self.efficacy[:-1], self.statistics[-1]]
+        return sum(stops(Running(0), self._evidence.amounts, bounds).for_efficacy)
 
     @property
     def estimate(self) -> float:
@@ -205,7 +199,7 @@ class Look(Displayed):
     def _on_stopping(self) -> dict[str, Any]:
         if self.decision == "continue":
             return {}
-        if self._timing.stalled or not self._evidence.precision > 0:
+        if self._timing.stalled or not self._evidence.has_interval:
             return {"p_value": self.p_value}
         low, high = self.conf_int()
         return {"p_value": self.p_value, "estimate": self.estimate, "conf_low": low, "conf_high": high}
@@ -260,10 +254,22 @@ class Look(Displayed):
             lines["One-sided p-value"] = p_value(found["p_value"])
         if "estimate" in found:
             lines["Median-unbiased estimate"] = number(found["estimate"])
-            interval = f"{number(found['conf_low'])} to {number(found['conf_high'])}"
-            lines[f"{level_text(1 - self._rule.alpha)} interval"] = interval
+            lines[f"{level_text(1 - self._rule.alpha)} interval"] = interval_text(found["conf_low"], found["conf_high"])
         lines |= {f"Conditional power at the {name}": percent(power, 1) for name, power in self._outlook().items()}
-        return [Facts(lines)] if lines else []
+        return [Facts(lines), *self._disagreement(found)] if lines else []
+
+    def _disagreement(self, found: Mapping[str, float]) -> list[Block]:
+        """As in a trial without looks, an estimator's own test need not agree with Wald's interval."""
+        if "estimate" not in found or self._evidence.last.effects.interval_inverts_test:
+            return []
+        margin = float(self._evidence.scale.back(np.array(self._evidence.margin)))
+        is_beyond = found["conf_low"] > margin if self._evidence.sign > 0 else found["conf_high"] < margin
+        if is_beyond == (found["p_value"] < self._rule.alpha / 2):
+            return []
+        return [
+            f"The interval and the p-value disagree on an effect of {margin:g}, since the interval is not an exact "
+            "inversion of the test. Go by the p-value."
+        ]
 
     def _design(self) -> Facts:
         return Facts({"To show": hypothesis(self._evidence)} | self._rule.facts())

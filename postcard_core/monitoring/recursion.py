@@ -18,8 +18,12 @@ from postcard_core.arrays import Array
 
 #: The density is negligible this many standard deviations from its mean.
 _REACH = 8
-#: A look that may spend less than this has no bound.
+#: Double precision holds no tail beyond this.
+FARTHEST = 37.0
+#: A look that may spend less than this has no futility bound.
 _NEGLIGIBLE = 1e-12
+#: Beyond this many nodes, each takes its density from its neighbours alone, in blocks of so many.
+_BLOCK = 128
 
 
 @functools.lru_cache(maxsize=64)
@@ -54,27 +58,42 @@ class Running:
         """The `z` at which `above` is `chance`."""
         from scipy.optimize import brentq
 
-        if chance < _NEGLIGIBLE:
+        if chance < special.ndtr(-FARTHEST):
             return math.inf
         if chance >= self.masses.sum():
             return -math.inf
         centre = self.theta * math.sqrt(information)
-        return float(brentq(lambda z: self.above(z, information) - chance, centre - 12, centre + 12, xtol=1e-12))
+        highest = centre + 1 - float(special.ndtri(chance))  # earlier stops only lower the chance
+        return float(brentq(lambda z: self.above(z, information) / chance - 1, centre - 12, highest, xtol=1e-12))
 
     def bound_below(self, chance: float, information: float) -> float:
+        if chance < _NEGLIGIBLE:
+            return -math.inf
         return -Running(-self.theta, self.information, -self.nodes, self.masses).bound_above(chance, information)
 
-    def past(self, low: float, high: float, information: float, following: float) -> Running:
-        """Those that lie between two bounds at the next look. The look `following` it sets how fine the nodes are."""
+    def past(self, low: float, high: float, information: float, following: float, reach: float = _REACH) -> Running:
+        """Those that lie between two bounds at the next look. The look `following` it sets how fine the nodes are.
+
+        They are followed up to `reach` standard deviations above their mean.
+        """
         centre, step = self.theta * math.sqrt(information), information - self.information
         low = max(low, centre - _REACH)
-        width = max(min(high, centre + _REACH) - low, 0)
+        width = max(min(high, centre + reach) - low, 0)
         finest = math.sqrt(min(step, following - information) / information)
         places, weights = _legendre(16 * max(3, math.ceil(3 * width / finest / 16)))
         nodes = low + width * (places + 1) / 2
-        density = np.exp(-(self._increments(nodes[:, None], information) ** 2) / 2) @ self.masses
+        blocks = np.array_split(nodes, math.ceil(len(nodes) / _BLOCK))
+        density = np.concatenate([self._density(block, information, reach) for block in blocks])
         masses = width / 2 * weights * density * math.sqrt(information / step / (2 * math.pi))
         return Running(self.theta, information, nodes, masses)
+
+    def _density(self, z: Array, information: float, reach: float) -> Array:
+        """At rising values `z` of the next look, but for a constant. Only the nodes within reach of them count."""
+        is_near = (self._increments(z[0], information) < reach + 1) & (
+            self._increments(z[-1], information) > -reach - 1
+        )
+        near = Running(self.theta, self.information, self.nodes[is_near], self.masses[is_near])
+        return np.asarray(np.exp(-(near._increments(z[:, None], information) ** 2) / 2) @ near.masses)
 
 
 def efficacy_bounds(information: Sequence[float], spent: Sequence[float]) -> list[float]:
@@ -83,7 +102,8 @@ def efficacy_bounds(information: Sequence[float], spent: Sequence[float]) -> lis
     for look, (now, newly) in enumerate(zip(information, np.diff(spent, prepend=0), strict=True)):
         bounds.append(running.bound_above(newly, now))
         if look + 1 < len(information):
-            running = running.past(-math.inf, bounds[-1], now, information[look + 1])
+            reach = max(_REACH, min(bounds[-1], FARTHEST))  # the next bound may lie as far out as this one
+            running = running.past(-math.inf, bounds[-1], now, information[look + 1], reach)
     return bounds
 
 

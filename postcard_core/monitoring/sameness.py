@@ -7,6 +7,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from postcard_core.analysis.result import Analysis
 from postcard_core.data.formula import Factor, parse_formula
 from postcard_core.errors import PostcardError, excerpt
@@ -15,6 +17,7 @@ from postcard_core.serialise import plain_dict
 
 #: Settings that choose the rows, or that are described in another way.
 _APART = ("subset", "formula", "reference", "inference")
+_PREDICTIONS = "score's predictions"
 
 
 def describe_analysis(fit: Analysis) -> dict[str, Any]:
@@ -28,7 +31,7 @@ def describe_analysis(fit: Analysis) -> dict[str, Any]:
     # Counts that are all 0 or 1 at an early look get the test for a binary outcome, which is no change of plan.
     found["test of a binary outcome" if fit._spec.method.is_binary else "inference"] = record["settings"]["inference"]
     found["estimand's function"] = fit.estimand.text
-    found["score"] = fit.prog and _score(fit.prog)
+    found |= _score(fit.prog) if fit.prog else {"score": None}
     found["contrast"] = [[fit.arms[arm] for arm in pair] for pair in fit._pairs]
     return plain_dict(found)
 
@@ -47,21 +50,34 @@ def _formula(fit: Analysis) -> str:
     return f"{text(formula.response)} ~ {' + '.join(terms + offset)}"
 
 
-def _score(score: PrognosticScore) -> str:
-    """A model goes by what it predicts with. Its fingerprint covers its record too, which a refit may change."""
+def _score(score: PrognosticScore) -> dict[str, Any]:
+    """A model goes by its parameters. Its fingerprint covers its record too, which a refit may change.
+
+    On another processor a refit changes their last digits, so its predictions for made-up rows are kept as well.
+    """
     if score.fingerprint is None:
-        return score.record().description
+        return {"score": score.record().description}
     stored = json.loads(score.model._freeze().text)["model"]
     fitted = json.dumps([stored["features"], stored["predictor"]], sort_keys=True)
-    return f"the model whose parameters have the SHA-256 {hashlib.sha256(fitted.encode()).hexdigest()}"
+    named = f"the model whose parameters have the SHA-256 {hashlib.sha256(fitted.encode()).hexdigest()}"
+    return {"score": named, _PREDICTIONS: stored["checks"]["predictions"]}
+
+
+def _predict_alike(first: Mapping[str, Any], later: Mapping[str, Any]) -> bool:
+    """Whether two scores differ by rounding alone, on the scale on which they vary."""
+    then, now = (np.array(record.get(_PREDICTIONS, []), dtype=np.float64) for record in (first, later))
+    return bool(then.shape == now.shape and len(now) > 1 and np.abs(then - now).max() < 1e-6 * np.ptp(now))
 
 
 def require_same(first: Mapping[str, Any], later: Mapping[str, Any], look: int) -> None:
     """An entry that only one of them has follows from another entry, or is an option of a newer release."""
     for name, value in later.items():
+        if name == _PREDICTIONS or (name == "score" and _predict_alike(first, later)):
+            continue
         if name in first and value != first[name]:
+            frozen = " Train the score once, save it, and pass it as prog_model." * (name == "score")
             raise PostcardError(
                 f"Look {look} differs from look 1 in its {name}, which was {excerpt(first[name])} and is now "
                 f"{excerpt(value)}. The bounds hold only for one analysis that is repeated on more data, so keep the "
-                "same design, model and frozen score at every look."
+                f"same design, model and frozen score at every look.{frozen}"
             )
