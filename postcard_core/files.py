@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import os
+import signal
 import stat
+import sys
+import threading
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 from postcard_core.errors import PostcardError
@@ -19,26 +23,75 @@ def encodable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def write_atomic(path: str | os.PathLike[str], content: str | bytes) -> None:
+def write_atomic(path: str | os.PathLike[str], content: str | bytes, *, durable: bool = False) -> None:
     """Write a file whole or not at all. If writing fails, an earlier file of that name is kept.
 
-    The new file gets the earlier one's permissions, and a read-only one is not replaced.
+    The new file gets the earlier one's permissions, and a read-only one is not replaced. With `durable`, the call
+    returns only once a power cut can no longer bring the earlier one back.
     """
+    with explaining_failure(path):
+        target, earlier = replaceable(path)
+        with _ending_deferred():
+            _write_and_rename(target, encodable(content).encode() if isinstance(content, str) else content, earlier)
+    if durable:
+        with contextlib.suppress(OSError):  # not every system can
+            folder = os.open(target.parent, os.O_RDONLY)
+            try:
+                _to_disk(folder)
+            finally:
+                os.close(folder)
+
+
+def replaceable(path: str | os.PathLike[str]) -> tuple[Path, os.stat_result | None]:
+    """The file behind any link, and its status if it exists."""
     name = os.fspath(path)
     if "\0" in os.fsdecode(name):
         raise PostcardError(f"Cannot write {name!r}: a file name cannot hold a null character. Remove it.")
+    target = Path(os.path.realpath(path))
+    earlier = target.stat() if target.exists() else None
+    if earlier and not stat.S_ISREG(earlier.st_mode):
+        raise PostcardError(f"Cannot write {name!r}: it is not an ordinary file. Give a file name.")
+    if earlier and not (earlier.st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise PostcardError(f"Cannot write {name!r}: it is read-only. Give another name, or make it writable.")
+    return target, earlier
+
+
+@contextlib.contextmanager
+def explaining_failure(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        target = Path(os.path.realpath(path))
-        earlier = target.stat() if target.exists() else None
-        if earlier and not stat.S_ISREG(earlier.st_mode):
-            raise PostcardError(f"Cannot write {name!r}: it is not an ordinary file. Give a file name.")
-        if earlier and not (earlier.st_mode & 0o222 and os.access(target, os.W_OK)):
-            raise PostcardError(f"Cannot write {name!r}: it is read-only. Give another name, or make it writable.")
-        _write_and_rename(target, encodable(content).encode() if isinstance(content, str) else content, earlier)
+        yield
     except OSError as error:
         raise PostcardError(
-            f"Cannot write {name!r}: {error.strerror or error}. Check that the folder exists, is writable and has room."
+            f"Cannot write {os.fspath(path)!r}: {error.strerror or error}. Check that the folder exists, is writable "
+            "and has room."
         ) from error
+
+
+@contextlib.contextmanager
+def _ending_deferred() -> Iterator[None]:
+    """A request to end the process waits for the write, or it would leave a hidden copy of an unblinded file."""
+    is_main = threading.current_thread() is threading.main_thread()
+    requests = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if is_main and hasattr(signal, name)]
+    held, received = [number for number in requests if signal.getsignal(number) == signal.SIG_DFL], list[int]()
+    for number in held:
+        signal.signal(number, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        for number in held:
+            signal.signal(number, signal.SIG_DFL)
+        for number in received:
+            signal.raise_signal(number)
+
+
+def _to_disk(descriptor: int) -> None:
+    """So that a power cut cannot undo a write. On macOS, `fsync` leaves it in the drive's own cache."""
+    os.fsync(descriptor)
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # not every file system can
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
 def _write_and_rename(target: Path, content: bytes, earlier: os.stat_result | None) -> None:
@@ -51,7 +104,7 @@ def _write_and_rename(target: Path, content: bytes, earlier: os.stat_result | No
             file.flush()
             if earlier and os.name == "posix":
                 _copy_permissions(target, earlier, file.fileno())
-            os.fsync(file.fileno())
+            _to_disk(file.fileno())
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)

@@ -20,10 +20,10 @@ from postcard_cli.plan_file import Plan
 from postcard_cli.readers import OpenTable, open_table
 from postcard_cli.readers.cells import listing
 from postcard_cli.value_labels import Naming
-from postcard_core.toolkit import ColumnUses, column_uses
+from postcard_core.toolkit import ColumnUses, WithSubjects, column_uses
 
-#: For each role, the plan's keys for its file and for the one that is joined to it.
-_FILE_KEYS = {"Data": (None, "join"), "History": ("data_hist", "join_hist")}
+#: For each role, the plan's key for its file, and its keys for one that is joined to it.
+_FILE_KEYS = {"Data": (None, ("join", "subjects")), "History": ("data_hist", ("join_hist",))}
 _LAYOUT = ("sheet", "header_row", "delimiter")
 
 
@@ -65,15 +65,17 @@ class Inputs:
             warnings.warn(text, pc.PostcardWarning, stacklevel=1)
             self.notes.append(text)
 
-    def read(self, role: str, path: Path, needs: Needs, second: Path | None = None) -> pd.DataFrame:
+    def read(self, role: str, path: Path, needs: Needs) -> pd.DataFrame | WithSubjects:
         """The needed columns of a file, or of two that are joined, and a glance at all the others.
 
         The library looks among those others for an identifier that repeats.
         """
-        own_key, second_key = _FILE_KEYS[role]
-        if second is None:
+        own_key, second_keys = _FILE_KEYS[role]
+        second_key = next((key for key in second_keys if key in self.plan), None)
+        if second_key is None:
             (data,) = self._typed([self._open(role, path, needs, own_key)], needs)
             return data.frame
+        second, everyone = self.plan.file(second_key), second_key == "subjects"
         key, used = self.plan.names("participant"), (*needs.required, *needs.optional)
         if not key:
             raise pc.PostcardError('To join a second file, the plan needs the key, as in participant = "USUBJID".')
@@ -87,14 +89,14 @@ class Inputs:
                 f"Neither {path.name} nor {second.name} has a column {listing(map(repr, absent))}. Their columns are "
                 f"{listing(dict.fromkeys(name for file in files for name in file.names), 80)}. Correct the plan."
             )
-        data, subjects = self._typed(files, needs)
+        data, subjects = self._typed(files, needs, everyone=everyone)
         used = (*files[0].columns, *files[1].columns)
-        joined = join(data, subjects, key, used, needs.uses.after_baseline)
+        joined = join(data, subjects, key, used, needs.uses.after_baseline, everyone=everyone)
         for text in joined.notes:
             self.note(text)
         for text in joined.warnings:
             self.warn(text)
-        return joined.frame
+        return WithSubjects(joined.frame, joined.subjects, keeps_everyone=everyone)
 
     def _open(self, role: str, path: Path, needs: Needs, key: str | None, **changes: Any) -> OpenTable:
         """The cells of a file. `key` is the plan's name for it, and `changes` are reading options to leave out."""
@@ -135,8 +137,8 @@ class Inputs:
             self.note(f"{path.name} was read without {listing(unfit)} of [read], which does not fit it.")
         return file
 
-    def _typed(self, files: Sequence[OpenTable], needs: Needs) -> list[Named]:
-        typed = read_frames(files, self.plan, needs.uses)
+    def _typed(self, files: Sequence[OpenTable], needs: Needs, *, everyone: bool = False) -> list[Named]:
+        typed = read_frames(files, self.plan, needs.uses, everyone=everyone)
         for name, text in typed.notes:
             self.notes.append(f"{name}: {text}" if name else text)
             self.say(f"  {self.notes[-1] if len(files) > 1 else text}")

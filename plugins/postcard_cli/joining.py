@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_cli.agreement import as_texts, compare
-from postcard_cli.readers.cells import fold, listing
+from postcard_cli.readers.cells import fold, listing, number_text
 from postcard_cli.readers.raw import Flags, Integers
 
 
@@ -25,7 +25,10 @@ class Named:
 
 @attrs.frozen(eq=False)
 class Joined:
+    """`subjects` is the second file, with the names and the types that its columns have in `frame`."""
+
     frame: pd.DataFrame
+    subjects: pd.DataFrame
     notes: list[str]
     warnings: list[str]
 
@@ -39,11 +42,18 @@ def match_rows(data: pd.DataFrame, subjects: pd.DataFrame, key: Sequence[str]) -
 
 
 def join(
-    data: Named, subjects: Named, key: Sequence[str], used: Collection[str], outcomes: Collection[str] = ()
+    data: Named,
+    subjects: Named,
+    key: Sequence[str],
+    used: Collection[str],
+    outcomes: Collection[str] = (),
+    *,
+    everyone: bool = False,
 ) -> Joined:
     """`data` with the further columns of `subjects`. A `used` column that both have must agree.
 
-    Its blanks in `data` are filled from `subjects`, unless it is one of the `outcomes` or a flag.
+    Its blanks in `data` are filled from `subjects`, unless it is one of the `outcomes` or a flag. With `everyone`,
+    those who have no row in `data` will be given one.
     """
     (ours, our_blanks), (theirs, their_blanks) = _keys(data.frame, subjects.frame, key)
     _refuse_blank_keys(data, our_blanks, key)
@@ -63,10 +73,10 @@ def join(
         )
     added = subjects.frame.reset_index(drop=True).reindex(positions).set_axis(data.frame.index)
     notes, warnings = [f"{subjects.name} was joined on {listing(key)}."], []
-    if len(absent := theirs.difference(ours)):
+    if len(absent := theirs.difference(ours)) and not everyone:
         warnings.append(
             f"{len(absent):,} of the {len(theirs):,} participants of {subjects.name} have no row in {data.name}, and "
-            f"are not analysed: {_examples(absent)}."
+            f"are not analysed: {_examples(absent)}. To keep them, name that file as subjects in place of join."
         )
 
     in_data = {fold(name): name for name in data.frame.columns}
@@ -98,7 +108,28 @@ def join(
             f"{data.name} and {subjects.name} disagree in {listing(unused)}, which the plan does not use. Check that "
             "they are of the same date."
         )
-    return Joined(pd.concat([frame, added.drop(columns=list(shared))], axis=1), notes, warnings)
+    people = _as_in_data(subjects.frame, frame, shared, key, positions)[~their_blanks]
+    return Joined(pd.concat([frame, added.drop(columns=list(shared))], axis=1), people, notes, warnings)
+
+
+def _as_in_data(
+    subjects: pd.DataFrame, data: pd.DataFrame, shared: Mapping[str, str], key: Sequence[str], positions: Integers
+) -> pd.DataFrame:
+    """The subject file with the data's names and types for the `shared` columns, and its spelling of identifiers."""
+    people = subjects.rename(columns=shared)
+    for name in shared.values():
+        ours, theirs = data[name], people[name]
+        if ours.dtype.kind == "f" and theirs.dtype.kind != "f":
+            numbers = pd.to_numeric(theirs.astype(object), errors="coerce")
+            theirs = numbers if numbers.count() == theirs.count() else theirs
+        elif ours.dtype.kind == "O" and theirs.dtype.kind == "f":
+            theirs = theirs.map(number_text, na_action="ignore")
+        if name in key:
+            values = theirs.to_numpy(dtype=object, copy=True)
+            values[positions[positions >= 0]] = ours.to_numpy(dtype=object)[positions >= 0]
+            theirs = pd.Series(values, people.index).infer_objects()
+        people[name] = theirs
+    return people
 
 
 def _keys(data: pd.DataFrame, subjects: pd.DataFrame, key: Sequence[str]) -> list[tuple[pd.Index, Flags]]:

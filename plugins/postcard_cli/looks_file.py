@@ -10,7 +10,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import postcard_core as pc
 from postcard_core.toolkit import write_atomic
@@ -56,13 +56,13 @@ def read(path: Path) -> dict[str, Any] | None:
 
 def write(path: Path, record: Mapping[str, Any]) -> None:
     content = {"format": FORMAT, "format_version": VERSION, **record}
-    write_atomic(path, json.dumps(content | {"sha256": checksum(content)}, indent=1, allow_nan=False) + "\n")
-    with contextlib.suppress(OSError):  # so that a power cut cannot undo the renaming; not every system can
-        folder = os.open(path.resolve().parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    text = json.dumps(content | {"sha256": checksum(content)}, indent=1, allow_nan=False) + "\n"
+    if len(text) > MAX_BYTES:
+        raise pc.PostcardError(
+            f"The record of this look would take {path.name} over {MAX_BYTES >> 20} MiB, so it was not taken. Shorten "
+            "the plan's longest settings."
+        )
+    write_atomic(path, text, durable=True)
 
 
 @contextlib.contextmanager
@@ -72,7 +72,10 @@ def locked(path: Path) -> Iterator[None]:
     It is held on an empty file beside the looks, which stays there: removing it would let two runs lock two files.
     """
     target = Path(os.path.realpath(path))
-    with target.with_name(f".{target.name}.lock").open("ab") as file:
+    if not os.access(target.parent, os.W_OK):  # nothing can be recorded there, but the latest look can be shown
+        yield
+        return
+    with _opened(target.with_name(f".{target.name}.lock")) as file:
         try:
             _lock(file.fileno())
         except OSError as error:
@@ -82,6 +85,14 @@ def locked(path: Path) -> Iterator[None]:
                 f"{path.name} cannot be locked: {error.strerror}. Keep it on a disk that has locks, with --looks."
             ) from None
         yield
+
+
+def _opened(lock: Path) -> BinaryIO:
+    """A lock needs no right to write, except on some network disks. So another user's lock file serves too."""
+    try:
+        return lock.open("ab")
+    except PermissionError:
+        return lock.open("rb")
 
 
 def _lock(descriptor: int) -> None:

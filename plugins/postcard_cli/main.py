@@ -17,9 +17,10 @@ from postcard_cli import looks_file
 from postcard_cli.demo import write_demo
 from postcard_cli.monitor import take_look
 from postcard_cli.monitoring_plan import Monitoring
-from postcard_cli.plan_file import Plan
+from postcard_cli.plan_file import FILES, Plan
 from postcard_cli.reestimate import advice_for_looks, reestimate_size
 from postcard_cli.steps import Run
+from postcard_core.toolkit import check_output
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
@@ -61,24 +62,28 @@ def main() -> None:
     """
 
 
-def _check_output(output: Path | None, plan: Plan, inputs: Iterable[Path | None]) -> None:
-    """Refuse, before any work, an output that cannot be written or would replace an input."""
+def _check_output(output: Path | None, plan: Plan, inputs: Iterable[Path | None], kind: str | None = "report") -> None:
+    """Refuse, before any work, an output that cannot be written, or would replace an input or another kind of file."""
     if output is None:
         return
     if not output.parent.is_dir():
         raise pc.PostcardError(f"The folder {str(output.parent)!r} does not exist. Create it, or choose another path.")
-    named = [plan.file(key) for key in ("data_hist", "join", "join_hist") if key in plan]
+    named = [plan.file(key) for key in FILES if key in plan]
     for path in filter(None, (plan.path, *named, *inputs)):
         both_exist = path.exists() and output.exists()
         if output.samefile(path) if both_exist else os.path.realpath(output) == os.path.realpath(path):
             raise pc.PostcardError(f"The output would replace the input {path.name}. Choose another name.")
+    if kind:
+        check_output(output, kind)
 
 
 def _deliver(run: Run, result: Any, text: object, as_json: bool, report: Path | None, **test: Any) -> None:
+    """The result is shown first, so that a report which fails cannot hide a look that was spent."""
+    of_the_files = {"reading_notes": run.inputs.notes, "sources": run.inputs.sources}
+    click.echo(json.dumps(result.to_dict(**test) | of_the_files, indent=2) if as_json else text)
     if report:
         result.report(report, sources=run.inputs.sources, notes=run.inputs.notes, **run.plan.pick(["title"]), **test)
         _say(f"Wrote {report}.")
-    click.echo(json.dumps(result.to_dict(**test) | {"reading_notes": run.inputs.notes}, indent=2) if as_json else text)
 
 
 @main.command()
@@ -130,7 +135,7 @@ def train(plan_file: Path, data: Path | None, out: Path | None, force: bool) -> 
         raise pc.PostcardError(
             "There is nowhere to save the model. Pass --out, or give the plan a prog_model that ends in .json."
         )
-    _check_output(out, run.plan, [data])
+    _check_output(out, run.plan, [data], "model")
     model = run.train(data)
     if out.exists() and not force:
         try:
@@ -198,10 +203,17 @@ def reestimate(
     "--final/--interim", default=None, help="Whether the trial ends here. Reaching max_information ends it anyway."
 )
 @click.option("--looks", type=_OUTPUT, metavar="LOOKS.json", help="The file of looks. By default PLAN.looks.json.")
+@click.option("--recoded", is_flag=True, help="The identifiers or the arms were rightly changed since the look before.")
 @_json
 @_report
 def monitor(
-    plan_file: Path, data: Path, final: bool | None, looks: Path | None, as_json: bool, report: Path | None
+    plan_file: Path,
+    data: Path,
+    final: bool | None,
+    looks: Path | None,
+    as_json: bool,
+    report: Path | None,
+    recoded: bool = False,
 ) -> None:
     """Take an interim or final look at a trial, and record it.
 
@@ -215,9 +227,9 @@ def monitor(
     """
     run = Run(Plan.load(plan_file), _say)
     looks = looks or looks_file.default_path(plan_file)
-    _check_output(looks, run.plan, [data, run.plan.model_file])
+    _check_output(looks, run.plan, [data, run.plan.model_file], kind=None)  # reading it checks its kind
     _check_output(report, run.plan, [data, run.plan.model_file, looks])
-    look = take_look(run, data, looks, final)
+    look = take_look(run, data, looks, final, recoded)
     _deliver(run, look, look, as_json, report)
 
 

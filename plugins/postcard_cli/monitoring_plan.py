@@ -15,8 +15,8 @@ from postcard_core.toolkit import PlanningOptions, ScoredOptions, check_keys, de
 
 MONITORING_KEYS = ("fractions", "spending", "futility", "max_information", "information")
 
-#: Keys that change no number, and the name of a file that comes anew with each export.
-_FREE = ("version", "title", "verbose", "n_jobs", "join")
+#: Keys that change no number, and the names of files that come anew with each export.
+_FREE = ("version", "title", "verbose", "n_jobs", "join", "subjects")
 #: Keys that `monitor` compares itself once they are resolved, so that two ways to write one thing are the same.
 _RESOLVED = (
     *("monitoring", "alpha", "power", "margin", "alternative", "pairs"),
@@ -85,8 +85,7 @@ def fixed_settings(plan: Plan) -> dict[str, Any]:
         settings["subset"] = re.sub(r"""("[^"]*"|'[^']*'|`[^`]*`)|\s+""", r"\1", settings["subset"])
     if "participant" in settings:
         settings["participant"] = plan.names("participant")
-    if "join" in plan:
-        settings["join"] = True
+    settings |= {key: True for key in ("join", "subjects") if key in plan}
     return dict(json.loads(json.dumps(settings, default=str), parse_constant=str))
 
 

@@ -53,6 +53,7 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "by": _LIST + _TEXT,
     **{name: option.in_a_plan for name, option in _SHARED.items() if option.in_a_plan},
     "join": _TEXT,
+    "subjects": _TEXT,
     "join_hist": _TEXT,
     "subset_hist": _TEXT,
     "pairs": _LIST + _TEXT,
@@ -70,11 +71,11 @@ KEYS: Mapping[str, tuple[type, ...]] = {
 }
 
 #: A file's name must stay as it is, and the readers tidy their own options.
-_KEPT_AS_TYPED = ("data_hist", "join", "join_hist", "prog_model", "read")
+_KEPT_AS_TYPED = ("data_hist", "join", "subjects", "join_hist", "prog_model", "read")
 #: A key that is typed below one of these falls into it.
 _TABLES = ("read", "exposure_prob", "monitoring")
 #: The keys that name a data file, which may have reading options of its own, as under [read.join].
-FILES = ("join", "data_hist", "join_hist")
+FILES = ("join", "subjects", "data_hist", "join_hist")
 
 
 @attrs.frozen
@@ -98,6 +99,10 @@ class Plan:
             if key in KEYS and type(value) not in KEYS[key]:
                 kinds = [_WORDS[kind] for kind in KEYS[key] if kind is not int or float not in KEYS[key]]
                 raise pc.PostcardError(f"In {path.name}, {key} is {value!r}, but must be {' or '.join(kinds)}.")
+        if "join" in values and "subjects" in values:
+            raise pc.PostcardError(
+                f"{path.name} has both join and subjects, but takes one second file. Keep subjects, which joins it too."
+            )
         for table, content in values.items():
             if table in _TABLES and table != "read" and type(content) is dict:
                 _refuse_fallen_keys(path, table, content)

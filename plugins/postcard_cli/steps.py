@@ -17,6 +17,7 @@ from postcard_cli.readers.cells import listing
 from postcard_core.toolkit import (
     AnalysisOptions,
     PlanningOptions,
+    WithSubjects,
     check_choice,
     column_uses,
     declared_options,
@@ -33,18 +34,16 @@ _SIMULATED = ("variance", "cv_variance", "cv_variance_folds", "augment", "strata
 
 @attrs.define
 class Run:
-    """One run of a plan. `say` gets progress."""
+    """One run of a plan. `say` gets progress, and `trial` holds the rows that were last analysed."""
 
     plan: Plan
     say: Callable[[str], None]
     inputs: Inputs = attrs.field(init=False)
+    trial: pd.DataFrame = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         self.inputs = Inputs(self.plan, self.say)
         self.inputs.cite("Plan", self.plan.path)
-
-    def _second_file(self, key: str) -> Path | None:
-        return self.plan.file(key) if key in self.plan else None
 
     def _history(
         self, path: Path | None, formulas: list[Any], more: Iterable[str] = ()
@@ -61,7 +60,7 @@ class Run:
         conditions = column_uses([], subset).named
         borrowed = [name for name in (*participant, *conditions * ("subset_hist" not in plan)) if name not in required]
         needs = Needs.of(formulas, subset, required, [plan.values.get("exposure_indicator"), *borrowed])
-        frame = self.inputs.read("History", path or plan.file("data_hist"), needs, self._second_file("join_hist"))
+        frame = _rows(self.inputs.read("History", path or plan.file("data_hist"), needs))
 
         if not set(participant) <= set(frame.columns):
             self.inputs.note(f"The history lacks {listing(participant)}, so its identifiers were not checked.")
@@ -171,7 +170,7 @@ class Run:
         columns += [*plan.names("strata"), *plan.names("participant"), *plan.names("by"), *plan.estimator_columns, arm]
         needs = Needs.of(formulas[:1], plan.values.get("subset"), columns, [] if arm_needed else [arm])
         needs = attrs.evolve(needs, uses=column_uses(formulas, plan.values.get("subset")))
-        frame = self.inputs.read("Data", data, needs, self._second_file("join"))
+        frame = self.inputs.read("Data", data, needs)
         options, inference = plan.pick(_ANALYSIS), plan.values.get("inference")
         if (inference.get("name") if isinstance(inference, dict) else inference) != "rerandomization":
             options.pop("block_size", None)  # it is then for `postcard plan` alone
@@ -179,6 +178,7 @@ class Run:
 
     def analyse(self, data: Path) -> pc.Analysis | pc.SubgroupAnalysis:
         leading, options = self._arguments(data, arm_needed=True)
+        self.trial = _rows(leading[-1])
         analysis: Callable[..., pc.Analysis | pc.SubgroupAnalysis] = pc.analyze
         if "estimator" not in options and "by" in options:  # adding by must not change the overall result
             options = {"variance": "influence", "inference": "wald"} | options
@@ -194,6 +194,10 @@ class Run:
     def blinded_arguments(self, data: Path) -> tuple[list[Any], dict[str, Any]]:
         """Those of the analysis, for data that need not hold the arm."""
         return self._arguments(data, arm_needed=False)
+
+
+def _rows(data: pd.DataFrame | WithSubjects) -> pd.DataFrame:
+    return data.rows if isinstance(data, WithSubjects) else data
 
 
 def _each(value: Any) -> list[Any]:

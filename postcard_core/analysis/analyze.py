@@ -21,7 +21,7 @@ from postcard_core.analysis.scoring import (
 )
 from postcard_core.analysis.specification import Allocation, specify
 from postcard_core.analysis.subgroup_result import SubgroupAnalysis
-from postcard_core.data.columns import Data, as_frame
+from postcard_core.data.columns import Data
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.inference.findings import find_effects
 from postcard_core.options import takes, with_defaults
@@ -118,7 +118,7 @@ def _analyze(
     score = ready_score(options["prog_model"], spec)
 
     # 1. Choose the rows, and make participants of them.
-    rows = spec.choose_rows(as_frame(data), notes)
+    rows = spec.choose_rows(data, notes)
     trial = read_trial(spec, rows, score_column(options["prog_model"]), notes)
     spec = spec.for_outcomes(trial.cohort.outcomes, notes)
 

@@ -58,7 +58,7 @@ def dry_run(
     if blinded and spec.arm in spec.selection.columns:
         spec = attrs.evolve(spec, selection=spec.selection.without(spec.arm))
         notes.add("The subset's conditions on the arm were passed over.")
-    rows = spec.choose_rows(frame, notes)
+    rows = spec.choose_rows(data, notes)
     if blinded:
         rows = with_made_up_arms(rows, spec)
         notes.add(f"The data have no column {spec.arm!r}, so the arms and their strata were not checked.")

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from postcard_core import checks
-from postcard_core.analysis.preparation import Flow, TrialData, _flow, assemble
+from postcard_core.analysis.flow import Flow
+from postcard_core.analysis.preparation import TrialData, assemble
 from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms, joint_strata
@@ -259,4 +260,5 @@ def spans(units: Labels, subgroups: Labels) -> bool:
 def _flow_of(inside: Array, rows: Rows, whole: Completeness, cohort: Cohort, arms: Arms) -> Flow:
     """Who was dropped from those `inside` a subgroup. What the subset left out is the whole trial's matter."""
     dropped = {name: mask & inside for name, mask in whole.dropped.items() if (mask & inside).any()}
-    return _flow(attrs.evolve(rows, left_out={}, lost=None), attrs.evolve(whole, dropped=dropped), cohort, arms)
+    own = attrs.evolve(whole, dropped=dropped, kept=np.flatnonzero(whole.is_kept & inside))
+    return Flow.of(attrs.evolve(rows, left_out={}, lost=None, absent=None, added=None), own, cohort, arms)

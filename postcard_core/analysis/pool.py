@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
+from postcard_core.analysis import report
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.specification import model_facts
+from postcard_core.analysis.subgroup_result import SubgroupAnalysis
 from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Bullets, Facts, Heading, Summary, percent
-from postcard_core.errors import Notes, PostcardError
+from postcard_core.display.report import Report
+from postcard_core.errors import Notes, PostcardError, excerpt
 from postcard_core.inference.contrast import Effects, Pair
 from postcard_core.inference.rerandomization import RerandomizedEffects
 from postcard_core.inference.result import Inference
@@ -77,6 +81,40 @@ class PooledAnalysis(Inference):
             Bullets("Notes", self.notes),
         ]
 
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str = "Analysis of a randomised trial",
+        sources: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
+        **test: Any,
+    ) -> str:
+        """A self-contained HTML report. The arguments are those of `Analysis.report`."""
+        level, first, count = test.pop("level", 0.95), self.fits[0], len(self.fits)
+        lead = report.lead(self, first._spec, first._trials, first._details, level, test)
+        page = Report(title, [*lead, f"The result is pooled over {count:,} imputations."])
+        page.section(
+            "Result",
+            self._contrast_grid(level, **test),
+            self._hypothesis(level, **test),
+            self._arm_grid(level, first.arm_sizes.tolist()),
+            figure=(self.plot(level, **test), "Forest plot of the estimates and intervals in the tables"),
+        )
+        page.notes([*notes, *self.notes_for(level, **test)])
+        page.section("Who was excluded", "These counts are those of the first imputation.", *first._flow.blocks())
+        sentences = [
+            f"Each of {count:,} imputed data sets is analysed in the same way.",
+            *report.model_sentences(self, first._spec, first._trials, first._flow, first._details),
+            "The estimates and their variances are pooled on the scale of the test by Rubin's rules, with the degrees "
+            "of freedom of Barnard and Rubin (1999).",
+            *report.sentences_on_test(self, level, test),
+            report.software(self),
+        ]
+        page.section("Methods", " ".join(sentences), Facts(model_facts(self._provenance)))
+        page.provenance({**(sources or {}), **self._provenance.facts()}, self.provenance)
+        return page.publish(path)
+
 
 def _design(fit: Analysis) -> dict[str, Any]:
     """All that must be the same in the analyses of one pool."""
@@ -100,14 +138,21 @@ def pool(fits: Iterable[Analysis]) -> PooledAnalysis:
     plus `1 + 1/m` times the variance between the `m` estimates.
     """
     fits = tuple(fits) if isinstance(fits, Iterable) else ()
+    if any(isinstance(fit, SubgroupAnalysis) for fit in fits):
+        raise PostcardError(
+            "pool takes single analyses, but these are results by subgroups. Pool each one's .overall, or each one's "
+            ".subgroup(...). Tests of interaction are not pooled."
+        )
     if len(fits) < 2 or not all(isinstance(fit, Analysis) for fit in fits):
         raise PostcardError("pool needs a list of at least two results of analyze, one for each imputed data set.")
     first, design = fits[0], _design(fits[0])
     for position, fit in enumerate(fits):
         for key, value in _design(fit).items():
             if value != design.get(key):
+                stacked = " If they are stacked in one file, split it first, as with groupby." * (key == "subset")
                 raise PostcardError(
-                    f"fits[{position}] differs from fits[0] in its {key}. Run the same analysis on each data set."
+                    f"fits[{position}] differs from fits[0] in its {key}, which is {excerpt(value)} there and "
+                    f"{excerpt(design.get(key))} in the first. Run the same analysis on each data set.{stacked}"
                 )
     notes, digests = Notes(), [fit.provenance["data_sha256"] for fit in fits]
     for fit in fits:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from postcard_core.analysis.flow import Flow
 from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.clusters import without_false_repeats
 from postcard_core.data.cohort import Cohort, Completeness, People, complete_cases
-from postcard_core.data.columns import Column, Table, as_labels, is_missing
+from postcard_core.data.columns import Table, is_missing
 from postcard_core.data.encoding import refuse_unfit_text
 from postcard_core.data.formula import Formula, unused_name
 from postcard_core.data.missing import Imputation, find_gaps
@@ -30,25 +30,6 @@ from postcard_core.registry.catalogue import every
 
 #: Dropping a larger share of participants for want of an outcome gets a note on what that assumes.
 _FEW_LOST = 0.03
-
-
-@attrs.frozen(eq=False)
-class Flow:
-    """How the data's rows became the analysed participants.
-
-    Attributes:
-        index: The analysed participants' rows.
-        left_out: How many rows the subset left out, for each reason.
-        without_rows: How many participants it left with no row, by arm.
-        excluded: For each column, the rows that were dropped because it was missing.
-        dropped: How many those were, by arm.
-    """
-
-    index: pd.Index
-    left_out: Mapping[str, int]
-    without_rows: Mapping[str, int]
-    excluded: Mapping[str, tuple[Any, ...]]
-    dropped: Mapping[str, int]
 
 
 @attrs.frozen(eq=False)
@@ -90,7 +71,7 @@ def read_trial(
     method.note_logged_ratio(roles.formula, notes)
     frame = people.frame.iloc[completeness.kept] if completeness.dropped else people.frame
     outcome_range = method.estimator.outcome_range(checked.outcomes, method.settings)
-    return TrialData(checked, arms, frame, _flow(rows, completeness, cohort, arms), outcome_range, people)
+    return TrialData(checked, arms, frame, Flow.of(rows, completeness, cohort, arms), outcome_range, people)
 
 
 def _note_lost_outcomes(completeness: Completeness, formula: Formula, notes: Notes) -> None:
@@ -110,24 +91,6 @@ def _note_lost_outcomes(completeness: Completeness, formula: Formula, notes: Not
         "like those who have it. If people left because of how they were doing, the estimate is biased."
         + (remedy if keeping else "")
     )
-
-
-def _flow(rows: Rows, completeness: Completeness, cohort: Cohort, arms: Arms) -> Flow:
-    everyone = completeness.everyone
-    excluded = {name: tuple(everyone.index[mask].tolist()) for name, mask in completeness.dropped.items()}
-    dropped, without_rows = dict[str, int](), dict[str, int]()
-    if excluded:
-        lost = np.logical_or.reduce(list(completeness.dropped.values()))
-        dropped = _count_by_arm(everyone[arms.column][lost])
-    if rows.lost is not None and arms.column in rows.lost.columns:
-        without_rows = _count_by_arm(Table.read(rows.lost, [arms.column])[arms.column])
-    return Flow(cohort.table.index, rows.left_out, without_rows, excluded, dropped)
-
-
-def _count_by_arm(arm: Column) -> dict[str, int]:
-    labels = as_labels(arm)
-    counts = {f"in arm {name}": int(count) for name, count in zip(labels.levels, labels.counts, strict=True)}
-    return {place: count for place, count in (counts | {"with no arm": int(is_missing(arm).sum())}).items() if count}
 
 
 def assemble(

@@ -6,15 +6,16 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from postcard_core.analysis.preparation import Flow
+from postcard_core.analysis.flow import Flow
 from postcard_core.analysis.specification import Specification
+from postcard_core.arrays import Array
 from postcard_core.data.trial import Trials
-from postcard_core.display.base import Block, Grid, beside, level_text, number, p_value, percent
+from postcard_core.display.base import Block, Grid, beside, interval_text, level_text, number, p_value, percent
 from postcard_core.display.report import in_a_sentence
-from postcard_core.errors import listing
 from postcard_core.inference.rerandomization import RerandomizedEffects
 from postcard_core.inference.result import Inference
 from postcard_core.inference.score import ScoreEffects
+from postcard_core.interfaces.details import Details
 
 _IMPUTED = "Missing baseline covariates are replaced by their mean, with an indicator, blind to arm and outcome."
 _MISSING = {
@@ -30,7 +31,15 @@ def p_equals(p: float) -> str:
     return p_value(p).replace("<", "< ") if "<" in p_value(p) else f"= {p_value(p)}"
 
 
-def lead(fit: Inference, spec: Specification, trials: Trials, level: float, test: Mapping[str, Any]) -> list[str]:
+def _effect_name(fit: Inference, details: Details) -> str:
+    """`difference in means`, or just `difference` if the arms' estimates have a name of their own."""
+    title = in_a_sentence(fit.estimand.title)
+    return title.removesuffix(" in means") if details.quantity else title
+
+
+def lead(
+    fit: Inference, spec: Specification, trials: Trials, details: Details, level: float, test: Mapping[str, Any]
+) -> list[str]:
     """One sentence for each contrast."""
 
     def arm(label: Any) -> str:
@@ -39,6 +48,10 @@ def lead(fit: Inference, spec: Specification, trials: Trials, level: float, test
     outcome, event, margin = trials.layout.formula.response.label, spec.method.settings.event, test.get("margin")
     if event is not None:
         outcome += f" = {event}"
+    if details.quantity:
+        outcome = f"the {details.quantity} {details.when}".strip() + f" in {outcome}"
+    elif details.when:
+        outcome += f" {details.when}"
     against = "" if margin is None else f" against a margin of {margin:g}"
     p_name = "p" if test.get("alternative", "two-sided") == "two-sided" else "one-sided p"
     interval, columns = f"{level_text(level)} interval", ("conf_low", "conf_high", "p_value")
@@ -50,9 +63,9 @@ def lead(fit: Inference, spec: Specification, trials: Trials, level: float, test
     for row in fit.to_frame(level, **test).to_dict("records"):
         shown, (low, high, p) = beside(row["std_error"]), (row[column] for column in columns)
         sentences.append(
-            f"For {outcome}, the {in_a_sentence(fit.estimand.title)} of {arm(row['arm'])} against "
-            f"{arm(row['reference'])} is {shown(row['estimate'])} ({interval} {shown(low)} to {shown(high)}; "
-            f"{p_name} {p_equals(p)}{against})."
+            f"For {outcome}, the {_effect_name(fit, details)} of {arm(row['arm'])} against "
+            f"{arm(row['reference'])} is {shown(row['estimate'])} "
+            f"({interval} {interval_text(low, high, row['std_error'])}; {p_name} {p_equals(p)}{against})."
         )
     whom = f", the subgroup {name}" if (name := fit._provenance.more.get("subgroup")) else ""
     return [*sentences[:-1], f"{sentences[-1]} The analysis holds {fit.n:,} participants{whom}."]
@@ -73,42 +86,43 @@ def gain(unadjusted: Inference, fit: Inference, pairs: Any) -> list[Block]:
     ]
 
 
-def subset_blocks(left_out: Mapping[str, int]) -> list[Block]:
-    if not left_out:
-        return []
-    return [
-        f"The subset left out {sum(left_out.values()):,} rows. Each counts under the first condition that it fails.",
-        Grid(["Rows that", "Count"], [[reason, f"{count:,}"] for reason, count in left_out.items()]),
-    ]
-
-
-def exclusions(flow: Flow) -> list[Block]:
-    def by_arm(counts: Mapping[str, int]) -> str:
-        return ", ".join(f"{count:,} {place}" for place, count in counts.items())
-
-    blocks, n = subset_blocks(flow.left_out), len(flow.index)
-    if flow.without_rows:
-        lost = sum(flow.without_rows.values())
-        blocks.append(f"That left {lost:,} participants with no row: {by_arm(flow.without_rows)}.")
-    if not flow.excluded:
-        return [*blocks, f"{'The other' if blocks else 'Nobody: all'} {n:,} participants were analysed."]
-    lost = sum(flow.dropped.values())
-    rows = [[name, listing(labels, 200), f"{len(labels):,}"] for name, labels in flow.excluded.items()]
-    return [
-        *blocks,
-        f"{lost:,} of {n + lost:,} rows were excluded for missing values: {by_arm(flow.dropped)}.",
-        Grid(["Missing column", "Rows", "Count"], rows, labels=2),
-    ]
+def _quantiles(df: Array) -> str:
+    low, high = (f"{value:.4g}" for value in (df.min(), df.max()))
+    if low == high:
+        return "the normal distribution" if math.isinf(df.min()) else f"a t distribution on {low} degrees of freedom"
+    return f"t distributions on {low} to {high} degrees of freedom, each contrast with its own"
 
 
 def methods(
-    fit: Inference, spec: Specification, trials: Trials, flow: Flow, level: float, test: Mapping[str, Any]
+    fit: Inference,
+    spec: Specification,
+    trials: Trials,
+    flow: Flow,
+    details: Details,
+    level: float,
+    test: Mapping[str, Any],
 ) -> str:
+    """The paragraph of a single analysis."""
+    sentences = [*model_sentences(fit, spec, trials, flow, details), *sentences_on_test(fit, level, test)]
+    sentences += flow.not_observed()
+    if not (spec.method.estimator.keeps_missing_outcomes or spec.method.estimator.occasion):
+        is_filled_in = spec.missing == "raise" and flow.not_observed()
+        sentences.append("No other value may be missing." if is_filled_in else _MISSING[spec.missing])
+    return " ".join([*sentences, software(fit)])
+
+
+def software(fit: Inference) -> str:
+    return f"The software is postcard-core {fit._provenance.versions['postcard-core']}."
+
+
+def model_sentences(fit: Inference, spec: Specification, trials: Trials, flow: Flow, details: Details) -> list[str]:
+    """On the effect, the model, the allocation and the standard error."""
     estimator, settings, record = spec.method.estimator, spec.method.settings, fit._provenance
-    effect = f"The marginal effect is the {in_a_sentence(fit.estimand.title)}"
+    effect = f"The marginal effect is the {_effect_name(fit, details)}"
+    estimated = f"{details.quantity or 'mean outcome'} {details.when}".strip()
     if estimator.effect is None:
         effect += f", {fit.estimand.text}" * (fit.estimand.title != fit.estimand.text) + (
-            ", where psi1 and psi0 are the mean outcomes had all participants been treated and had all been controls"
+            f", where psi1 is the {estimated} had all participants been treated, and psi0 had all been controls"
         )
     sentences = [f"{effect}.", estimator.describe(trials, settings), f"The formula is {spec.formula}."]
     if score := record.score:
@@ -130,12 +144,13 @@ def methods(
 
     described = f", {in_a_sentence(variance.description)}" if variance.description else ""
     route = " by the delta method" if estimator.effect is None else ""
-    df = float(fit._effects(fit._pairs).df.min())
-    quantiles = "the normal distribution" if math.isinf(df) else f"a t distribution on {df:.4g} degrees of freedom"
     sentences.append(f"The standard error follows{route} from the variance method {variance.label}{described}.")
-    effects = fit._effects(fit._pairs)
+    return sentences
+
+
+def sentences_on_test(fit: Inference, level: float, test: Mapping[str, Any]) -> list[str]:
+    effects, sentences = fit._effects(fit._chosen(test.get("pairs"))), []
     if isinstance(effects, RerandomizedEffects):
-        sentences.append("The test re-randomises Welch's t on the residuals of the model without the arm.")
         sentences += effects.test.describe()
     else:
         if isinstance(effects, ScoreEffects):
@@ -143,11 +158,8 @@ def methods(
                 "The test is the score test of Miettinen and Nurminen (1985), corrected for skewness and scaled by the "
                 "design effect of this analysis. The interval holds the effects that it does not reject."
             )
-        sentences.append(f"Tests and {level_text(level)} intervals use {quantiles}.")
+        sentences.append(f"Tests and {level_text(level)} intervals use {_quantiles(effects.df)}.")
     sentences.append(fit._hypothesis(level, **test))
     if test.get("adjust"):
         sentences.append(f"Multiplicity is controlled by {test['adjust'].title()}'s method.")
-    if not (estimator.keeps_missing_outcomes or estimator.occasion):
-        sentences.append(_MISSING[spec.missing])
-    sentences.append(f"The software is postcard-core {record.versions['postcard-core']}.")
-    return " ".join(sentences)
+    return sentences

@@ -14,7 +14,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.analysis import report
-from postcard_core.analysis.preparation import Flow
+from postcard_core.analysis.flow import Flow
 from postcard_core.analysis.review import review
 from postcard_core.analysis.specification import Specification, model_facts
 from postcard_core.data.columns import Column, Data, Labels, Table, as_frame
@@ -271,7 +271,7 @@ class Analysis(Inference):
                 blocks.append(Grid(["GLM term", "Coefficient"], [[term, number(b)] for term, b in self.coef.items()]))
             for title, table in self.details_for(level, **test).items():
                 blocks += [Heading(title), *table_blocks(table)]
-        return [*blocks, Bullets("Notes", self.notes)]
+        return [*blocks, Bullets("Notes", self._notes_still_true(level, test or {}))]
 
     def summary(self, level: float = 0.95, **test: Any) -> Summary:
         """All that `print` shows, with the derivatives and coefficients. The arguments are those of `to_frame`."""
@@ -292,25 +292,28 @@ class Analysis(Inference):
         `test` holds arguments of `to_frame`.
         """
         level, record = test.pop("level", 0.95), self._provenance
-        page = Report(title, report.lead(self, self._spec, self._trials, level, test))
-        self._add_sections(page, level, test, [*notes, *self.notes], "Result")
+        page = Report(title, self._lead(level, test))
+        self._add_sections(page, level, test, [*notes, *self.notes_for(level, **test)], "Result")
         page.provenance({**(sources or {}), **record.facts()}, record.to_dict())
         return page.publish(path)
+
+    def _lead(self, level: float, test: Mapping[str, Any]) -> list[str]:
+        return report.lead(self, self._spec, self._trials, self._details, level, test)
 
     def _add_sections(
         self, page: Report, level: float, test: Mapping[str, Any], notes: Sequence[str], first_heading: str
     ) -> None:
         """All of the report from the result to the methods."""
         record = self._provenance
-        plain, gain = self._gain(test.get("pairs"))
-        forest = plot_forest({"Unadjusted": plain, "This analysis": self} if plain else {"": self}, level, **test)
+        forest = plot_forest({"": self}, level, **test)
         result: list[Block] = [
             self._contrast_grid(level, **test),
             self._hypothesis(level, **test),
             self._arms_table(level),
         ]
         if isinstance(self._estimates, ArmEstimates):
-            result.append("A counterfactual mean is the outcome to expect had all participants been in that arm.")
+            meaning = f"{self._details.quantity or 'outcome to expect'} {self._details.when}".strip()
+            result.append(f"A counterfactual mean is the {meaning} had all participants been in that arm.")
         page.section(
             first_heading, *result, figure=(forest, "Forest plot of the estimates and intervals in the tables")
         )
@@ -321,19 +324,18 @@ class Analysis(Inference):
             page.section("Figure", figure=figure)
         for heading, table in details.items():
             page.section(heading, *table_blocks(table))
-        page.section("Gain over the unadjusted analysis", *gain)
+        page.section("Gain over the unadjusted analysis", *self._gain(test.get("pairs")))
         if self.prog and record.score:
             add_score_section(page, record.score, self.prog.diagnostics)
-        page.section("Who was excluded", *report.exclusions(self._flow))
-        methods = report.methods(self, self._spec, self._trials, self._flow, level, test)
+        page.section("Who was excluded", *self._flow.blocks())
+        methods = report.methods(self, self._spec, self._trials, self._flow, self._details, level, test)
         page.section("Methods", methods, Facts(model_facts(record)))
 
-    def _gain(self, pairs: Any) -> tuple[Analysis | None, list[Block]]:
-        """The unadjusted analysis, if it is another one and gives a result, and how this one compares."""
+    def _gain(self, pairs: Any) -> list[Block]:
+        """How this analysis compares with the unadjusted one."""
         if len(self._trials.layout.formula.terms) == 1:
-            return None, ["This is the unadjusted analysis."]
+            return ["This is the unadjusted analysis."]
         try:
-            plain = self.unadjusted()
-            return plain, report.gain(plain, self, pairs)
+            return report.gain(self.unadjusted(), self, pairs)
         except PostcardError as error:
-            return None, [f"The unadjusted analysis gives no result: {error}"]
+            return [f"The unadjusted analysis gives no result: {error}"]

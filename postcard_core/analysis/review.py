@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from postcard_core.analysis.preparation import Flow
+from postcard_core.analysis.flow import Flow, by_arm_text
 from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.clusters import as_randomised
@@ -48,8 +48,7 @@ def review(
     if isinstance(estimates, ArmEstimates):
         _note_estimand(estimates, findings.effects, settings.estimand, outcome_range, notes)
     if flow.without_rows:
-        by_arm = ", ".join(f"{count:,} {place}" for place, count in flow.without_rows.items())
-        notes.add(f"Of the participants whom the subset left with no row, there are {by_arm}.")
+        notes.add(f"Of the participants whom the subset left with no row, there are {by_arm_text(flow.without_rows)}.")
     notes.extend(estimates.notes)
     _note_cautions(estimates, spec.method, notes)
     _note_inference(findings.effects, trials, spec.method, notes)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.data.cohort import Roles
-from postcard_core.data.columns import Table
+from postcard_core.data.columns import Data, Table
 from postcard_core.data.formula import Formula, parse_formula, quote
 from postcard_core.data.missing import POLICIES
 from postcard_core.data.outcome import Outcomes
@@ -45,8 +45,8 @@ class Specification:
         """What is randomised."""
         return "participants" if self.method.estimator.cluster_column is None else "clusters"
 
-    def choose_rows(self, frame: pd.DataFrame, notes: Notes) -> Rows:
-        return self.selection.choose(frame, notes, parse_formula(self.formula).outcome_columns)
+    def choose_rows(self, data: Data, notes: Notes) -> Rows:
+        return self.selection.choose_trial(data, parse_formula(self.formula), notes)
 
     def roles(self, frame: pd.DataFrame, score_column: str | None = None) -> Roles:
         """The formula with its `.` written out, and the part that each other column plays."""

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from postcard_core import checks
-from postcard_core.analysis import report, subgroup_report
+from postcard_core.analysis import subgroup_report
 from postcard_core.analysis.grouping import Grouping
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.specification import model_facts
@@ -180,7 +180,7 @@ class SubgroupAnalysis(Displayed):
             "by": self.by,
             "subgroups": json_rows(effects[effects["by"] != ""]),
             "interaction": json_rows(tests.replace({"df_denominator": {math.inf: math.nan}})),
-            "notes": self.notes,
+            "notes": list(dict.fromkeys([*self.notes, *self.overall.notes_for(level, **test)])),
             "provenance": self.provenance,
         }
         return self.overall.to_dict(level, **test) | plain_dict(own)
@@ -244,7 +244,7 @@ class SubgroupAnalysis(Displayed):
         """The overall analysis's HTML report with the subgroups added. The arguments are those of that report."""
         level, fit = test.pop("level", 0.95), self.overall
         (effects, tests), table = self._result_blocks(level, test), self._tables(level, test)[1]
-        page = Report(title, [*report.lead(fit, fit._spec, fit._trials, level, test), subgroup_report.lead(table)])
+        page = Report(title, [*fit._lead(level, test), subgroup_report.lead(table)])
         figure = self.plot(level, **test), "Forest plot of the overall effect and each subgroup's, as in the table"
         page.section("Subgroups", *effects, figure=figure)
         page.section("Interaction", *tests)

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Table, is_missing, label, locate
+from postcard_core.data.columns import Table, as_labels, is_missing, label, locate
+from postcard_core.data.derived import Derived
 from postcard_core.data.formula import Formula
 from postcard_core.data.long_data import Visits, first_values, first_who_varies, identifiers
 from postcard_core.data.missing import find_gaps, flag_advice, rows_to_drop
@@ -190,11 +191,21 @@ class Completeness:
         everyone: The columns of all participants.
         kept: The positions of those who are analysed.
         dropped: For each column that cost participants, a mask of them.
+        filled: For each column of the outcome, a mask of those in whom it is blank but the formula gives a value.
+        derived: The rows that the data mark as derived, if there are any.
     """
 
     everyone: Table
     kept: Array | slice
     dropped: Mapping[str, Array]
+    filled: Mapping[str, Array]
+    derived: Derived | None
+
+    @property
+    def is_kept(self) -> Array:
+        mask = np.zeros(len(self.everyone), dtype=bool)
+        mask[self.kept] = True
+        return mask
 
 
 def complete_cases(
@@ -234,7 +245,45 @@ def complete_cases(
     dropped = rows_to_drop(table, gaps, roles.imputable, missing, in_history=in_history)
     kept = _keep_complete(table, dropped, notes, " in the history" if in_history else "")
     cohort = Cohort(roles, table, visits)
-    return cohort.take(kept) if dropped else cohort, Completeness(table, kept, dropped)
+    filled, derived = _not_observed(people, cohort)
+    completeness = Completeness(table, kept, dropped, filled, derived)
+    _note_not_observed(completeness, cohort, notes)
+    return cohort.take(kept) if dropped else cohort, completeness
+
+
+def _has_outcome(cohort: Cohort) -> Array:
+    """A mask of the rows."""
+    formula, table = cohort.roles.formula, cohort.outcome_table
+    own = attrs.evolve(table, columns={name: table[name] for name in formula.response.columns})
+    return np.asarray(
+        ~np.logical_or.reduce([np.zeros(len(own), bool), *find_gaps(own, formula.outcome_parts).values()])
+    )
+
+
+def _not_observed(people: People, cohort: Cohort) -> tuple[dict[str, Array], Derived | None]:
+    """The outcomes that the formula fills in, and those that the data mark as derived."""
+    response, table, filled = cohort.roles.formula.response, cohort.outcome_table, dict[str, Array]()
+    if not (response.sees_gaps or Derived.column_in(people.rows)):
+        return filled, None
+    has_outcome, owner = _has_outcome(cohort), people.on_each_row(np.arange(len(people)))
+    for name in response.questioned_columns:
+        if (rows := is_missing(table[name]) & has_outcome).any():
+            filled[name] = np.bincount(owner[rows], minlength=len(people)) > 0
+    return filled, Derived.find(people.rows, has_outcome, owner)
+
+
+def _note_not_observed(completeness: Completeness, cohort: Cohort, notes: Notes) -> None:
+    roles, visits = cohort.roles, None
+    for name, mask in completeness.filled.items():
+        if count := int((mask & completeness.is_kept).sum()):
+            notes.add(f"Column {name!r} is blank in {count:,} participants, whose outcome the formula fills in.")
+    if completeness.derived is None:
+        return
+    if roles.occasion is not None:
+        visits = as_labels(cohort.outcome_table[roles.occasion])
+        visits = attrs.evolve(visits, codes=np.where(_has_outcome(cohort), visits.codes, -1))
+    models_dropout = roles.keeps_missing_outcomes or visits is not None
+    completeness.derived.note(completeness.is_kept, notes, models_dropout=models_dropout, visits=visits)
 
 
 def _keep_complete(table: Table, dropped: Mapping[str, Array], notes: Notes, whose: str) -> Array | slice:

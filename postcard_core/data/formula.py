@@ -18,6 +18,10 @@ from postcard_core.errors import PostcardError, excerpt, suggest
 FUNCTIONS = (*ROW_FUNCTIONS, *LEARNED, *CATEGORICAL, "offset")
 
 
+def _asks_for_gaps(node: Node) -> bool:
+    return node.value is ast.In or (node.kind, node.value) == ("call", "is.na")
+
+
 @attrs.frozen(cache_hash=True)
 class Factor:
     """One variable of a formula, such as `age` or `log(base)`."""
@@ -60,7 +64,13 @@ class Factor:
     @functools.cached_property
     def sees_gaps(self) -> bool:
         """Whether it says what a missing value means, by `is.na` or `%in%`."""
-        return any(n.value is ast.In or (n.kind, n.value) == ("call", "is.na") for n in self.node.walk())
+        return any(map(_asks_for_gaps, self.node.walk()))
+
+    @property
+    def questioned_columns(self) -> tuple[str, ...]:
+        """The columns to which `is.na` or `%in%` is applied."""
+        asked = (node.arguments[0] for node in self.node.walk() if _asks_for_gaps(node))
+        return tuple(dict.fromkeys(str(n.value) for argument in asked for n in argument.walk() if n.kind == "name"))
 
     @property
     def is_offset(self) -> bool:

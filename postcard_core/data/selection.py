@@ -12,10 +12,10 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Labels, Table, as_labels, is_missing, locate
+from postcard_core.data.columns import Data, Labels, Table, as_frame, as_labels, is_missing, locate
 from postcard_core.data.encoding import compute
 from postcard_core.data.expression import conjuncts, parse
-from postcard_core.data.formula import Factor
+from postcard_core.data.formula import Factor, Formula
 from postcard_core.data.functions import ROW_FUNCTIONS
 from postcard_core.data.missing import with_missing_level
 from postcard_core.data.participants import (
@@ -28,6 +28,13 @@ from postcard_core.data.participants import (
     with_named_index,
 )
 from postcard_core.data.screening import note_rounding, refuse_unknown_labels
+from postcard_core.data.subjects import (
+    WithSubjects,
+    is_steady,
+    question_row_conditions,
+    refuse_skipped_failures,
+    with_blank_rows,
+)
 from postcard_core.errors import Notes, PostcardError, excerpt, listing
 
 
@@ -42,6 +49,8 @@ class Rows:
         participant: The columns that were named as the identifier.
         repeats: An identifier that was not named, but seems to repeat.
         lost: The first row of each participant whom the subset left with none, if there are such.
+        absent: The participants of a subject file who have no row in the data, and are not analysed.
+        added: Those who were given a blank row.
     """
 
     frame: pd.DataFrame
@@ -50,6 +59,8 @@ class Rows:
     participant: tuple[str, ...]
     repeats: Repeats | None
     lost: pd.DataFrame | None = None
+    absent: pd.DataFrame | None = None
+    added: pd.DataFrame | None = None
 
     def warn_of_repeats(self, notes: Notes) -> None:
         if self.repeats:
@@ -130,30 +141,93 @@ class Selection:
 
     def choose(self, frame: pd.DataFrame, notes: Notes, outcomes: Collection[str] = (), argument: str = "data") -> Rows:
         """The rows that meet the subset. `outcomes` are the columns that are known only after follow-up."""
-        chosen, left_out, lost = frame, dict[str, int](), None
+        return self._choose(frame, notes, outcomes, argument)[0]
+
+    def choose_trial(self, data: Data, formula: Formula, notes: Notes) -> Rows:
+        """As `choose`, for a trial, in which those who have no row may have to count too."""
+        if isinstance(data, WithSubjects):
+            return self._with_subjects(data, formula, notes)
+        rows, keep = self._choose(as_frame(data), notes, formula.outcome_columns, "data")
+        if rows.lost is not None and formula.response.sees_gaps and self.occasion is None:
+            frame, keep, people = self._identified(rows.source, keep, formula.outcome_columns, "data")
+            # A condition that is the same on all of each participant's rows is taken to define the population.
+            steady = [met for met in self._meets(frame).values() if is_steady(met, people)]
+            if count := len(np.setdiff1d(people[np.logical_and.reduce([people >= 0, *steady])], people[keep])):
+                refuse_skipped_failures(formula, frame, people, (), count)
+        return rows
+
+    def _choose(
+        self, frame: pd.DataFrame, notes: Notes, outcomes: Collection[str], argument: str, staying: Array | None = None
+    ) -> tuple[Rows, Array]:
+        """With a mask of the chosen rows. The participants of the rows `staying` are not lost, whatever the subset."""
+        chosen, keep, left_out, lost = frame, np.ones(len(frame), dtype=bool), dict[str, int](), None
         if self.conditions:
             keep, left_out = self._meeting(frame, notes, argument)
             chosen = frame[keep]
             self._note(left_out, len(frame), outcomes, notes, argument)
-            lost = self._lost_participants(frame, keep, outcomes, notes, argument)
+            lost = self._lost_participants(
+                frame, keep if staying is None else keep | staying, outcomes, notes, argument
+            )
         if self.participant:
             refuse_repeats(with_named_index(chosen), self.participant, outcomes, argument, self.occasion)
         repeats = None if self.participant else suspect_repeats(with_named_index(chosen), outcomes)
-        return Rows(chosen, frame, left_out, self.participant, repeats, lost)
+        return Rows(chosen, frame, left_out, self.participant, repeats, lost), keep
+
+    def _with_subjects(self, data: WithSubjects, formula: Formula, notes: Notes) -> Rows:
+        owner, subjects, outcomes = data.owners(self.participant), data.subjects, formula.outcome_columns
+        on_people = attrs.evolve(self, conditions=tuple(c for c in self.conditions if set(c.columns) <= set(subjects)))
+        if data.keeps_everyone:
+            population = on_people._meeting(subjects, Notes(), "the subject file")[0]
+        else:  # those who are only counted must not stop the analysis
+            population = np.logical_and.reduce([np.ones(len(subjects), bool), *on_people._meets(subjects).values()])
+        staying = np.append(population & data.keeps_everyone, False)[owner]
+        rows, keep = self._choose(data.rows, notes, outcomes, "data", staying)
+        has_none, lacking = (~np.isin(np.arange(len(subjects)), who) for who in (owner, owner[keep]))
+        lacking &= population
+        meets = {c: met for c, met in self._meets(data.rows).items() if c not in on_people.conditions}
+        if not data.keeps_everyone:
+            for met in meets.values():  # as without a subject file, a steady condition is one of the population
+                if is_steady(met, owner):
+                    lacking &= ~np.isin(np.arange(len(subjects)), owner[~met])
+            if lacking.any() and formula.response.sees_gaps and self.occasion is None:
+                refuse_skipped_failures(formula, data.rows, owner, subjects.columns, int(lacking.sum()))
+        elif lacking.any():
+            question_row_conditions(meets, owner, lacking, notes)
+            frame = with_blank_rows(
+                data, owner, keep, lacking, list(meets.values()), outcomes, self.participant, self.occasion
+            )
+            notes.add(
+                f"{lacking.sum():,} of the {population.sum():,} participants of the population had no row to analyse, "
+                "and were given a blank one."
+            )
+            source = pd.concat([data.rows, frame[keep.sum() :]])
+            rows, has_none = (
+                attrs.evolve(rows, frame=frame, source=source, added=subjects[lacking]),
+                has_none & ~lacking,
+            )
+        return attrs.evolve(rows, absent=subjects[has_none]) if has_none.any() else rows
+
+    def _meets(self, frame: pd.DataFrame) -> dict[Factor, Array]:
+        """For each condition, a mask of the rows that meet it."""
+        table = Table.read(frame, self.columns)
+        return {condition: _truth(condition, table) == 1 for condition in self.conditions}
+
+    def _identified(
+        self, frame: pd.DataFrame, keep: Array, outcomes: Collection[str], argument: str
+    ) -> tuple[pd.DataFrame, Array, Array]:
+        """The rows whose participant is known, which of them are kept, and whose they are."""
+        if self.participant:
+            named = locate(with_named_index(frame), self.participant, argument).values()
+            is_known = np.logical_and.reduce([codes_of(column) >= 0 for column in named])
+            return frame[is_known], keep[is_known], people_of(frame[is_known], self.participant, argument)
+        repeats = suspect_repeats(with_named_index(frame), outcomes)
+        return (frame, keep, repeats.people) if repeats else (frame[:0], keep[:0], np.zeros(0, dtype=np.int64))
 
     def _lost_participants(
         self, frame: pd.DataFrame, keep: Array, outcomes: Collection[str], notes: Notes, argument: str
     ) -> pd.DataFrame | None:
         """Choosing a visit also leaves out those who missed it, which a count of rows does not show."""
-        if self.participant:
-            named = locate(with_named_index(frame), self.participant, argument).values()
-            is_known = np.logical_and.reduce([codes_of(column) >= 0 for column in named])
-            frame, keep = frame[is_known], keep[is_known]
-            people = people_of(frame, self.participant, argument)
-        elif repeats := suspect_repeats(with_named_index(frame), outcomes):
-            people = repeats.people
-        else:
-            return None
+        frame, keep, people = self._identified(frame, keep, outcomes, argument)
         firsts = np.unique(people, return_index=True)[1]
         lost = np.setdiff1d(people, people[keep])
         if not len(lost):

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from postcard_core.display.base import Block, Bullets, Facts, as_html
 from postcard_core.files import encodable, write_atomic
+from postcard_core.outputs import check_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,6 +73,7 @@ class Report:
             f"<title>{self._title}</title><style>{_STYLE}</style></head>\n<body>{body}</body></html>\n"
         )
         if path is not None:
+            check_output(path, "report")
             write_atomic(path, page)
         return page
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from postcard_core.analysis.report import subset_blocks
+from postcard_core.analysis.flow import subset_blocks
 from postcard_core.display.base import Bullets, Facts, level_text, number, percent
 from postcard_core.display.report import Report, in_a_sentence
 from postcard_core.planning.description import design_facts, meanings, sensitivity_blocks, simulation_blocks, size_grid

@@ -42,7 +42,7 @@ def postcard(line, code=0):
 
 def library_part(result):
     printed = json.loads(result.stdout)
-    assert isinstance(printed.pop("reading_notes"), list)
+    assert isinstance(printed.pop("reading_notes"), list) and "Plan" in printed.pop("sources")
     return printed
 
 

@@ -75,6 +75,7 @@ def test_three_runs_give_what_the_library_gives():
     first = json.loads(LOOKS.read_text())["looks"]
     assert look(400).stdout.strip() == str(library(180, 400))
     printed = json.loads(look(590, "--final --json --report look.html").stdout)
+    assert list(printed.pop("sources")) == ["Plan", "Data", "Looks"]
     assert printed.pop("reading_notes") == [] and printed == library(180, 400, 590, final=True).to_dict()
     assert json.loads(LOOKS.read_text())["looks"][:1] == first
     assert "plan.looks.json (SHA-256" in Path("look.html").read_text(encoding="utf-8")

@@ -28,6 +28,7 @@ def test_the_plan_leaves_out_what_it_asks_for(plan, tmp_path):
         'n = 500\nalternative = "less"': pc.detectable_effect(500, alternative="less", **DESIGN),
     }.items():
         printed = json.loads(plan(RISK + lines, "--json --report out.html").stdout)
+        assert list(printed.pop("sources")) == ["Plan"]
         assert printed == expected.to_dict() | {"reading_notes": []}
         assert str(expected).splitlines()[0] in (tmp_path / "out.html").read_text("utf-8")
 
