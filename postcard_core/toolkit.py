@@ -19,6 +19,7 @@ from postcard_core.glm.blinded import PooledFit
 from postcard_core.glm.estimator import GlmEstimator
 from postcard_core.glm.regression import fit_glm, fit_glms
 from postcard_core.inference.contrast import contrast as wald_contrasts
+from postcard_core.inference.multiplicity import adjusted_p_values
 from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.details import Details, PlannedTest
 from postcard_core.interfaces.effect import Effect
@@ -30,7 +31,6 @@ from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.interfaces.redrawable import Redrawable
 from postcard_core.options import declared as declared_options
 from postcard_core.outputs import check_output
-from postcard_core.parallel import progress
 from postcard_core.planning.assumed import AssumedOptions
 from postcard_core.planning.design import PlanningOptions
 from postcard_core.planning.own_variance import planning_options, size_without_history
@@ -67,6 +67,7 @@ __all__ = [
     "Target",
     "Trials",
     "WithSubjects",
+    "adjusted_p_values",
     "as_link",
     "check_choice",
     "check_keys",
@@ -83,7 +84,6 @@ __all__ = [
     "orthonormalise",
     "planning_options",
     "plot_text",
-    "progress",
     "resolve_component",
     "resolve_learners",
     "size_without_history",

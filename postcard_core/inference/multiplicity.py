@@ -22,28 +22,34 @@ def adjusted(
 
     Holm's step-down test has no useful intervals of its own, so it comes with Bonferroni's.
     """
+    p = adjusted_p_values(effects, method, margin, alternative)
+    if method == "holm" or len(p) == 1:
+        return p, *effects.interval(level, critical_value((1 - level) / 2 / len(p), effects.df))
+    from scipy.optimize import brentq
+
+    both = _largest_tail(effects.joint_cov(at_no_effect=False), float(effects.df.min()), two_sided=True)
+    return p, *effects.interval(level, brentq(lambda value: both(value) - (1 - level), 1e-9, 1e6))
+
+
+def adjusted_p_values(effects: Effects, method: str, margin: float | None, alternative: str) -> Array:
+    """The p-values of one trial's contrasts, adjusted by the `method` `"holm"` or `"dunnett"`."""
     p = effects.p_value(margin, alternative)
     count = len(p)
     if checks.choice("adjust", method, METHODS) == "holm" or count == 1:
         order = np.argsort(p)
         stepped = np.minimum(np.maximum.accumulate(p[order] * np.arange(count, 0, -1)), 1)
-        critical = critical_value((1 - level) / 2 / count, effects.df)
-        return stepped[np.argsort(order)], *effects.interval(level, critical)
+        return np.asarray(stepped[np.argsort(order)])
 
     if not effects.has_covariances:
         raise PostcardError(
             "Dunnett's method needs the covariance between contrasts, which this estimator or this inference lacks. "
             'Use adjust="holm".'
         )
-    from scipy.optimize import brentq
-
     df, statistic = float(effects.df.min()), effects.statistic(margin)
     two_sided = alternative == "two-sided"
     exceeds = _largest_tail(effects.joint_cov(at_no_effect=margin is None), df, two_sided)
     observed = np.abs(statistic) if two_sided else statistic if alternative == "greater" else -statistic
-    joint = np.clip([exceeds(value) for value in observed], p, np.minimum(count * p, 1))
-    both = _largest_tail(effects.joint_cov(at_no_effect=False), df, two_sided=True)
-    return joint, *effects.interval(level, brentq(lambda value: both(value) - (1 - level), 1e-9, 1e6))
+    return np.asarray(np.clip([exceeds(value) for value in observed], p, np.minimum(count * p, 1)))
 
 
 def _largest_tail(cov: Array, df: float, two_sided: bool) -> Callable[[float], float]:
