@@ -6,6 +6,7 @@ from postcard_core.checks import known_keys as check_keys
 from postcard_core.checks import number as check_number
 from postcard_core.checks import whole as check_whole
 from postcard_core.data.formula import default_prog_formula, formula_columns
+from postcard_core.data.orders import common_order
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.subjects import WithSubjects
 from postcard_core.data.trial import Trials
@@ -75,6 +76,7 @@ __all__ = [
     "check_output",
     "check_whole",
     "column_uses",
+    "common_order",
     "declared_options",
     "default_prog_formula",
     "estimator_columns",
