@@ -22,6 +22,7 @@ from postcard_core.data.evaluation import Caller, evaluate
 from postcard_core.data.expression import Node
 from postcard_core.data.formula import Factor, Formula, Term
 from postcard_core.data.functions import LEARNED, call_learned, call_maths, require_numbers
+from postcard_core.data.memory import within_memory
 from postcard_core.errors import PostcardError, listing
 
 MAX_COLUMNS = 2000
@@ -213,7 +214,8 @@ class Encoding:
         }
         cells = [[], *self._cells]
         wanted = cells if only is None else [cells[index] for index in only]
-        out = np.empty((len(wanted), n))
+        with within_memory(n, len(cells)):
+            out = np.empty((len(wanted), n))
         for row, cell in zip(out, wanted, strict=True):
             if not cell:
                 row[:] = 1

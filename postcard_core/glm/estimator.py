@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from postcard_core.arrays import Array, all_zero_or_one
+from postcard_core.data.memory import within_memory
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
@@ -134,7 +135,8 @@ class GlmEstimator(Estimator):
         return OutcomeRange.of(pooled.y, pooled.follow_up, settings.family.bounds)
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
-        basis = orthonormalise(trials.x, None)
+        with within_memory(trials.n, trials.x.shape[1]):
+            basis = orthonormalise(trials.x, None)
         review.refuse_design(int(design_failures(trials, basis)[0]), trials, basis.aliased[0])
         review.note_redundancy(trials, basis.aliased[0], notes)
 

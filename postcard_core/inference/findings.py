@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from postcard_core.arrays import Array, all_zero_or_one, group_sums
+from postcard_core.data.memory import within_memory
 from postcard_core.data.outcome import Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
@@ -47,7 +48,7 @@ class Findings:
 
 
 def find_effects(trials: Trials, method: Method) -> Findings:
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), within_memory(trials.arm.size, trials.x.shape[1]):
         estimates = method.estimator.estimate(trials, method.settings)
     _require_shapes(estimates, trials, method.estimator)
     effects = compare(estimates, trials, method, against_reference(trials.n_arms))
