@@ -83,7 +83,6 @@ def test_changes_that_differ_by_rounding_are_ties_and_large_whole_numbers_are_no
         (DATA, {"event": 1}, "takes no event"),
         (DATA, {"estimand_fun": "odds_ratio"}, "takes no estimand_fun"),
         (DATA, {"variance": "bootstrap"}, "small_sample"),
-        (DATA, {"inference": "rerandomization"}, "re-randomisation"),
     ],
 )
 def test_refusals(data, options, message):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
@@ -12,14 +13,16 @@ import pandas as pd
 from scipy import special
 
 import postcard_core as pc
-from postcard_builtin.ordinal import tables
+from postcard_builtin.ordinal import cautions, tables
 from postcard_builtin.ordinal.comparison import FITTED_EXACTLY, Comparison
 from postcard_builtin.ordinal.distributions import BANDS, MOST_LEVELS, Design, Distributions, mid_ranks
-from postcard_builtin.ordinal.history import FEW_APART, OrdinalPlan, Shift
+from postcard_builtin.ordinal.history import OrdinalPlan, Shift
+from postcard_builtin.ordinal.rank_test import RankPivot
 from postcard_builtin.ordinal.reading import as_levels, describe_order, read_levels
 from postcard_builtin.tallies import quoted
 from postcard_builtin.variance.common import Array
 from postcard_core.toolkit import (
+    Details,
     Effect,
     Estimates,
     Example,
@@ -28,12 +31,15 @@ from postcard_core.toolkit import (
     OutcomeRange,
     Outcomes,
     PairEstimates,
+    PlannedTest,
     PlannedTrial,
     PlanningModel,
+    Redrawable,
     Settings,
     Target,
     Trials,
     check_choice,
+    wald_contrasts,
 )
 
 _CONSTANT = "Everyone has the same outcome, so the arms cannot be compared. Check the outcome, and any subset."
@@ -50,27 +56,24 @@ _SEPARATED = (
     "A covariate separates the levels, as when all of a site have the best outcome. The estimate stands, but its "
     "standard error may be too small. Merge rare levels of the covariates, and check that all are from baseline."
 )
-_MANY_TIES = (
-    f"With no effect, an arm would expect under {FEW_APART} participants away from the commonest level, so one tail of "
-    "the test may reject too often. Check the level with simulate_trials."
-)
-_MANY_SLOPES = (
-    "There are under 10 participants to each covariate column, so the test may reject too often. Use fewer, or gather "
-    "them into a prognostic score."
-)
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
 class _Chances(PairEstimates):
-    """With the `counts` and the adjusted `probabilities` by arm and level, `(B, k, K)`."""
+    """With the `counts` and the adjusted `probabilities` by arm and level, `(B, k, K)`.
+
+    Attributes:
+        tests: The contrasts of any pairs of arms, if their tests are not Wald's.
+    """
 
     counts: Array
     probabilities: Array
     design: Design
+    tests: tables.Tests | None = None
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class MannWhitney(pc.Estimator):
+class MannWhitney(pc.Estimator, Redrawable):
     """The chance that a treated participant does better than an unrelated control, with half of ties.
 
     Attributes:
@@ -86,7 +89,12 @@ class MannWhitney(pc.Estimator):
     }
     ignores: ClassVar[Mapping[str, Collection[str]]] = {"small_sample": ["minimization"], "influence": ["minimization"]}
     effect: ClassVar[Effect | None] = Effect(
-        name="win_probability", description="Chance of a better outcome", null=0.5, scale="logit", domain=(0, 1)
+        name="win_probability",
+        description="Chance of a better outcome",
+        null=0.5,
+        scale="logit",
+        domain=(0, 1),
+        better="higher",
     )
     better: str = "higher"
     levels: tuple[str, ...] | None = attrs.field(default=None, converter=as_levels)
@@ -122,6 +130,8 @@ class MannWhitney(pc.Estimator):
             theta = np.where(is_apart[:, arm, reference], np.nan, found.theta)
             values[:, *pair] = np.outer(special.logit(theta), [1, -1] if self.better == "higher" else [-1, 1])
             variances[:, *pair] = (np.where(found.is_exact, np.nan, variance) / (theta * (1 - theta)) ** 2)[:, None]
+        slopes = np.count_nonzero(~design.redundant, axis=-1) - k
+        doubts = cautions.of_walds_test(model.counts, slopes) if settings.inference == "wald" else {}
         return _Chances(
             values=values,
             variances=variances,
@@ -132,16 +142,26 @@ class MannWhitney(pc.Estimator):
                 _INESTIMABLE: np.asarray(design.inestimable.any(axis=-1)),
                 _NO_FIT: ~model.fit.converged,
             },
-            cautions={
-                _SEPARATED: model.fit.separated,
-                _MANY_TIES: sizes.min(axis=-1) * (trials.n - totals.max(axis=-1)) < FEW_APART * trials.n,
-                _MANY_SLOPES: 10 * (np.count_nonzero(~design.redundant, axis=-1) - k) > trials.n,
-            },
+            cautions={_SEPARATED: model.fit.separated, **doubts},
             separated=model.fit.separated,
             counts=model.counts,
             probabilities=probabilities,
             design=design,
         )
+
+    def pivot(self, trial: Trials, pair: tuple[int, int], allocations: Any) -> RankPivot:
+        merit = trial.y[0] if self.better == "higher" else -trial.y[0]
+        return RankPivot.of(merit, trial.covariates[0], trial.arm == np.array(pair)[:, None], allocations)
+
+    def describe_pivot(self, trials: Trials) -> str:
+        statistic = "the studentised rank statistic of Brunner and Munzel, as Neubert and Brunner (2007) proposed"
+        given = ["covariates"] * bool(trials.covariates.size) + ["strata"] * (trials.factors is not None)
+        less = f", less what a linear model of the ranks on the {' and '.join(given)} predicts without the arm"
+        return statistic + less * bool(given)
+
+    def with_tests(self, estimates: Estimates, tests: tables.Tests) -> Estimates:
+        assert isinstance(estimates, _Chances)
+        return attrs.evolve(estimates, tests=tests)
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         _review_design(Design.of(trials), trials, notes)
@@ -156,8 +176,9 @@ class MannWhitney(pc.Estimator):
                 "The estimate still tells all levels apart."
             )
         if settings.variance.name == "influence" and trials.n < max(150, 40 * columns):
+            liberal = " and the test too liberal" * (settings.inference == "wald")
             notes.add(
-                f"With {trials.n:,} participants, this standard error tends to be too small and the test too liberal. "
+                f"With {trials.n:,} participants, this standard error tends to be too small{liberal}. "
                 'Consider variance="small_sample".'
             )
 
@@ -182,10 +203,10 @@ class MannWhitney(pc.Estimator):
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
         assert isinstance(estimates, _Chances)
         counts, probabilities = estimates.counts[0], estimates.probabilities[0]
-        return {
-            tables.WIN_ODDS: tables.win_odds(estimates, probabilities, trials, settings),
-            tables.DISTRIBUTIONS: tables.distributions(counts, probabilities, trials, self.better),
-        }
+        tests = estimates.tests or functools.partial(wald_contrasts, estimates.without_working(), settings.estimand)
+        win_odds = functools.partial(tables.win_odds, tests, probabilities, trials.arm_labels)
+        distributions = {tables.DISTRIBUTIONS: tables.distributions(counts, probabilities, trials, self.better)}
+        return Details(win_odds(PlannedTest.default(trials.n_arms)) | distributions, for_test=win_odds)
 
     def draw(self, details: Mapping[str, pd.DataFrame], axes: Any) -> None:
         tables.draw(details, axes)
@@ -202,6 +223,8 @@ class MannWhitney(pc.Estimator):
                 "with an intercept for each arm and cut (Benkeser and colleagues, 2021). The estimate is consistent "
                 "whether or not odds are proportional."
             )
+            if len(np.unique(trials.y)) > MOST_LEVELS:
+                sentences.append(f"That model cuts the levels into at most {BANDS} bands of about equal size.")
         return " ".join(sentences)
 
     def example(self, n: int, rng: np.random.Generator) -> Example:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,46 @@ import pandas as pd
 from scipy import special
 
 from postcard_builtin.ordinal.distributions import bands_of
+from postcard_builtin.planned import NOT_ADJUSTED, shown_pairs
 from postcard_builtin.variance.common import Array
-from postcard_core.toolkit import PLOT_COLOURS, Estimates, Settings, Trials, plot_text, wald_contrasts
+from postcard_core.toolkit import PLOT_COLOURS, PlannedTest, Trials, plot_text
 
 WIN_ODDS, DISTRIBUTIONS = "Win odds", "Distributions"
 #: More levels than this are drawn as cumulative curves, and not as bars.
 _MOST_BARS = 12
+#: From pairs of arms to their contrasts, as `wald_contrasts` gives them.
+Tests = Callable[[Sequence[tuple[int, int]]], Any]
 
 
-def win_odds(estimates: Estimates, probabilities: Array, trials: Trials, settings: Settings) -> pd.DataFrame:
-    """Each pair of arms: the chances of a win, a tie and a loss, and the odds. Their limits are always at 95%."""
-    pairs = [(arm, other) for other, arm in itertools.combinations(range(trials.n_arms), 2)]
-    effects, (arms, others) = wald_contrasts(estimates, settings.estimand, pairs).of_trial(0), np.transpose(pairs)
-    ties, (low, high) = np.vecdot(probabilities[arms], probabilities[others]), effects.limits(0.95)
+def win_odds(tests: Tests, probabilities: Array, labels: Sequence[Any], test: PlannedTest) -> dict[str, pd.DataFrame]:
+    """Each pair of arms: the chances of a win, a tie and a loss, and the odds with limits that are named by level.
+
+    Programs read `low_95` and `high_95`, so under another level those stay at the end, and are not for showing.
+    """
+    pairs = shown_pairs(test, len(labels))
+    effects, (arms, others) = tests(pairs).of_trial(0), np.transpose(pairs)
+    ties = np.vecdot(probabilities[arms], probabilities[others])
     chances = {"win": effects.estimate - ties / 2, "tie": ties, "loss": special.expit(-effects.value) - ties / 2}
-    odds = {"win_odds": np.exp(effects.value), "low_95": np.exp(low), "high_95": np.exp(high)}
-    chances = {name: np.maximum(chance, 0) for name, chance in chances.items()}
-    labels = {"arm": [trials.arm_labels[a] for a in arms], "reference": [trials.arm_labels[a] for a in others]}
-    return pd.DataFrame({**labels, **chances, **odds})
+    table = pd.DataFrame(
+        {
+            "arm": [labels[arm] for arm in arms],
+            "reference": [labels[other] for other in others],
+            **{name: np.maximum(chance, 0) for name, chance in chances.items()},
+            "win_odds": np.exp(effects.value),
+        }
+    )
+    for level in dict.fromkeys((test.level, 0.95)):
+        table[f"low_{100 * level:g}"], table[f"high_{100 * level:g}"] = np.exp(effects.limits(level))
+    if test.level != 0.95:
+        table.attrs["unshown"] = ["low_95", "high_95"]
+    caption = []
+    if test.margin is not None:
+        caption.append(f"The margin of {test.margin:g} is win odds of {test.margin / (1 - test.margin):.4g}.")
+    if test.adjust:
+        caption.append(f"These limits are {NOT_ADJUSTED}.")
+    if caption:
+        table.attrs["caption"] = " ".join(caption)
+    return {WIN_ODDS: table}
 
 
 def distributions(counts: Array, probabilities: Array, trials: Trials, better: str) -> pd.DataFrame:
