@@ -158,6 +158,7 @@ def test_a_level_without_events_gives_the_limit():
     assert fit.std_error == pytest.approx(others.std_error, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The effect seems to vary")
 def test_an_estimated_theta_and_labelled_events():
     counts = Population("count").trial(30)
     fit = analyze(counts, "y ~ arm", "cluster", family="negative_binomial")

@@ -88,6 +88,7 @@ def test_matched_pairs_give_the_paired_t_test():
     assert fit.test().p_value == pytest.approx(stats.ttest_rel(means[1], means[0]).pvalue, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The effect seems to vary")
 def test_the_averages_differ_when_the_effect_grows_with_size():
     """The effect is 0.5 + (N / mean(N) - 1), so its average over participants is 0.5 + cv^2."""
     data = Population(size=10, effect=0.5, by_size=1).trial(6000)

@@ -15,6 +15,7 @@ from postcard_builtin.clusters.grouping import AVERAGES, Clusters
 from postcard_builtin.clusters.model import Fit, fit_means, response
 from postcard_builtin.clusters.planning import ClusterPlan, mean_of, with_mean
 from postcard_builtin.clusters.sandwich import Sandwich
+from postcard_builtin.clusters.size_trend import VARIES_WITH_SIZE, varies_with_size
 from postcard_builtin.estimators import GLM
 from postcard_core.toolkit import (
     ArmEstimates,
@@ -108,6 +109,8 @@ class Cluster(pc.Estimator):
         fit = fit_means(trials, clusters.weights(str(self.average), trials.follow_up), settings)
         sandwich = Sandwich.of(fit, clusters)
         exact_fits, cautions = review.doubts(trials, clusters, fit, sandwich)
+        if self.average == "participant":
+            cautions[VARIES_WITH_SIZE] = varies_with_size(trials, clusters, fit, settings.estimand)
         failures = review.design_failures(trials, clusters) | fit.failures | exact_fits
         has_failed = np.logical_or.reduce(list(failures.values()))
         return ClusterEstimates(
@@ -177,7 +180,7 @@ class Cluster(pc.Estimator):
             f"{self.average} average: every {counted} has the same weight. It is estimated by the plug-in method from "
             f"a generalised linear model with those weights, the {settings.family.name.replace('_', ' ')} family, the "
             f"{settings.family.link} link and no random effect. The model's predictions under each arm are averaged "
-            "over all participants, after adding the arm's mean residual."
+            "over all participants with the same weights, after adding the arm's mean residual."
         )
 
     def example(self, n: int, rng: np.random.Generator) -> Example:
