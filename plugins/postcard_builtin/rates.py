@@ -33,6 +33,9 @@ class StandardizedRate(Glm):
         "small_sample": "A leverage-corrected sandwich variance, with t quantiles",
         "influence": "The plain sandwich variance",
     }
+    ignores: ClassVar[Mapping[str, Collection[str]]] = dict.fromkeys(
+        ("small_sample", "influence"), ("permuted_block", "minimization")
+    )
     averages_outcome: ClassVar[bool] = False
     # The planner's formulas, and these residuals, are for events over follow-up, which weighs participants otherwise.
     planning_target = pc.Estimator.planning_target
@@ -55,8 +58,7 @@ class StandardizedRate(Glm):
         notes = [*estimates.notes]
         if trials.randomization != "simple":
             notes.append(
-                "The standardised rate allows for the randomisation's strata only as far as they are in the formula. "
-                "Otherwise its standard error may be too large."
+                "The standardised rate allows for the randomisation's strata only as far as they are in the formula."
             )
         # The warnings on skewness are made for a mean of outcomes, which this is not.
         return attrs.evolve(estimates, notes=notes, cautions={})

@@ -220,6 +220,8 @@ class CrossFit(Glm):
         return tables | {"Working model": terms[~fit.glm.basis.aliased[0]].reset_index(drop=True)}
 
     def describe(self, trials: Trials, settings: Settings) -> str:
+        if not _has_covariates(trials)[0]:
+            return f"{super().describe(trials, settings)} No score is learned, since {_NO_COVARIATES}."
         learners = resolve_learners(self.learners)
         names = ", ".join(learner.label for learner in learners.values())
         is_chosen = sum(len(learner.grid) for learner in learners.values()) > 1

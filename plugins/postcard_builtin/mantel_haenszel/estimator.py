@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -10,14 +11,15 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import postcard_core as pc
+from postcard_builtin.mantel_haenszel.details import tables_of_pairs
 from postcard_builtin.mantel_haenszel.history import FEW_EVENTS, StratifiedPlan, resampling_caution, with_difference
 from postcard_builtin.mantel_haenszel.tables import Tables
 from postcard_builtin.tallies import dense_ranks, quoted, tally
 from postcard_builtin.variance.common import Array
 from postcard_core.toolkit import (
+    Details,
     Effect,
     Estimates,
     Example,
@@ -26,6 +28,7 @@ from postcard_core.toolkit import (
     OutcomeRange,
     Outcomes,
     PairEstimates,
+    PlannedTest,
     PlannedTrial,
     PlanningModel,
     Settings,
@@ -211,24 +214,10 @@ class MantelHaenszel(pc.Estimator):
         )
 
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
-        arms, comparisons, strata = trials.arm_labels, [], []
         present = np.flatnonzero(np.bincount(trials.outcomes["stratum"][0]))
         names = np.array(trials.outcomes.labels["stratum"], dtype=object)[present]
-        for (arm, reference), tables in _by_pair(trials):
-            (n0, n1), (e0, e1) = tables.sizes[:, 0].astype(int), tables.events[:, 0].astype(int)
-            weights, (p0, p1) = tables.weights[0], tables.risks[:, 0]
-            pair = {"arm": arms[arm], "reference": arms[reference]}
-            with np.errstate(all="ignore"):  # two arms other than the reference may share no stratum
-                (risk0, risk1), statistic = tables.weighted_risks[:, 0], tables.cmh_statistic()[0]
-                shares = {"difference": np.where(weights > 0, p1 - p0, np.nan), "weight": weights / weights.sum()}
-            comparisons.append(
-                pair
-                | {"strata": np.count_nonzero(weights), "left_out": int(tables.left_out()[0])}
-                | {"risk": risk1, "reference_risk": risk0, "cmh_p_value": 2 * special.ndtr(-abs(statistic))}
-            )
-            counts = {"n": n1, "events": e1, "reference_n": n0, "reference_events": e0}
-            strata.append(pd.DataFrame({**pair, "stratum": names, **counts, **shares})[n0 + n1 > 0])
-        return {"Comparisons": pd.DataFrame(comparisons), "Strata": pd.concat(strata, ignore_index=True)}
+        for_test = functools.partial(tables_of_pairs, *_counts(trials), trials.arm_labels, names)
+        return Details(for_test(PlannedTest.default(trials.n_arms)), for_test=for_test)
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         return (
