@@ -15,6 +15,11 @@ _SHARED = {*declared_options(PlanningOptions), *declared_options(AnalysisOptions
 _ASSUMPTIONS = (*(key for key in _OPTIONS if key not in _SHARED), "n")
 _EFFECTS = ("target_effect", "treated_risk", "treated_rate", "treated_mean")
 _NEED_A_HISTORY = ("simulate", "var1", "kappa1_squared", "scale", "tolerance")
+#: The estimators that have a function of their own for a size from plain numbers.
+_WITHOUT_A_HISTORY = {
+    "hazard_ratio": ", or use postcard_survival.samplesize_logrank",
+    "cluster": ", or pass the icc and the cluster_size to postcard_builtin.clusters.samplesize_cluster",
+}
 
 
 def has_assumptions(plan: Plan) -> bool:
@@ -58,8 +63,8 @@ def _refuse_misfits(plan: Plan, has_data: bool) -> None:
         )
     if (estimator := _name(plan, "estimator", "glm")) != "glm":
         raise pc.PostcardError(
-            f"Planning from {assumed} is for the estimator 'glm', but the plan has {estimator!r}. Give it a history, "
-            "or for a hazard ratio use postcard_survival.samplesize_logrank."
+            f"Planning from {assumed} is for the estimator 'glm', but the plan has {estimator!r}. Give it a history"
+            f"{_WITHOUT_A_HISTORY.get(estimator, '')}."
         )
     if "sd" in plan and "treated_sd" not in plan and (family := _name(plan, "family", "gaussian")) != "gaussian":
         raise pc.PostcardError(

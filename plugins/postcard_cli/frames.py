@@ -32,7 +32,7 @@ def read_frames(files: Sequence[OpenTable], plan: Plan, uses: ColumnUses, *, eve
     """
     naming = Naming.of(plan, uses)
     scopes = judged_rows(files, uses.conditions, plan.names("participant"), naming, everyone=everyone)
-    frames, codebooks, notes = [], [], []
+    frames, codebooks, notes, warnings = [], [], [], []
     for file, scope in zip(files, scopes, strict=True):
         spelt_out = {name: scope.rows for name in file.columns if naming.has_words(name)}
         table = file.typed(scope.rows, spelt_out | scope.settled)
@@ -40,10 +40,11 @@ def read_frames(files: Sequence[OpenTable], plan: Plan, uses: ColumnUses, *, eve
         frames.append(pd.concat([frame, table.others], axis=1) if table.others.shape[1] else frame)
         codebooks.append(dict(table.codebooks))
         notes += [(file.path.name, note) for note in table.notes]
+        warnings += [f"{file.path.name}: {text}" for text in table.warnings]
     if len(files) == 2:
         in_one_coding(frames, codebooks)
 
-    named, warnings = list[Named](), list[str]()
+    named = []
     for file, scope, frame, codebook in zip(files, scopes, frames, codebooks, strict=True):
         for name in filter(codebook.__contains__, file.columns):
             held_codes = frame[name].dtype.kind == "f"

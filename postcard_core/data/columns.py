@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import BLOCK, Array
+from postcard_core.data import orders
 from postcard_core.errors import PostcardError, excerpt, listing, suggest
 
 #: What `pandas.read_sas` makes of a zero in a transport file.
@@ -104,14 +105,14 @@ def is_missing(column: Column) -> Array:
 def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
     """A pandas frame from a pandas, polars or Arrow one, or from a mapping of columns."""
     if isinstance(data, pd.DataFrame):
-        return data
+        return _with_arrow_orders(data)
     try:
         if isinstance(data, Mapping):
-            return pd.DataFrame(dict(data), copy=False)
+            return _with_arrow_orders(pd.DataFrame(dict(data), copy=False))
         if hasattr(data, "get_columns"):  # polars, whose to_pandas() would need pyarrow
             return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
         if hasattr(data, "to_pandas"):
-            return data.to_pandas()
+            return _from_arrow(data)
     except ValueError as error:
         raise PostcardError(f"{argument} is not a table: {error}.") from None
     raise PostcardError(f"{argument} is a {type(data).__name__}, but must be a pandas or polars data frame.")
@@ -119,7 +120,28 @@ def as_frame(data: Data, argument: str = "data") -> pd.DataFrame:
 
 def _from_polars(column: Any) -> Any:
     values = column.to_numpy()
-    return pd.Categorical(values) if str(column.dtype).startswith(("Categorical", "Enum")) else values
+    if str(column.dtype).startswith("Enum"):
+        return pd.Categorical(values, column.dtype.categories.to_list(), ordered=True)
+    return pd.Categorical(values) if str(column.dtype).startswith("Categorical") else values
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    """pyarrow would rank the levels of later chunks after those of the first."""
+    frame = table.to_pandas()
+    for name, column in zip(getattr(table, "column_names", ()), getattr(table, "columns", ()), strict=False):
+        if getattr(column, "num_chunks", 0) > 1 and orders.is_ordered(column.type) and name in frame:
+            frame[name] = orders.as_categorical(column)
+    return frame
+
+
+def _with_arrow_orders(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its ordered Arrow columns as categoricals."""
+    types = [getattr(dtype, "pyarrow_dtype", None) for dtype in frame.dtypes.tolist()]
+    if ordered := [position for position, arrow_type in enumerate(types) if orders.is_ordered(arrow_type)]:
+        frame = frame.copy(deep=False)
+        for position in ordered:
+            frame.isetitem(position, orders.as_categorical(frame.iloc[:, position].array.__arrow_array__()))
+    return frame
 
 
 @attrs.frozen(eq=False)
@@ -243,7 +265,10 @@ def _read(name: str, series: pd.Series) -> Column:
         return attrs.evolve(labels, ranked=len(labels.levels)) if dtype.ordered else labels
     if dtype.kind in "biuf":
         plain = isinstance(dtype, np.dtype)
-        return np.asarray(series.to_numpy(np.float64) if plain else series.to_numpy(np.float64, na_value=np.nan))
+        with np.errstate(invalid="ignore"):
+            found = np.asarray(series.to_numpy(np.float64) if plain else series.to_numpy(np.float64, na_value=np.nan))
+        # R's NA is a signalling NaN, at which NumPy warns in every sum and cast.
+        return np.where(gaps, np.nan, found) if dtype.kind == "f" and (gaps := np.isnan(found)).any() else found
     values = series.to_numpy(object)
     kind = pd.api.types.infer_dtype(values[~pd.isna(values)])
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):

@@ -15,7 +15,7 @@ _Level = TypeVar("_Level", bound=Hashable)
 def common_order(orders: Iterable[Sequence[_Level]]) -> list[_Level] | None:
     """The one order of all the levels that agrees with each of `orders`, or `None` if none or several do."""
     sorter: graphlib.TopologicalSorter[_Level] = graphlib.TopologicalSorter()
-    steps = set()
+    steps: set[tuple[_Level, _Level]] = set()
     for order in orders:
         for level in order:
             sorter.add(level)

@@ -23,6 +23,7 @@ from postcard_cli.readers.cells import (
     row_list,
     tidy_lines,
 )
+from postcard_cli.readers.centuries import in_their_century
 from postcard_cli.readers.header import Request
 from postcard_cli.readers.options import setting
 from postcard_cli.readers.raw import Floats, RawColumn, RawTable
@@ -68,6 +69,7 @@ class Column:
     labels: dict[float, str] = attrs.field(factory=dict)
     level_order: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    warning: str | None = None
 
 
 def read_column(
@@ -97,6 +99,7 @@ class _ColumnReader:
         self._options = request.options
         self._file_marks = file_marks
         self._as_text = setting("text_columns", [column.name])
+        self._meant: set[Cell] = set()
         self.remarks: list[str] = []
 
     def read(self) -> Column:
@@ -106,6 +109,11 @@ class _ColumnReader:
         self._refuse_broken(present)
         certain = [cell for cell in present if cell not in missing.MAYBE_MISSING]
         numeric = [cell for cell in certain if numbers.as_number(cell) is not None]
+        if not numeric and not options.is_numeric(name):
+            self._meant = self._levels_that_look_missing(certain) - declared
+            present, certain = (
+                [*dict.fromkeys([*cells, *sorted(self._meant, key=cell_text)])] for cells in (present, certain)
+            )
         if self._request.may_be_dates(name) and self._holds_dates(certain, numeric):
             return self._dates(certain)
         if options.is_text(name) or (self._column.stored_as_category and not options.is_numeric(name)):
@@ -126,6 +134,18 @@ class _ColumnReader:
             if 0 < len(numeric) < len(certain):
                 self._remark("Numbers and text were both read as categories")
         return self._levels(present, numeric)
+
+    def _levels_that_look_missing(self, words: list[Cell]) -> set[Cell]:
+        """Those that the plan spells out, and "Null" in a column that is declared to hold text."""
+        listed, column = self._cells.listed, self._column
+        spelt = {cell for cell in self._request.spelt.get(self._name, ()) if isinstance(cell, str)}
+        found = set[Cell](spelt.intersection(missing.MAYBE_MISSING | missing.NULL).intersection(listed))
+        nulls = missing.NULL.intersection(listed)
+        if nulls and (self._options.is_text(self._name) or column.stored_as_text):
+            texts = [cell_text(word) for word in words]
+            if not any(text.lower() in _BOOLEANS or dates.is_date(text, self._options.date_format) for text in texts):
+                found.update(cell for cell in nulls if missing.is_spelt_like(cell_text(cell), texts))
+        return found
 
     def _remark(self, text: str) -> None:
         self.remarks.append(text)
@@ -312,23 +332,32 @@ class _ColumnReader:
         texts = [cell_text(cell) for cell in cells]
         cell_of = dict(zip(texts, cells, strict=True))
         self._refuse_label_row([cell for cell in cells[:1] if not dates.is_date(texts[0], self._options.date_format)])
-        read = dates.read_dates(
-            texts, self._options.date_format, lambda text: self._locate(cell_of[text]), self._as_missing
-        )
+
+        def locate(text: str) -> str:
+            return self._locate(cell_of[text])
+
+        written = dates.read_dates(texts, self._options.date_format, locate, self._as_missing)
+        read, remark, warning = in_their_century(written, self._name, self._options, locate)
+        if remark:
+            self._remark(remark)
         if any(date.tzinfo for date in read.values()):
             self._remark("Times with a time zone were read as UTC")
         values = {cell: read[text] for cell, text in zip(cells, texts, strict=True)}
         self._remark_on_missing(values)
         of_listed = np.array([_instant(values.get(cell)) for cell in self._cells.listed], dtype="datetime64[us]")
-        return Column(pd.Series(of_listed[self._cells.codes]))
+        return Column(pd.Series(of_listed[self._cells.codes]), warning=warning)
 
     def _refuse_false_categories(self, cells: list[Cell]) -> None:
         """Dates, and measurements with units or signs, hold no plain number but are not categories."""
         texts = [cell for cell in cells if isinstance(cell, str)]
         if date := next(filter(dates.DATE_OR_TIME.fullmatch, texts), None):
+            display = self._column.date_format
+            stored = (
+                f" Its format is {display}: for the stored numbers, set {setting('numeric_columns', [self._name])}."
+            )
             raise _MayBeCategories(
                 f"{self._locate(date)}, a date or time where numbers or categories are needed. Turn the "
-                f"column into numbers, such as days, or set {self._as_text} to keep it as text."
+                f"column into numbers, such as days, or set {self._as_text} to keep it as text.{stored * bool(display)}"
             )
         dressed = list(filter(_DRESSED_NUMBER.fullmatch, texts))
         if 2 * len(dressed) <= len(texts):
@@ -348,19 +377,22 @@ class _ColumnReader:
         labels = self._column.labels
         levels = {cell: cell if isinstance(cell, str) else cell_text(cell) for cell in cells}
         levels.update((code, label) for code, label in labels.items() if code in levels)
-        for cell in [cell for cell in cells if cell in missing.MAYBE_MISSING and not literal and cell not in labels]:
+        doubtful = [] if literal else [cell for cell in cells if cell in missing.MAYBE_MISSING]
+        for cell in [cell for cell in doubtful if cell not in labels and cell not in self._meant]:
             if not has_numbers and missing.may_be_level(cell, self._name, self._cells.counts()):
                 raise PostcardError(
                     f"{self._locate(cell)}, which may be a missing value or a level. Set "
                     f"{self._as_missing(cell)} if it is missing, or {self._as_text} if it is a level."
                 )
             del levels[cell]
-        for level in filter((missing.MAYBE_MISSING | missing.UNKNOWN).__contains__, levels.values()):
+        for level in filter((missing.MAYBE_MISSING | missing.UNKNOWN | missing.NULL).__contains__, levels.values()):
             self._remark(f"{quote(level)} was kept as a level, not read as missing,")
         self._refuse_near_duplicates(levels, self._distinct_codes(numeric))
         if labels:
             self._remark("Value labels were read in place of the codes")
         self._remark_on_missing(levels)
+        if "Null" in self._cells.listed and "Null" not in levels and not has_numbers and not literal:
+            self._remark("'Null' would be a level under text_columns")
         values = self._cells.as_series(levels)
         if self._column.order:
             order = dict.fromkeys(levels[cell] for cell in [*self._column.order, *levels] if cell in levels)

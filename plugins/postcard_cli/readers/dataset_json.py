@@ -1,6 +1,5 @@
-"""CDISC Dataset-JSON: version 1.1, its form with one record a line (NDJSON), and version 1.0."""
+"""CDISC Dataset-JSON: version 1.1, its form with one record a line (NDJSON), that form compressed, and version 1.0."""
 
-import datetime
 import json
 import re
 from collections.abc import Mapping
@@ -9,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from postcard_cli.readers import files, missing, records
+from postcard_cli.readers import compressed, files, missing, records
 from postcard_cli.readers.cells import LARGEST_EXACT_INTEGER, Cell, Unreadable, quote, to_cell
+from postcard_cli.readers.date_formats import with_dates
 from postcard_cli.readers.decoding import decode
 from postcard_cli.readers.header import Request, select, select_others
 from postcard_cli.readers.numbers import is_too_long, parse
@@ -19,11 +19,6 @@ from postcard_cli.readers.raw import Cells, RawColumn, RawTable
 from postcard_core import PostcardError
 
 _NUMBER_TYPES = ("integer", "decimal", "float", "double")
-_SAS_EPOCH = datetime.datetime(1960, 1, 1)
-_SAS_DATETIME = re.compile(r"(DATETIME|DATEAMPM|[EB]8601D[TNZ]|IS8601D[TZ])[\d.]*", re.IGNORECASE)
-_SAS_DATE = re.compile(
-    r"(DATE|[EB]8601DA|IS8601DA|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|WEEKDAT[EX]|WORDDAT[EX])[\d.]*", re.IGNORECASE
-)
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _NOT_BLANK = re.compile(r"\S")
 
@@ -39,9 +34,8 @@ class _Dataset(NamedTuple):
 def read_dataset_json(path: Path, request: Request, notes: list[str]) -> RawTable:
     """Read the requested columns of a Dataset-JSON file."""
     files.check_file(path, files.MAX_JSON_BYTES)
-    _check_size(path)
     with files.reporting_damage(files.JSON):
-        dataset = _load(decode(path.read_bytes(), request.options.encoding, notes))
+        dataset = _load(decode(_content(path), request.options.encoding, notes))
         _check_records(dataset)
         # Version 1.0 numbers the records in a column that is no part of the data.
         names = ["" if column["name"] == "ITEMGROUPDATASEQ" else column["name"] for column in dataset.columns]
@@ -62,13 +56,16 @@ def read_dataset_json(path: Path, request: Request, notes: list[str]) -> RawTabl
         )
 
 
-def _check_size(path: Path) -> None:
-    """Count the commas between values in the bytes as they come, so that too large a file is refused at once."""
-    count = 0
+def _content(path: Path) -> bytes:
+    """The bytes, unpacked if need be. They are counted as they come, so that too large a file is refused at once."""
+    blocks, size, commas = [], 0, 0
     with path.open("rb") as file:
-        while block := file.read(2**20):
-            count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(",")))
-            files.check_limit(count, files.MAX_JSON_CELLS, "cells")
+        for block in compressed.blocks(file):
+            blocks.append(block)
+            size, commas = size + len(block), commas + block.count(b",")
+            files.check_limit(size, files.MAX_JSON_BYTES, "bytes when unpacked")
+            files.check_limit(commas, files.MAX_JSON_CELLS, "cells")
+    return b"".join(blocks)
 
 
 def _load(text: str) -> _Dataset:
@@ -107,16 +104,17 @@ def _column(values: list[Any], described: dict[str, Any], name: str, options: Re
     if data_type not in _NUMBER_TYPES:
         is_text = any(isinstance(value, str) for value in values)
         return RawColumn(name, Cells.of(map(_cell, values)), stored_as_text=is_text)
-    display = str(described.get("displayFormat"))
-    seconds = 1 if _SAS_DATETIME.fullmatch(display) else 86_400 if _SAS_DATE.fullmatch(display) else None
-    if seconds:
-        return RawColumn(name, Cells.of(_sas_date(_number(value), seconds) for value in values))
+    column = RawColumn(name, _numbers(values, options))
+    return with_dates(column, files.JSON, str(described.get("displayFormat")), options, [])
+
+
+def _numbers(values: list[Any], options: ReadOptions) -> Cells:
     kinds = set(map(type, values))
     if kinds <= {float, type(None)} or (
         kinds <= {int, float, type(None)} and max(map(abs, filter(None, values)), default=0) <= LARGEST_EXACT_INTEGER
     ):
-        return RawColumn(name, Cells.of_numbers(np.array(values, dtype=float), missing.possible_codes(options)))
-    return RawColumn(name, Cells.of(map(_number, values)))
+        return Cells.of_numbers(np.array(values, dtype=float), missing.possible_codes(options))
+    return Cells.of(map(_number, values))
 
 
 def _cell(value: object) -> Cell:
@@ -134,13 +132,3 @@ def _number(value: object) -> Cell:
     if number is None and cell not in missing.MISSING and cell not in missing.MAYBE_MISSING:
         return Unreadable(f"the malformed number {quote(cell)}", "Correct it, or declare the column a string.")
     return cell if number is None else number
-
-
-def _sas_date(cell: Cell, seconds: int) -> Cell:
-    """A number that is displayed as a date counts days or seconds from 1960, as in the SAS file it came from."""
-    if not isinstance(cell, float):
-        return cell
-    try:
-        return to_cell(_SAS_EPOCH + datetime.timedelta(seconds=cell * seconds))
-    except OverflowError:
-        return records.far_date(cell)

@@ -46,7 +46,7 @@ _PARTIAL = re.compile(
 
 def is_date(text: str, date_format: str | None) -> bool:
     """Whether a text is meant as a whole date, though it may be an impossible or ambiguous one."""
-    return bool(_DATE.fullmatch(text) or _with_one_meaning(text) or _by_format(text, date_format))
+    return bool(_DATE.fullmatch(text) or _with_one_meaning(text) or by_format(text, date_format))
 
 
 def is_partial(text: str) -> bool:
@@ -58,7 +58,7 @@ def read_dates(
     texts: Sequence[str], date_format: str | None, locate: Callable[[str], str], as_missing: Callable[[str], str]
 ) -> dict[str, datetime.datetime]:
     """The date and time of each text of a column. All have a time zone, or none has."""
-    dates = {text: date for text in texts if (date := _by_format(text, date_format))}
+    dates = {text: date for text in texts if (date := by_format(text, date_format))}
     rest = [text for text in texts if text not in dates]
     _refuse_two_ways(texts, locate)
     day_first = None if date_format else _day_comes_first(rest, locate)
@@ -88,7 +88,8 @@ def _with_one_meaning(text: str) -> re.Match[str] | None:
     return None
 
 
-def _by_format(text: str, date_format: str | None) -> datetime.datetime | None:
+def by_format(text: str, date_format: str | None) -> datetime.datetime | None:
+    """The date of a text that fits the plan's form."""
     # Without its leading zeros, 2014112 may be in January or in November.
     if date_format is None or (text.isdigit() and len(text) % 2):
         return None

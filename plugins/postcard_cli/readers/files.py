@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from postcard_cli.readers import compressed
 from postcard_core import PostcardError
 
 MAX_FILE_BYTES = 2**30
@@ -30,7 +31,7 @@ _EXTENSIONS = {
     **dict.fromkeys([".xlsx", ".xlsm", ".xls"], EXCEL),
     **dict.fromkeys([".parquet", ".pq"], PARQUET),
     **dict.fromkeys([".sav", ".zsav"], SPSS),
-    **dict.fromkeys([".json", ".ndjson"], JSON),
+    **dict.fromkeys([".json", ".ndjson", ".dsjc"], JSON),
     ".xpt": XPORT,
     ".sas7bdat": SAS,
     ".dta": STATA,
@@ -99,23 +100,32 @@ def check_limit(found: int, limit: int, unit: str) -> None:
 def detect_format(path: Path, notes: list[str]) -> str:
     """Tell the format from the first bytes, whatever the extension says."""
     with path.open("rb") as file:
-        start = file.read(512)
+        start = file.read(4096)
+    if _is_json(unpacked := compressed.unpacked_start(start)):
+        start = unpacked
+    start = start[:512]
     for signature, (what, remedy) in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise PostcardError(f"The file is {what}, which cannot be read. {remedy}")
+    if unpacked and start.startswith((b"x\x01", b"x\x9c", b"x\xda")):
+        raise PostcardError(f"The file is compressed with zlib, and only Dataset-JSON is read so. {_UNPACK}")
     if _PORTABLE.match(start.translate(None, b"\r\n")):
         raise PostcardError("The file is an SPSS portable file (.por), which cannot be read. Save it as .sav or CSV.")
     found = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), TEXT)
     # Before Stata 13 there is no signature, only a version, a byte order and a file type.
     if len(start) > 3 and 102 <= start[0] <= 115 and start[1:3] in (b"\1\1", b"\2\1"):
         found = STATA
-    # Without the bytes of byte-order marks and the zeros of UTF-16, the start of any JSON is ASCII.
-    if found == TEXT and _JSON_OBJECT.match(start.replace(b"\0", b"").decode("ascii", "ignore")):
+    if found == TEXT and _is_json(start):
         found = JSON
     named = _EXTENSIONS.get(path.suffix.lower(), found)
     if named != found:
         notes.append(f"The name ends in {path.suffix}, but the content is {found} and was read as such.")
     return found
+
+
+def _is_json(start: bytes) -> bool:
+    """Without the bytes of byte-order marks and the zeros of UTF-16, the start of any JSON is ASCII."""
+    return _JSON_OBJECT.match(start.replace(b"\0", b"").decode("ascii", "ignore")) is not None
 
 
 def require(module: str, extra: str, kind: str) -> Any:

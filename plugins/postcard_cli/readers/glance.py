@@ -7,6 +7,7 @@ import pandas as pd
 
 from postcard_cli.readers import dates, missing, numbers
 from postcard_cli.readers.cells import Cell, cell_text
+from postcard_cli.readers.centuries import in_their_century
 from postcard_cli.readers.options import ReadOptions
 from postcard_cli.readers.raw import Cells, Floats, RawColumn
 from postcard_core import PostcardError
@@ -33,7 +34,7 @@ def glance_at(
     if column.cells.plain is not None:
         cells = cells.in_full()
         filled = _filled(column, cells, options)
-    return cells.as_series({cell: cell_text(cell) for cell in filled} | _iso_dates(filled, options.date_format))
+    return cells.as_series({cell: cell_text(cell) for cell in filled} | _iso_dates(filled, column.name, options))
 
 
 def _filled(column: RawColumn, cells: Cells, options: ReadOptions) -> list[Cell]:
@@ -52,13 +53,14 @@ def _exact_numbers(cells: Sequence[Cell], mark: str) -> dict[Cell, float] | None
     return None if is_padded and numbers.merged_spellings(cells) else values
 
 
-def _iso_dates(cells: Sequence[Cell], date_format: str | None) -> dict[Cell, str]:
+def _iso_dates(cells: Sequence[Cell], name: str, options: ReadOptions) -> dict[Cell, str]:
     """One spelling for the dates in a column, that of `to_cell`, if they have one meaning."""
+    date_format = options.date_format
     if not any(dates.is_date(cell_text(cell), date_format) for cell in cells[:100]):
         return {}
     texts = [cell for cell in cells if isinstance(cell, str) and dates.is_date(cell, date_format)]
     try:
-        read = dates.read_dates(texts, date_format, str, str)
+        read = in_their_century(dates.read_dates(texts, date_format, str, str), name, options, str).dates
     except PostcardError:
         return {}
     return {text: str(date).removesuffix(" 00:00:00") for text, date in read.items()}

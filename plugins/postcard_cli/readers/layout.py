@@ -1,6 +1,6 @@
 """From the rows of a text file or sheet to the columns of one table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from postcard_cli.readers.cells import Cell, Row, cell_at, cell_text, fold, quot
 from postcard_cli.readers.header import SEARCH_ROWS, Request, check_header, filled, find_header, select, select_others
 from postcard_cli.readers.label_row import drop_label_row
 from postcard_cli.readers.numbers import CONTEXT_ROWS, as_number
-from postcard_cli.readers.raw import Integers, RawColumn, RawTable
+from postcard_cli.readers.raw import Integers, RawColumn, RawTable, RowFault
 from postcard_cli.readers.rows import Grid, Rows
-from postcard_cli.readers.summaries import drop_summaries
+from postcard_cli.readers.summaries import drop_summaries, likely_summaries
 from postcard_core import PostcardError
 
 
@@ -38,10 +38,11 @@ def extract_table(grid: Grid, request: Request, notes: list[str]) -> RawTable:
     if not rows:
         raise PostcardError(f"There are no data under the header in row {header.number}. Export them again.")
     rows, label_row = drop_label_row(rows, names, request.options, notes)
-    rows = drop_summaries(rows, names, request.options, notes)
+    rows = drop_summaries(rows, names, notes)
+    faults = likely_summaries(rows, names, request.options)
     if grid.delimiter is not None:
-        _check_widths(header, rows, grid.delimiter)
-    _check_merges(grid, np.r_[header.number, rows.numbers], chosen)
+        _check_widths(header, rows, grid.delimiter, faults)
+    faults += _merged_cells(grid, np.r_[header.number, rows.numbers], chosen)
     _check_unnamed(names, rows, request.keep_others, notes)
     if hidden := rows.numbers[np.isin(rows.numbers, list(grid.hidden_rows))].tolist():
         notes.append(f"Hidden or filtered rows were read like the others: {row_list(hidden)}.")
@@ -55,7 +56,7 @@ def extract_table(grid: Grid, request: Request, notes: list[str]) -> RawTable:
         return [[cell_at(row, at) for row in top] for at in range(len(names))]
 
     others = select_others(names, chosen, len(rows), request)
-    return RawTable(rows.numbers, columns(chosen), names, context, columns(others), grid.delimiter, label_row)
+    return RawTable(rows.numbers, columns(chosen), names, context, columns(others), grid.delimiter, label_row, faults)
 
 
 def _header_position(rows: Rows, request: Request) -> int | None:
@@ -93,7 +94,7 @@ def _drop_repeated_headers(header: Row, rows: Rows, notes: list[str]) -> Rows:
     return rows.without(repeats)
 
 
-def _check_widths(header: Row, rows: Rows, delimiter: str) -> None:
+def _check_widths(header: Row, rows: Rows, delimiter: str, faults: Sequence[RowFault]) -> None:
     """Rows may all end in extra delimiters. One row that differs may have its values shifted."""
     width = len(header.cells)
     named = max(position for position, cell in enumerate(header.cells) if cell != "") + 1
@@ -103,6 +104,9 @@ def _check_widths(header: Row, rows: Rows, delimiter: str) -> None:
     wrong = np.flatnonzero(rows.widths != expected)
     if len(wrong) == 0:
         return
+    for fault in faults:
+        if rows.numbers[wrong[0]] in fault.rows:
+            raise PostcardError(fault.message)
     found, numbers = int(rows.widths[wrong[0]]), rows.numbers[wrong].tolist()
     if found < expected:
         remedy = "Add the missing fields, delete the line if it is not data, or export the file again."
@@ -115,18 +119,21 @@ def _check_widths(header: Row, rows: Rows, delimiter: str) -> None:
     )
 
 
-def _check_merges(grid: Grid, numbers: Integers, chosen: Mapping[int, str]) -> None:
-    """Refuse merged cells over the header or data of a column that is read."""
+def _merged_cells(grid: Grid, numbers: Integers, chosen: Mapping[int, str]) -> Iterator[RowFault]:
+    """Merged cells in the data of a column that is read. Over its name they are refused at once."""
     for merge in grid.merges:
         first, stop = np.searchsorted(numbers, [merge.rows.start, merge.rows.stop])
         if first >= stop or (stop == 1 and len(merge.columns) == 1):
             continue
         for position, name in chosen.items():
             if position in merge.columns:
-                raise PostcardError(
+                message = (
                     f"The cells {merge.name} in column {name!r} are merged, but each row and column needs "
                     "a value of its own. Unmerge them and fill in each cell."
                 )
+                if first == 0:
+                    raise PostcardError(message)
+                yield RowFault(message, numbers[first:stop].tolist(), name)
 
 
 def _check_unnamed(names: Sequence[str], rows: Rows, keep_others: bool, notes: list[str]) -> None:

@@ -44,6 +44,15 @@ MAYBE_MISSING = _in_any_case(_NOT_AVAILABLE | _PLACEHOLDERS)
 """The cells that are missing among numbers, but may be levels among categories."""
 UNKNOWN = _in_any_case(["none", "unknown"])
 """Levels that someone may have meant as missing."""
+NULL = _in_any_case(["null"])
+"""A database's missing value, but also a null responder or a null genotype."""
+
+
+def is_spelt_like(null: str, levels: Collection[str]) -> bool:
+    """Whether it is written as a level is. A database writes NULL or null, whatever the case of the words beside it."""
+    words = [level for level in levels if sum(map(str.isalpha, level)) > 1]
+    same_case = str.isupper if null.isupper() else str.islower
+    return not (null.isupper() or null.islower()) or (bool(words) and all(map(same_case, words)))
 
 
 def may_be_level(cell: Cell, name: str, counts: Counter[Cell]) -> bool:

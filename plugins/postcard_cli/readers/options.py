@@ -124,6 +124,16 @@ def _blank_as(values: Mapping[str, str | float]) -> Mapping[str, str | float]:
     return dict(values)
 
 
+def _latest_year(value: int | Mapping[str, int] | None) -> int | Mapping[str, int] | None:
+    years = value.values() if isinstance(value, Mapping) else [] if value is None else [value]
+    if not all(type(year) is int and 1000 <= year <= 9999 for year in years):
+        raise _invalid("latest_year", value, "a year of four digits, or a table with one for each column", 2024)
+    if isinstance(value, Mapping):
+        _check_keys("latest_year", value, {"born": 2005})
+        return dict(value)
+    return value
+
+
 def _names(option: str, values: Iterable[str]) -> tuple[str, ...]:
     if not isinstance(values, list | tuple) or not all(isinstance(v, str) and fold(v) for v in values):
         raise _invalid(option, values, "a list of column names", ["site"])
@@ -153,6 +163,7 @@ class ReadOptions:
         numeric_columns: Columns that are quantities, though the file stores them as text or labels them.
         blank_as: By column, the value that an empty cell stands for.
         date_format: The form of dates written as text, in the notation of `strptime`.
+        latest_year: The last of the hundred years that two digits can stand for: one for every column, or by column.
     """
 
     encoding: str | None = attrs.field(default=None, validator=_check_encoding)
@@ -167,6 +178,7 @@ class ReadOptions:
     numeric_columns: tuple[str, ...] = attrs.field(default=(), converter=_numeric_columns)
     blank_as: Mapping[str, str | float] = attrs.field(factory=dict, converter=_blank_as, hash=False)
     date_format: str | None = attrs.field(default=None, validator=_check_date_format)
+    latest_year: int | Mapping[str, int] | None = attrs.field(default=None, converter=_latest_year, hash=False)
 
     def __attrs_post_init__(self) -> None:
         for name in self.text_columns:
@@ -197,6 +209,12 @@ class ReadOptions:
                 return tidy(value) if isinstance(value, str) else float(value)
         return None
 
+    def latest_year_in(self, column: str) -> int | None:
+        """The last year that the plan allows a two-digit year of this column to mean."""
+        if not isinstance(self.latest_year, Mapping):
+            return self.latest_year
+        return next((year for name, year in self.latest_year.items() if fold(name) == fold(column)), None)
+
     def named_columns(self) -> dict[str, tuple[str, ...]]:
         """The columns that each option names."""
         return {
@@ -204,4 +222,5 @@ class ReadOptions:
             "numeric_columns": self.numeric_columns,
             "missing_values": tuple(self.missing_values) if isinstance(self.missing_values, Mapping) else (),
             "blank_as": tuple(self.blank_as),
+            "latest_year": tuple(self.latest_year) if isinstance(self.latest_year, Mapping) else (),
         }

@@ -1,16 +1,18 @@
 """Parquet files."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 
 from postcard_cli.readers import files, missing, records
-from postcard_cli.readers.cells import Cell, to_cell
+from postcard_cli.readers.cells import Cell, cell_text, to_cell
 from postcard_cli.readers.header import Request, select, select_others
 from postcard_cli.readers.options import ReadOptions
+from postcard_cli.readers.parquet_order import enum_levels, stored_order
 from postcard_cli.readers.raw import Cells, RawColumn, RawTable
 
 
@@ -22,6 +24,7 @@ def read_parquet(path: Path, request: Request, notes: list[str]) -> RawTable:
         file = parquet.ParquetFile(stream, page_checksum_verification=True)
         stored = file.schema_arrow.names
         is_ordered = _pandas_categories(file.schema_arrow)
+        is_ordered |= {field.name: True for field in file.schema_arrow if getattr(field.type, "ordered", False)}
 
         def read(wanted: Mapping[int, str]) -> list[RawColumn]:
             columns = []
@@ -39,11 +42,28 @@ def read_parquet(path: Path, request: Request, notes: list[str]) -> RawTable:
         rows = file.metadata.num_rows
         if any(len(column.cells) != rows for column in columns):
             raise files.damaged(files.PARQUET, f"a column does not have {rows} records")
+        for at, key in enumerate(stored[position] for position in chosen):
+            is_marked = is_ordered.get(key) or enum_levels(file.schema_arrow.field(key)) is not None
+            if is_marked and columns[at].stored_as_category:
+                is_text = columns[at].stored_as_text
+                order = stored_order(parquet, stream, key, columns[at].cells) if is_text else None
+                columns[at] = _with_order(columns[at], order, notes)
         others = records.glance(read, select_others(names, chosen, rows, request), rows)
-    for column in columns:
-        if column.order and not column.stored_as_text:
-            notes.append(f"The ordered levels of {column.name!r} are not text, and were put in rising order.")
     return records.table(columns, names, others)
+
+
+def _with_order(column: RawColumn, stored: Sequence[Cell] | None, notes: list[str]) -> RawColumn:
+    """A column that is marked as ordered. The order of its rows never counts."""
+    if not column.stored_as_text:
+        notes.append(f"The ordered levels of {column.name!r} are not text, and were put in rising order.")
+        listed = column.cells.in_full().listed
+        stored = sorted(listed, key=lambda cell: (cell, "") if isinstance(cell, float) else (np.inf, cell_text(cell)))
+    elif stored is None:
+        notes.append(
+            f"{column.name!r} is marked as ordered, but the file does not store the order, so it was read without one. "
+            "To keep it, write the file by pyarrow with its dictionaries, or by polars."
+        )
+    return attrs.evolve(column, order=stored or ())
 
 
 def _pandas_categories(schema: Any) -> dict[str, bool]:
@@ -70,7 +90,6 @@ def _column(arrow: Any, values: Any, name: str, is_ordered: bool | None, options
             _decode(levels, values),
             stored_as_text=any(isinstance(item, str) for item in items),
             stored_as_category=True,
-            order=levels if values.type.ordered else (),
         )
     as_stored = None
     if types.is_float32(values.type):
@@ -83,10 +102,7 @@ def _column(arrow: Any, values: Any, name: str, is_ordered: bool | None, options
     else:
         cells, is_text = _other_cells(arrow, values)
     is_category = is_ordered is not None and not types.is_boolean(values.type)
-    order: list[Cell] = []
-    if is_category and is_ordered:
-        order = sorted(cells.in_full().listed, key=lambda cell: cell if isinstance(cell, float) else np.inf)
-    return RawColumn(name, cells, is_text, is_category, order=order, as_stored=as_stored)
+    return RawColumn(name, cells, is_text, is_category, as_stored=as_stored)
 
 
 def _fits_floats(values: Any) -> bool:

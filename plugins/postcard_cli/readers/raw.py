@@ -151,6 +151,7 @@ class RawColumn:
         order: The levels of an ordered category, from lowest to highest.
         as_stored: Rounds a number as the column does, if it keeps fewer digits than a double.
         is_percentage: Which rows of a sheet are formatted as percentages, if any are.
+        date_format: The display format for which stored numbers were taken as dates or times.
     """
 
     name: str
@@ -161,6 +162,16 @@ class RawColumn:
     order: Sequence[Cell] = ()
     as_stored: Callable[[float], float] | None = None
     is_percentage: Flags | None = None
+    date_format: str | None = None
+
+
+@attrs.frozen(eq=False)
+class RowFault:
+    """A reason to refuse some `rows`, given by their numbers, if they are analysed. It may lie in one `column`."""
+
+    message: str
+    rows: Sequence[int]
+    column: str | None = None
 
 
 @attrs.frozen(eq=False)
@@ -173,6 +184,7 @@ class RawTable:
         context: Yields the first cells of the columns whose numbers show the file's decimal mark.
         others: The columns to glance at.
         label_row: The number of a first row that may hold the columns' labels.
+        faults: Rows that may be no participant's, or whose cells are merged.
     """
 
     rows: Integers
@@ -182,3 +194,4 @@ class RawTable:
     others: Sequence[RawColumn] = ()
     delimiter: str | None = None
     label_row: int | None = None
+    faults: Sequence[RowFault] = ()

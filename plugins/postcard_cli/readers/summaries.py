@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from postcard_cli.readers.cells import Cell, Row, cell_at, cell_text, first_fill
 from postcard_cli.readers.header import filled
 from postcard_cli.readers.numbers import as_number
 from postcard_cli.readers.options import ReadOptions, setting
+from postcard_cli.readers.raw import RowFault
 from postcard_cli.readers.rows import Rows
-from postcard_core import PostcardError
 
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|sum|means?|average|avg|median|overall|gesamt|summe|mittelwert|moyenne|i alt"
@@ -57,8 +57,8 @@ def _is_footer(row: Row, data: Rows) -> bool:
     return bool(_FOOTNOTE.match(label)) or (wordier and sum(map(str.isalpha, label)) >= 8)
 
 
-def drop_summaries(rows: Rows, names: Sequence[str], options: ReadOptions, notes: list[str]) -> Rows:
-    """Drop clear totals and footnotes under the data, and refuse a row that may be a total."""
+def drop_summaries(rows: Rows, names: Sequence[str], notes: list[str]) -> Rows:
+    """Drop clear totals and footnotes under the data."""
     if sum(map(bool, names)) > 1:
         start = len(rows)
         while start > max(1, len(rows) - _MOST_FOOTER_ROWS) and _may_be_footer(rows[start - 1]):
@@ -71,9 +71,12 @@ def drop_summaries(rows: Rows, names: Sequence[str], options: ReadOptions, notes
             for row in map(rows.__getitem__, range(end, len(rows)))
         )
         rows = rows.head(end)
-    _refuse_labelled(rows, names, options)
-    _refuse_unlabelled(rows)
     return rows
+
+
+def likely_summaries(rows: Rows, names: Sequence[str], options: ReadOptions) -> list[RowFault]:
+    """The remaining rows that may be totals."""
+    return [*_labelled(rows, names, options), *_unlabelled(rows)]
 
 
 def _summary_labels(cells: Sequence[Cell]) -> set[Cell]:
@@ -81,7 +84,7 @@ def _summary_labels(cells: Sequence[Cell]) -> set[Cell]:
     return {match.string for match in map(_SUMMARY.fullmatch, texts) if match}
 
 
-def _refuse_labelled(rows: Rows, names: Sequence[str], options: ReadOptions) -> None:
+def _labelled(rows: Rows, names: Sequence[str], options: ReadOptions) -> Iterator[RowFault]:
     counts: dict[int, Counter[Cell]] = {}
     last = len(rows) - 1
     for at in sorted({*rows.led_by(_summary_labels), last}):
@@ -99,13 +102,14 @@ def _refuse_labelled(rows: Rows, names: Sequence[str], options: ReadOptions) -> 
         is_level = counts[position][label] > 1 and len(counts[position]) <= max(2, len(rows) / 2)
         if not (is_level or options.is_text(name)):
             escape = f", or set {setting('text_columns', [name])} if it is a participant" if name else ""
-            raise PostcardError(
+            yield RowFault(
                 f"Row {row.number} holds {quote(label)} and looks like a summary, but each row must "
-                f"be one participant. Delete the row{escape}."
+                f"be one participant. Delete the row{escape}.",
+                [row.number],
             )
 
 
-def _refuse_unlabelled(rows: Rows) -> None:
+def _unlabelled(rows: Rows) -> Iterator[RowFault]:
     for end in range(max(5, len(rows) - 3), len(rows)):
         row, data = rows[end], rows.head(end)
         if not _leaves_gap(row, data):
@@ -122,8 +126,9 @@ def _refuse_unlabelled(rows: Rows) -> None:
                 total = float(above.sum())
             is_mean = not value.is_integer() and math.isclose(value, total / len(above), rel_tol=1e-7)
             if is_mean or (value > above.max() and math.isclose(value, total, rel_tol=1e-7)):
-                raise PostcardError(
+                yield RowFault(
                     f"Row {row.number} holds {quote(cell)}, the {'mean' if is_mean else 'sum'} of the values "
                     "above it, but each row must be one participant. Delete the row, or fill its empty "
-                    "cells (with NA if need be) if it is a participant."
+                    "cells (with NA if need be) if it is a participant.",
+                    [row.number],
                 )

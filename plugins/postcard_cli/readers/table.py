@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from postcard_cli.readers import files
@@ -39,6 +40,7 @@ class Table:
             ordered categories.
         names: All the column names of the file.
         codebooks: The file's value labels for any column of `frame` or `others`, whether it holds codes or labels.
+        warnings: Sentences on readings that are in doubt.
     """
 
     frame: pd.DataFrame
@@ -48,6 +50,7 @@ class Table:
     level_order: dict[str, tuple[str, ...]] = attrs.field(factory=dict, kw_only=True)
     names: tuple[str, ...] = attrs.field(default=(), kw_only=True)
     codebooks: dict[str, Mapping[Cell, str]] = attrs.field(factory=dict, kw_only=True)
+    warnings: tuple[str, ...] = attrs.field(default=(), kw_only=True)
 
 
 def read_table(
@@ -162,6 +165,9 @@ class OpenTable:
         """
         raw, settled = self._raw, settled or {}
         with files.naming(self.path, self._section):
+            for fault in raw.faults:
+                if judged is None or fault.column in settled or np.isin(fault.rows, raw.rows[judged]).any():
+                    raise PostcardError(fault.message)
             typed = {
                 name: self._typist.read(column, settled.get(name, judged), prefer_all=name in settled)
                 for name, column in self.columns.items()
@@ -179,6 +185,7 @@ class OpenTable:
             level_order={name: column.level_order for name, column in typed.items() if column.level_order},
             names=self.names,
             codebooks={column.name: column.labels for column in (*raw.columns, *raw.others) if column.labels},
+            warnings=tuple(column.warning for column in typed.values() if column.warning),
         )
 
 

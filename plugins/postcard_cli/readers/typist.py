@@ -49,12 +49,12 @@ class Typist:
             return whole
         if isinstance(whole, PostcardError):
             return self._completed(column, self._part(column, judged), judged)
-        if prefer_all or whole.values.dtype.kind in "fM":
+        if prefer_all or (whole.values.dtype.kind in "fM" and not column.labels):
             return whole
         with contextlib.suppress(PostcardError):
             part = self._part(column, judged)
             ours, among_all = pd.Series(part.values), pd.Series(whole.values)[judged]
-            if ours.notna().any() and (ours.dtype.kind in "fM" or ours.count() != among_all.count()):
+            if ours.count() and (ours.dtype.kind, ours.count()) != (among_all.dtype.kind, among_all.count()):
                 return self._completed(column, part, judged)
         return whole
 
