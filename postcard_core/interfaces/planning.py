@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -11,7 +12,7 @@ import numpy as np
 
 from postcard_core.arrays import Array
 from postcard_core.data.outcome import Outcomes
-from postcard_core.errors import Notes
+from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.estimand import Estimand
 
 
@@ -69,6 +70,17 @@ class PlanningModel(abc.ABC):
                 variance, return NaN or raise a `PostcardError`.
         """
 
+    def resampled_variances(self, predictions: Sequence[Array | None], resamples: Sequence[Array]) -> Array:
+        """The `variance` for each of some resamples and each analysis's predictions, `(resamples, analyses)`.
+
+        A resample that gives none has NaN. Replace this method if many are quicker to work out together.
+        """
+        variances = np.full((len(resamples), len(predictions)), np.nan)
+        for found, rows in zip(variances, resamples, strict=True):
+            with contextlib.suppress(PostcardError):
+                found[:] = [self.variance(predicted, rows) for predicted in predictions]
+        return variances
+
     def control_mean(self) -> float | None:
         """The control arm's mean, which settles the estimand's scale and its value under no effect."""
         return None
@@ -80,6 +92,14 @@ class PlanningModel(abc.ABC):
     def allowance(self, usual: float) -> float:
         """Participants to add for the t quantile and the coefficients. The `usual` number is a linear model's."""
         return usual
+
+    def efficiency(self, n: Array, gain: Array) -> Array:
+        """The share of the information `n / variance` that trials of `n` have, if that depends on their size.
+
+        Small strata are a case. `n` times the share must rise with `n`. `gain`, which broadcasts against `n`, is the
+        share of the unadjusted `variance` that the analysis removes.
+        """
+        return np.ones(np.broadcast_shapes(np.shape(n), np.shape(gain)))
 
     def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
         """Further columns of an analysis's row, such as `events`, when `n` participants are analysed."""

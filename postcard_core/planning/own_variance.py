@@ -8,7 +8,6 @@ clusters are randomised, `n` counts them, and `v` is per cluster.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -44,6 +43,8 @@ from postcard_core.simulation.randomisation import fixed_arms
 
 _TEST = {"margin": None, "alpha": 0.05, "alternative": None}
 _RESAMPLES = 400
+#: The resamples that are in memory at once hold about this many rows.
+_ROWS_AT_ONCE = 200_000
 
 
 def planning_options(estimator: EstimatorSpec) -> Mapping[str, Any]:
@@ -181,12 +182,13 @@ class OwnPlanner:
         rng, units = np.random.default_rng(self.seed), self.model.units()
         everyone = np.arange(len(self.history))
         units = everyone if units is None else np.unique(units, return_inverse=True)[1]
-        count, variances = units.max() + 1, np.full((_RESAMPLES, len(predictions)), np.inf)
-        for found in variances:
-            copies = np.bincount(rng.integers(count, size=count), minlength=count)
-            rows = np.repeat(everyone, copies[units])
-            with contextlib.suppress(PostcardError), np.errstate(all="ignore"):
-                found[:] = [self.model.variance(predicted, rows) for predicted in predictions.values()]
+        count, at_once, parts = units.max() + 1, max(1, _ROWS_AT_ONCE // len(everyone)), []
+        for done in range(0, _RESAMPLES, at_once):
+            draws = (rng.integers(count, size=count) for _ in range(min(at_once, _RESAMPLES - done)))
+            resamples = [np.repeat(everyone, np.bincount(drawn, minlength=count)[units]) for drawn in draws]
+            with np.errstate(all="ignore"):
+                parts.append(self.model.resampled_variances(list(predictions.values()), resamples))
+        variances = np.concatenate(parts)
         return np.where(variances > 0, variances, np.inf)
 
     def sizes(self, predictions: Mapping[str, Array], notes: Notes) -> Sizes:
