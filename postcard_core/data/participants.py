@@ -87,7 +87,9 @@ def refuse_repeats(
             )
     people = joint_codes(columns)
     if occasion is not None:
-        rows = joint_codes([people, codes_of(locate(frame, [occasion], argument)[occasion])])
+        visits = codes_of(locate(frame, [occasion], argument)[occasion])
+        # Blanks are no repeats of each other. They are refused as missing when the column is read.
+        rows = joint_codes([people, np.where(visits < 0, len(visits) + np.arange(len(visits)), visits)])
         if _distinct(rows) < len(frame):
             raise PostcardError(
                 f"In {argument}, {_describe(frame, (*participant, occasion), rows, outcomes, 'occasions')} Each "
