@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,6 +44,28 @@ def inverse(matrix: Array) -> Array:
         return np.where(singular, np.nan, np.linalg.inv(np.where(singular, np.eye(matrix.shape[-1]), matrix)))
 
 
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular roots, with NaN for a matrix that is not positive definite."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        if len(matrix) == 1:
+            return np.full(matrix.shape, np.nan)
+        return np.concatenate([cholesky(half) for half in np.array_split(matrix, 2)])
+
+
+def inverse_triangle(lower: Array) -> Array:
+    """The inverses of lower triangular matrices, by halves, which is several times as fast as a general inverse."""
+    size = lower.shape[-1]
+    if size <= 16:
+        return inverse(lower)
+    half, found = size // 2, np.zeros(lower.shape)
+    first, last = inverse_triangle(lower[..., :half, :half]), inverse_triangle(lower[..., half:, half:])
+    found[..., :half, :half], found[..., half:, half:] = first, last
+    found[..., half:, :half] = -last @ lower[..., half:, :half] @ first
+    return found
+
+
 def eigenvalue_ratio(matrix: Array) -> Array:
     """The least eigenvalue over the greatest. It is above 0 only for a finite, positive definite matrix."""
     is_finite = np.isfinite(matrix).all(axis=(-1, -2), keepdims=True)
@@ -57,8 +80,9 @@ def is_positive_definite(matrix: Array) -> Array:
 
 
 def pieces(count: int, numbers_each: int) -> list[slice]:
-    """Slices of `count` things that each need so many numbers in memory."""
-    step = max(1, _PIECE // numbers_each)
+    """Even slices of `count` things that each need so many numbers in memory."""
+    number = math.ceil(count / max(1, _PIECE // numbers_each))
+    step = math.ceil(count / number) if number else 1
     return [slice(start, start + step) for start in range(0, count, step)]
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,12 +12,14 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import (
+    Details,
     Estimates,
     Example,
     Notes,
     OutcomeColumns,
     OutcomeRange,
     Outcomes,
+    PlannedTest,
     PlannedTrial,
     PlanningModel,
     Settings,
@@ -25,12 +27,15 @@ from postcard_core.toolkit import (
     Trials,
 )
 from postcard_visits.algebra import Array
+from postcard_visits.controls import Controls
 from postcard_visits.figure import draw_visits
-from postcard_visits.planning import Controls, DropoutPlan
-from postcard_visits.reading import find_visit, listed, read_visits
+from postcard_visits.labels import find_visit, listed
+from postcard_visits.planning import DropoutPlan
+from postcard_visits.reading import read_visits
 from postcard_visits.refusals import seen_by_arm
-from postcard_visits.tables import CONTRASTS, VisitEstimates, visit_tables
+from postcard_visits.tables import TablesByVisit, VisitEstimates, attendance_tables
 
+TableMaker: TypeAlias = Callable[[PlannedTest], dict[str, pd.DataFrame]]
 _FEW_IN_AN_ARM = 8
 FEW_OUTCOMES = (
     f"An arm has fewer than {_FEW_IN_AN_ARM} outcomes at the reported visit, so the standard error may be too small. "
@@ -75,7 +80,7 @@ class VisitEstimator(pc.Estimator):
         if self.visit is None:
             y, visits = values[None], [columns.names[0]]
         else:
-            y, visits = read_visits(columns, self.visit, values, continuous=continuous)
+            y, visits = read_visits(columns, self.visit, values, continuous=continuous, reports_last=self.at is None)
             reported = visits[find_visit(self.at, visits)]
             columns.notes.add(
                 f"The visits of the {columns.n:,} participants are, in order, {listed(visits)}. The outcome of "
@@ -183,11 +188,26 @@ class VisitEstimator(pc.Estimator):
                 f"{never:,} of the {trials.n:,} participants have no outcome. Their covariates count in the means."
             )
 
-    def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> dict[str, pd.DataFrame]:
-        assert isinstance(estimates, VisitEstimates) and estimates.by_visit is not None
-        tables = visit_tables(estimates.by_visit, trials, settings)
-        tables[CONTRASTS].attrs["no_effect"] = float(settings.estimand.no_effect(estimates.means[0, 0]))
-        return tables
+    def tested_tables(self, estimates: VisitEstimates, trials: Trials, settings: Settings) -> list[TableMaker]:
+        """What makes the tables that hold an interval, a p-value or a verdict."""
+        return [TablesByVisit.of(estimates, trials, settings)]
+
+    @abc.abstractmethod
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
+        """The tables of the estimator's models."""
+
+    def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Details:
+        assert isinstance(estimates, VisitEstimates)
+        for_test = _Tables(self.tested_tables(estimates, trials, settings))
+        tables = for_test(PlannedTest.default(trials.n_arms)) | attendance_tables(trials)
+        return Details(tables | self.own_tables(estimates, trials), when=self._when(trials), for_test=for_test)
+
+    def _when(self, trials: Trials) -> str:
+        """As in "at Week 16". A label without a word gets the column's name."""
+        if self.visit is None:
+            return ""
+        label = self.reported_visit(trials).strip()
+        return f"at {label}" if any(map(str.isalpha, label)) else f"at {self.visit} {label}"
 
     def draw(self, details: Mapping[str, pd.DataFrame], axes: Any) -> None:
         draw_visits(details, axes, self.visit or "")
@@ -201,6 +221,14 @@ class VisitEstimator(pc.Estimator):
         person = np.repeat(np.arange(n), 3)
         rows = {"id": person, "week": np.tile([4, 8, 12], n), "arm": arm[person], "x": x[person], "y": y.T.ravel()}
         return Example("y ~ arm + x", pd.DataFrame(rows), {"participant": "id"}, {"visit": "week"})
+
+
+@attrs.frozen(eq=False)
+class _Tables:
+    makers: Sequence[TableMaker]
+
+    def __call__(self, test: PlannedTest) -> dict[str, pd.DataFrame]:
+        return {title: table for make in self.makers for title, table in make(test).items()}
 
 
 @attrs.frozen(eq=False)

@@ -28,7 +28,9 @@ def of_mmrm(trials: Trials, at: int, shared: Sequence[str], plan: BlindedPlan) -
     visits, y, given = trials.outcomes.labels["visit"], trials.y[:, : at + 1], plan.options.get("retention")
     is_shared, terms = shared_columns(trials, shared), trials.column_terms
     kept = [column for column in np.argsort(is_shared, kind="stable") if column not in trials.arm_columns]
-    layout = Layout(visits[: at + 1], [terms[column] for column in kept], int((~is_shared[kept]).sum()))
+    layout = Layout(
+        visits[: at + 1], [terms[column] for column in kept], int((~is_shared[kept]).sum()), has_choice=False
+    )
     basis = orthonormalise(trials.x[:, kept], None)
     design = Design.standardised(layout, basis.z, y)
     design, columns = attrs.evolve(design, aliased=basis.aliased), (~basis.aliased).sum(axis=-1)

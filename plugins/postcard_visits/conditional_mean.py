@@ -24,14 +24,19 @@ from postcard_core.toolkit import (
     check_number,
 )
 from postcard_visits.algebra import Array
+from postcard_visits.base import TableMaker
 from postcard_visits.design import take
 from postcard_visits.imputation import STRATEGIES, Completion
 from postcard_visits.jackknife import REFIT_FAILED, FailedRefit, jackknife
+from postcard_visits.labels import as_label, listed
 from postcard_visits.mixed import MixedEstimator, model_tables, note_redundant_terms
-from postcard_visits.reading import as_label, listed
 from postcard_visits.refusals import Failures
 from postcard_visits.tables import VisitEstimates, from_influence, wanted_visits
-from postcard_visits.tipping import Shifts
+from postcard_visits.tipping import Shifts, TippingTables
+
+
+class _ByDefault(float):
+    """An option's value when none was given. It stays a number, since files of looks hold it and compare it."""
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -43,7 +48,7 @@ class ConditionalMean(MixedEstimator):
             or `"copy_increments"` (Carpenter, Roger and Kenward, 2013).
         delta: What is added to the imputed outcomes at the reported visit: a mapping from arms to numbers, or one
             number for all arms but the reference.
-        tipping_alpha: The two-sided level at which the tipping point is sought.
+        tipping_alpha: The two-sided level at which the tipping point is sought, in place of the planned test's.
     """
 
     variances: ClassVar[Mapping[str, str]] = {
@@ -53,7 +58,7 @@ class ConditionalMean(MixedEstimator):
 
     strategy: str = "mar"
     delta: float | Mapping[Any, float] | None = None
-    tipping_alpha: float = 0.05
+    tipping_alpha: float = _ByDefault(0.05)
 
     def check_settings(self, settings: Settings) -> None:
         super().check_settings(settings)
@@ -136,13 +141,15 @@ class ConditionalMean(MixedEstimator):
                 "margin or a delta the level may not hold. Analyse only those whose follow-up is over, with subset."
             )
 
-    def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> dict[str, pd.DataFrame]:
-        assert isinstance(estimates, VisitEstimates)
-        model, shifts = estimates.working
-        tipping: dict[str, pd.DataFrame] = shifts.tables(
-            trials, self.position(trials.outcomes), settings, self.tipping_alpha
-        )
-        return tipping | super().details(estimates, trials, settings) | model_tables([model], trials)
+    def tested_tables(self, estimates: VisitEstimates, trials: Trials, settings: Settings) -> list[TableMaker]:
+        unseen = np.isnan(trials.y[0, self.position(trials.outcomes)])
+        imputed = np.bincount(trials.arm[0, unseen], minlength=trials.n_arms).tolist()
+        alpha = None if isinstance(self.tipping_alpha, _ByDefault) else self.tipping_alpha
+        tipping = TippingTables(estimates.working[1], settings.estimand, trials.arm_labels, imputed, alpha)
+        return [tipping, *super().tested_tables(estimates, trials, settings)]
+
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
+        return model_tables(estimates.working[:1], trials)
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         by_arm = zip(trials.arm_labels, self._deltas(trials), strict=True)

@@ -16,7 +16,8 @@ import numpy as np
 import postcard_core as pc
 from postcard_core.toolkit import Trials, orthonormalise
 from postcard_visits.algebra import Array, diagonal, inverse_root
-from postcard_visits.reading import listed
+from postcard_visits.labels import listed
+from postcard_visits.structures import Linear
 
 _Batch = TypeVar("_Batch")
 
@@ -42,6 +43,7 @@ class Layout:
         crossed: The number of columns that have a coefficient at each visit. They come before the shared ones.
         whose: For messages, the arm if the model is of that arm alone.
         imputed: The covariate behind each term that marks its imputed values.
+        has_choice: Whether the user can name another covariance. A plan and a re-estimation fit their own.
     """
 
     visits: Sequence[str]
@@ -49,6 +51,7 @@ class Layout:
     crossed: int
     whose: str = ""
     imputed: Mapping[str, str] = attrs.field(factory=dict)
+    has_choice: bool = True
 
 
 @attrs.frozen(eq=False)
@@ -161,6 +164,11 @@ def find_patterns(seen: Array) -> tuple[Array, Array]:
     return (present[:, None] & bits) > 0, np.searchsorted(present, codes)
 
 
+def members_of(pattern: Array) -> list[Array]:
+    """The positions of one trial's participants, for each pattern."""
+    return np.split(np.argsort(pattern, kind="stable"), np.bincount(pattern).cumsum()[:-1])
+
+
 def is_unadjusted(trials: Trials) -> bool:
     """Whether the terms are only the intercept, the arm and any factors that sparse minimisation puts in the model."""
     is_sparse = trials.layout.scheme == "minimization" and bool(trials.layout.strata_rule)
@@ -205,10 +213,22 @@ class Patterns:
         """A mask of the patterns in which a visit is seen after one that was missed."""
         return np.asarray((self.seen[:, 1:] & ~self.seen[:, :-1]).any(axis=1))
 
-    @property
+    @functools.cached_property
     def pairs(self) -> Array:
         """Whether two visits were both seen, `(P, T, T)`."""
         return np.asarray(self.seen[:, :, None] & self.seen[:, None, :])
+
+    @functools.cached_property
+    def staying(self) -> Array:
+        """Whether a visit or a later one was seen, `(P, T)`."""
+        return np.logical_or.accumulate(self.seen[:, ::-1], axis=1)[:, ::-1]
+
+    @functools.cached_property
+    def gaps(self) -> list[tuple[Array, Array]]:
+        """For the first gap, the second and so on: the patterns that have so many, and the visit that each missed."""
+        pattern, visit = np.nonzero(self.staying & ~self.seen)
+        place = np.arange(len(pattern)) - np.searchsorted(pattern, pattern)
+        return [(pattern[place == j], visit[place == j]) for j in range(place.max(initial=-1) + 1)]
 
 
 @attrs.frozen(eq=False)
@@ -230,11 +250,12 @@ class Moments:
         (seen, pattern), columns = design.patterns, design.columns
         size, width, _ = columns.shape
         products = np.empty((size, len(seen), width, width))
-        for p in range(len(seen)):
-            if size == 1:
-                own = columns[..., pattern[0] == p]
+        if size == 1:
+            for p, members in enumerate(members_of(pattern[0])):
+                own = columns[..., members]
                 products[:, p] = own @ own.mT
-            else:
+        else:
+            for p in range(len(seen)):
                 products[:, p] = (columns * (pattern == p)[:, None]) @ columns.mT
         products[..., 0, 0] = products[..., 0, 0].round()
         return cls(design.layout, Patterns(seen), products, design.aliased)
@@ -254,6 +275,9 @@ class Moments:
     @property
     def is_monotone(self) -> Array:
         return np.asarray(~self.counts[:, self.patterns.returning].any(axis=1))
+
+    def has_closed_form(self, structure: Linear) -> Array:
+        return np.asarray(self.is_monotone & (structure.name == "unstructured" and self.layout.crossed == self.q))
 
     def summed(self, masks: Array) -> Array:
         """The products over the patterns of each of some masks, `(m, P) -> (B, m, q + T, q + T)`."""

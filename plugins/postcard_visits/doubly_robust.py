@@ -136,8 +136,7 @@ class DoublyRobust(VisitEstimator):
                 f"reported visit, that is {blanked[-1].sum():,}. To use them, use mmrm, or leave out the missed visit."
             )
 
-    def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> dict[str, pd.DataFrame]:
-        assert isinstance(estimates, VisitEstimates)
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
         used = ~np.isnan(self.usable(trials.y[0]))
         counts, smallest = used.sum(axis=1), estimates.working.min(axis=1, where=used, initial=1)
         dropout = {
@@ -147,7 +146,7 @@ class DoublyRobust(VisitEstimator):
             "set_aside": (~np.isnan(trials.y[0])).sum(axis=1) - counts,
             "smallest_probability": np.where(counts > 0, smallest, np.nan),
         }
-        return super().details(estimates, trials, settings) | {DROPOUT: pd.DataFrame(dropout)}
+        return {DROPOUT: pd.DataFrame(dropout)}
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         family = f"the {settings.family.name.replace('_', ' ')} family and the {settings.family.link} link"

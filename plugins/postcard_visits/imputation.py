@@ -12,11 +12,12 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from postcard_visits.algebra import Array, inverse
-from postcard_visits.design import Design
+from postcard_visits.algebra import Array
+from postcard_visits.design import Design, Patterns, members_of
 from postcard_visits.jackknife import mean_design_without
 from postcard_visits.reml import Fit
 from postcard_visits.structures import Linear
+from postcard_visits.weights import pattern_weights
 
 STRATEGIES = {
     "mar": "as missing at random",
@@ -60,6 +61,7 @@ class Completion:
     design: Design
     structure: Linear
     visits: Sequence[int]
+    patterns: Patterns
     own_part: Array
     columns: Array
     sums: Array
@@ -71,41 +73,42 @@ class Completion:
     def of(cls, design: Design, structure: Linear, arm: Array, strategy: str, visits: Sequence[int]) -> Completion:
         (seen, (pattern,)), z = design.patterns, design.z[0].T
         columns = np.concatenate([design.z[0], design.under[0, 0], design.y[0]]).T
-        sums = np.array([columns[pattern == p].T @ z[pattern == p] for p in range(len(seen))])
+        sums = np.array([columns[members].T @ z[members] for members in members_of(pattern)])
         imputed = ~design.seen[0, visits].T[..., None] & (arm[:, None, None] == np.arange(design.under.shape[1]))
         imputed_sums = (imputed.reshape(design.n, -1).T @ z).reshape(*imputed.shape[1:], -1)
         unscaled = np.linalg.inv(z.T @ z + np.diag(design.aliased[0]))
-        return cls(
-            design, structure, visits, own_arms_part(strategy, seen), columns, sums, imputed, imputed_sums, unscaled
-        )
+        own_part = own_arms_part(strategy, seen)
+        return cls(design, structure, visits, Patterns(seen), own_part, columns, sums, imputed, imputed_sums, unscaled)
 
-    def _rules(self, beta: Array, theta: Array) -> Array:
-        """By fit and pattern, the weights that make completed outcomes of `columns`, `(fits, P, V, 2 q + T)`."""
-        seen, sigma = self.design.patterns[0], self.structure.sigma(theta)[:, None]
-        pairs, unit = seen[:, :, None] & seen[:, None, :], np.eye(seen.shape[1])
-        on_outcomes = sigma[:, :, self.visits] @ (inverse(np.where(pairs, sigma, unit)) * pairs)
-        on_means = unit[self.visits] - on_outcomes
-        on_own = on_means @ self.own_part
-        return np.concatenate([on_own @ beta[:, None], (on_means - on_own) @ beta[:, None], on_outcomes], axis=-1)
+    def _completed(self, beta: Array, sigma: Array, weights: Array, own_part: Array, sums: Array) -> Array:
+        """The completed outcomes' sums, `(fits, V, m)`, from those of `columns` by pattern, `(P, 2 q + T, m)`."""
+        q = beta.shape[-1]
+        own, reference, y = sums[..., :q, :], sums[..., q : 2 * q, :], sums[..., 2 * q :, :]
+        means = beta[:, None] @ reference + own_part @ (beta[:, None] @ (own - reference))
+        return np.asarray((means.sum(axis=1) + sigma @ (weights @ (y - means)).sum(axis=1))[:, self.visits])
 
-    def _cross_products(self, rules: Array) -> Array:
+    def _cross_products(self, beta: Array, sigma: Array, weights: Array) -> Array:
         """Of the responses with the design, over everyone, `(fits, V, 1 + k, q)`."""
-        outcome = rules.swapaxes(1, 2).reshape(len(rules), len(self.visits), -1) @ np.concatenate(self.sums)
-        indicators = np.broadcast_to(self.imputed_sums, (len(rules), *self.imputed_sums.shape))
+        outcome = self._completed(beta, sigma, weights, self.own_part, self.sums)
+        indicators = np.broadcast_to(self.imputed_sums, (len(beta), *self.imputed_sums.shape))
         return np.concatenate([outcome[:, :, None], indicators], axis=2)
 
     def predictions(self, beta: Array, theta: Array) -> Array:
         """From one fit, everyone's prediction of each response under each arm, `(V, 1 + k, k, n)`."""
-        coefficients = self._cross_products(self._rules(beta[None], theta[None]))[0] @ self.unscaled
+        sigma = self.structure.sigma(theta[None])
+        weights, _ = pattern_weights(self.patterns, sigma)
+        coefficients = self._cross_products(beta[None], sigma, weights)[0] @ self.unscaled
         return np.asarray(np.einsum("vrq,aqn->vran", coefficients, self.design.under[0], optimize=True))
 
     def means_without(self, fits: Fit, left_out: Array) -> Array:
         """The means of those predictions when each refit's participant is left out, `(refits, V, 1 + k, k)`."""
-        rules, own = self._rules(fits.beta, fits.theta), self.columns[left_out]
+        sigma, own = self.structure.sigma(fits.theta), self.columns[left_out]
+        weights, _ = pattern_weights(self.patterns, sigma)
         z, pattern = own[:, : len(self.unscaled)], self.design.patterns[1][0, left_out]
-        outcome = rules[np.arange(len(own)), pattern] @ own[..., None]
+        own_weights = weights[np.arange(len(own)), pattern, None]
+        outcome = self._completed(fits.beta, sigma, own_weights, self.own_part[pattern, None], own[:, None, :, None])
         responses = np.concatenate([outcome, self.imputed[left_out]], axis=2)
-        products = self._cross_products(rules) - responses[..., None] * z[:, None, None]
+        products = self._cross_products(fits.beta, sigma, weights) - responses[..., None] * z[:, None, None]
         reach = z @ self.unscaled  # Sherman and Morrison's formula takes the participant from (Z'Z)^-1
         unscaled = self.unscaled + reach[:, :, None] * reach[:, None] / (1 - np.vecdot(reach, z))[:, None, None]
         return np.asarray(products @ (unscaled @ mean_design_without(self.design, left_out).mT)[:, None])

@@ -10,11 +10,13 @@ import numpy as np
 import postcard_core as pc
 from postcard_core.toolkit import Trials
 from postcard_visits.algebra import Array, pieces
+from postcard_visits.ascent import Start
 from postcard_visits.design import Design, Moments
-from postcard_visits.reading import as_label
+from postcard_visits.labels import as_label
 from postcard_visits.refusals import Failures
 from postcard_visits.reml import Fit, fit_reml
 from postcard_visits.structures import Linear
+from postcard_visits.waiting import announced_refits
 
 REFIT_FAILED = "A refit of the jackknife failed, so there is no standard error. Merge rare levels, or use fewer terms."
 
@@ -36,7 +38,7 @@ class FailedRefit:
 
 
 def jackknife(
-    design: Design, structure: Linear, start: Array, statistic: Callable[[Fit, Array], Array]
+    design: Design, structure: Linear, theta: Array, statistic: Callable[[Fit, Array], Array]
 ) -> Array | FailedRefit:
     """For a batch of one trial, `(n - 1)` times each refit's shortfall from their mean, `(..., n)`.
 
@@ -44,7 +46,8 @@ def jackknife(
     row for each refit.
     """
     whole, pattern, results = Moments.of(design), design.patterns[1][0], []
-    for piece in pieces(design.n, whole.products.size):
+    start = Start(whole, structure, theta)
+    for piece in announced_refits(pieces(design.n, whole.products.size), whole, structure, design.n):
         left_out = np.arange(design.n)[piece]
         own = design.columns[0].T[left_out]
         products = np.repeat(whole.products, len(left_out), axis=0)

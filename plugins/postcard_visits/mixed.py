@@ -24,12 +24,13 @@ from postcard_visits.algebra import Array
 from postcard_visits.base import VisitEstimator
 from postcard_visits.design import Design, Moments, find_patterns, is_unadjusted, shared_columns
 from postcard_visits.information import effective_participants
+from postcard_visits.labels import listed
 from postcard_visits.likelihood import Likelihood
-from postcard_visits.reading import listed
 from postcard_visits.refusals import Failures, refuse_absent_arms, refuse_thin_visits
 from postcard_visits.reml import Fit, fit_reml, refuse_unfit
 from postcard_visits.structures import COVARIANCES, Linear, structure
 from postcard_visits.tables import COVARIANCE, MODEL, VisitEstimates
+from postcard_visits.waiting import announce_fit
 
 _MANY_PATTERNS = 128
 
@@ -91,6 +92,8 @@ class MixedEstimator(VisitEstimator):
 
     def fit_model(self, trials: Trials, arm: int | None, failures: Failures) -> Model:
         design, moments, shape = self._prepared(trials, arm, failures)
+        if not failures.failed.all():
+            announce_fit(moments, shape)
         return Model(design, moments, shape, fit_reml(moments, shape, failures), arm)
 
     @abc.abstractmethod

@@ -104,9 +104,8 @@ class Mmrm(MixedEstimator):
         super().review(estimates, trials, settings, notes)
         note_redundant_terms(estimates.working, notes)
 
-    def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> dict[str, pd.DataFrame]:
-        assert isinstance(estimates, VisitEstimates)
-        return super().details(estimates, trials, settings) | model_tables(estimates.working, trials)
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
+        return model_tables(estimates.working, trials)
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         alone = " Each arm is fitted alone (Wang and Du, 2024)." if self.by_arm else ""
@@ -122,7 +121,7 @@ def _likelihoods(model: Model, chosen: Array) -> Iterator[tuple[Array, Likelihoo
     places = np.flatnonzero(chosen)
     for piece in pieces(len(places), numbers_for_each_trial(model.moments, model.structure)):
         members = np.isin(np.arange(len(chosen)), places[piece])
-        at = Likelihood.at(take(model.moments, members), model.structure, model.fit.theta[members])
+        at = model.fit.maximum or Likelihood.at(take(model.moments, members), model.structure, model.fit.theta[members])
         yield members, at, take(model.design, members)
 
 

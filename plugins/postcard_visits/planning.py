@@ -19,41 +19,8 @@ import numpy as np
 import postcard_core as pc
 from postcard_core.toolkit import Notes, Outcomes, PlannedTrial, PlanningModel, check_number
 from postcard_visits.algebra import Array
-from postcard_visits.design import Design, Layout, Moments
-from postcard_visits.reading import as_label, listed
-from postcard_visits.refusals import Failures
-from postcard_visits.reml import fit_reml
-from postcard_visits.structures import structure
-
-
-@attrs.frozen(eq=False)
-class Controls:
-    """An unstructured MMRM of historical controls, at the last of its visits.
-
-    Attributes:
-        mean: Their mean, had all been seen.
-        explained: The variance of its predictions from the score.
-        steps: `V_(t-1) - V_t` for each visit.
-    """
-
-    mean: float
-    explained: float
-    steps: Array
-
-    @classmethod
-    def fit(cls, y: Array, visits: Sequence[str], score: Array | None = None) -> Controls:
-        """From outcomes `(T, n)`. Those who left count through their earlier visits, as they do in an analysis."""
-        z = np.ones((1, y.shape[1]))
-        if score is not None and np.ptp(score) > 1e-10 * np.abs(score).max():
-            z = np.vstack([z, (score - score.mean()) / score.std()])
-        design = Design.standardised(Layout(visits, ["1", "score"], len(z), " in the history"), z[None], y[None])
-        shape, failures = structure("unstructured", len(y)), Failures(1)
-        with np.errstate(all="ignore"):
-            fit = fit_reml(Moments.of(design), shape, failures)
-        for reason in failures.reasons:
-            raise pc.PostcardError(reason)
-        beta, root = design.scale[0] * fit.beta[0, -1], design.scale[0] * np.linalg.cholesky(shape.sigma(fit.theta)[0])
-        return cls(float(design.centre[0, -1] + beta[0]), float(beta[1:] @ beta[1:]), root[-1] ** 2)
+from postcard_visits.controls import Controls, refit_controls
+from postcard_visits.labels import as_label, listed
 
 
 def expected_shares(given: Any, visits: Sequence[str]) -> Array:
@@ -124,14 +91,29 @@ class DropoutPlan(PlanningModel):
         return retention, kept
 
     def variance(self, predictions: Array | None, rows: Array) -> float:
-        at = len(self.y)
-        controls = Controls.fit(self.y[:, rows], self.visits[:at], None if predictions is None else predictions[rows])
-        residual, treated = (controls.steps / self.retention[:at]).sum(), self.trial.exposure_prob
+        score = None if predictions is None else predictions[rows]
+        return self._variance_of(Controls.fit(self.y[:, rows], self.visits[: len(self.y)], score))
+
+    def _variance_of(self, controls: Controls) -> float:
+        residual, treated = (controls.steps / self.retention[: len(self.y)]).sum(), self.trial.exposure_prob
         spread = np.sqrt([1, self.variance_ratio])
         covariance = np.diag(residual * spread**2 / [1 - treated, treated]) + controls.explained * np.outer(
             spread, spread
         )
         return self.trial.on_test_scale(self.means, covariance)
+
+    def resampled_variances(self, predictions: Sequence[Array | None], resamples: Sequence[Array]) -> Array:
+        """With gaps a fit has no closed form, so the resamples are fitted together, from the fit to all controls."""
+        seen = ~np.isnan(self.y)
+        if not (seen[1:] & ~seen[:-1]).any():
+            return super().resampled_variances(predictions, resamples)
+        copies = np.array([np.bincount(rows, minlength=seen.shape[1]) for rows in resamples], dtype=np.float64)
+        variances, fitted = np.full((len(copies), len(predictions)), np.nan), np.arange(len(copies))
+        for analysis, score in enumerate(predictions):
+            refits = refit_controls(self.y, self.visits[: len(self.y)], score, copies[fitted])
+            variances[fitted, analysis] = [self._variance_of(refit) if refit else np.nan for refit in refits]
+            fitted = fitted[np.isfinite(variances[fitted, analysis])]
+        return np.where(np.isfinite(variances).all(axis=1, keepdims=True), variances, np.nan)
 
     def control_mean(self) -> float:
         return self.means[0]

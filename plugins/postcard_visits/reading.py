@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,41 +11,24 @@ import numpy as np
 import postcard_core as pc
 from postcard_core.toolkit import OutcomeColumns
 from postcard_visits.algebra import Array
+from postcard_visits.copies import find_copies
+from postcard_visits.labels import listed
+from postcard_visits.order import order_visits
 
 MAX_VISITS = 40
-#: A hyphen is a minus sign only where it does not join a word to the number, as it does in "V-2".
-_NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
-#: A date that ends with its year. Its first number is a day or a month, and says nothing of the order.
-_YEAR_LAST = re.compile(r"(?<![\d./-])\d\d?(?:([./-])\d\d?\1(?:\d\d){1,2}|[/-](?:19|20)\d\d)(?!\d)")
-#: ADaM's codes for a value that was carried from another visit.
-_CARRIED = re.compile(r"\s*(m?[lbw]ocf|lov|wov|bov)\s*", re.IGNORECASE)
+#: The numbers that files give to an early termination, an unscheduled visit or a summary.
+_SPECIAL_CODE = re.compile(r"[A-Za-z_ ]*?(9+[7-9]|88+|77+7)")
 #: A visit is suspect if it has under this share of the outcomes of the best attended one.
 _RARE = 0.1
 
 
-def listed(items: Iterable[object]) -> str:
-    return ", ".join(map(repr, map(str, items)))
+def read_visits(
+    columns: OutcomeColumns, name: str, values: Array, *, continuous: bool, reports_last: bool
+) -> tuple[Array, list[str]]:
+    """The `values` of the rows as `(visits, participants)`, and the visits in their order.
 
-
-def as_label(value: object) -> str:
-    """A visit or an arm as text, the same for 4 and 4.0."""
-    if isinstance(value, float | np.floating):
-        return str(int(value)) if float(value).is_integer() else f"{value:.15g}"
-    return str(value)
-
-
-def find_visit(at: object, visits: Sequence[str]) -> int:
-    """The position of the visit `at`. By default it is the last."""
-    if at is None:
-        return len(visits) - 1
-    for position, visit in enumerate(visits):
-        if visit.strip() == as_label(at).strip():
-            return position
-    raise pc.PostcardError(f"at is {at!r}, but the visits with outcomes are {listed(visits)}. Name one of them.")
-
-
-def read_visits(columns: OutcomeColumns, name: str, values: Array, *, continuous: bool) -> tuple[Array, list[str]]:
-    """The `values` of the rows as `(visits, participants)`, and the visits in their order."""
+    With `reports_last`, the user named no visit, so that the last is reported.
+    """
     visit, seen = columns.column(name), ~np.isnan(values)
     counts = np.bincount(visit.codes[seen], minlength=len(visit.levels))
     attended = np.flatnonzero(counts)
@@ -60,7 +43,7 @@ def read_visits(columns: OutcomeColumns, name: str, values: Array, *, continuous
     labels = [visit.levels[code] for code in attended]
 
     _refuse_baseline(columns, name, wide, labels, continuous=continuous)
-    order = _order(columns, name, labels, is_declared=bool(attended.max() < visit.ranked))
+    order = order_visits(name, labels, columns.notes, is_declared=bool(attended.max() < visit.ranked))
     if empty := [
         level for level, rows, count in zip(visit.levels, visit.counts, counts, strict=True) if rows > count == 0
     ]:
@@ -72,37 +55,45 @@ def read_visits(columns: OutcomeColumns, name: str, values: Array, *, continuous
             f"Few participants have an outcome where {name!r} is {', '.join(rare)}. If those rows are unscheduled "
             "visits, leave them out with subset."
         )
-    _warn_of_carried_values(columns, seen)
-    return wide[order], [labels[t] for t in order]
+    wide, labels = wide[order], [labels[t] for t in order]
+    if not _question_copies(columns, name, wide, labels, reports_last=reports_last) and reports_last:
+        _question_special_code(columns, name, labels)
+    return wide, labels
 
 
-def _order(columns: OutcomeColumns, name: str, labels: Sequence[str], *, is_declared: bool) -> list[int]:
-    numbers = _numbers_in(labels)
-    given = list(range(len(labels)))
-    by_number = None if numbers is None else sorted(given, key=numbers.__getitem__)
-    if is_declared and by_number not in (None, given):
+def _question_copies(
+    columns: OutcomeColumns, name: str, wide: Array, labels: Sequence[str], *, reports_last: bool
+) -> bool:
+    """Warn of each visit that is derived from the earlier ones, and say whether the last is.
+
+    One that would be reported by default is refused, unless a column `DTYPE` has text, of which the result tells.
+    """
+    copies = list(find_copies(wide))
+    for copy in copies:
+        text = (
+            f"Where {name!r} is {labels[copy.visit]!r}, the outcome is {copy.rule} of the participant's earlier ones "
+            f"in {copy.matches:,} of {copy.compared:,} cases that were compared. That visit seems to be derived and "
+            "not measured, which biases the estimate and its standard error. Leave its rows out with subset."
+        )
+        if reports_last and copy.visit == len(labels) - 1 and copy.is_certain and not _marks_derived_rows(columns):
+            raise pc.PostcardError(f"{text} If it is the outcome of interest all the same, name it with at.")
+        columns.notes.warn(text)
+    return any(copy.visit == len(labels) - 1 for copy in copies)
+
+
+def _marks_derived_rows(columns: OutcomeColumns) -> bool:
+    found = columns.find("dtype")
+    return found is not None and not isinstance(found[1], np.ndarray) and bool(found[1].used)
+
+
+def _question_special_code(columns: OutcomeColumns, name: str, labels: Sequence[str]) -> None:
+    code, before = _SPECIAL_CODE.fullmatch(labels[-1]), re.findall(r"\d+(?:\.\d+)?", labels[-2]) if labels[1:] else []
+    if code and len(before) == 1 and int(code[1]) > 2 * float(before[0]):
         columns.notes.warn(
-            f"The declared order of {name!r}, {listed(labels)}, is not that of its numbers, and was followed. If it "
-            "is only alphabetical, correct it."
+            f"The visit that is reported is the last in {name!r}, {labels[-1]!r}, which comes after {labels[-2]!r}. "
+            "Such a number often stands for the end of treatment or an unscheduled visit. If so, leave its rows out "
+            "with subset. If not, name it with at."
         )
-    if is_declared or len(labels) == 1:
-        return given
-    if by_number is None:
-        raise pc.PostcardError(
-            f"The visits in {name!r}, {listed(labels)}, cannot be put in order by their numbers. Name a column of "
-            "visit numbers, or make this one an ordered categorical. Leave out unscheduled visits with subset."
-        )
-    return by_number
-
-
-def _numbers_in(labels: Sequence[str]) -> list[tuple[float, ...]] | None:
-    """The numbers in each label, if they tell the labels apart and the words around them are the same in all."""
-    if all(_YEAR_LAST.search(label) for label in labels):
-        return None
-    parts = [_NUMBER.split(label.strip()) for label in labels]
-    words = {tuple(word.strip().casefold() for word in part[::2]) for part in parts}
-    numbers = [tuple(map(float, part[1::2])) for part in parts]
-    return numbers if len(words) == 1 and len(set(numbers)) == len(labels) else None
 
 
 def _refuse_baseline(
@@ -124,18 +115,3 @@ def _refuse_baseline(
                 f"Where {name!r} is {labels[t]!r}, the outcome {columns.names[0]!r} equals {copy} for everyone, so "
                 "that visit is a baseline and no outcome. Leave its rows out with subset, or blank their outcome."
             )
-
-
-def _warn_of_carried_values(columns: OutcomeColumns, seen: Array) -> None:
-    found = columns.find("dtype")
-    if found is None or isinstance(found[1], np.ndarray):
-        return
-    name, kinds = found[0], found[1][seen]
-    carried = {kind: count for kind, count in zip(kinds.levels, kinds.counts, strict=True) if count}
-    if carried := {kind: count for kind, count in carried.items() if _CARRIED.fullmatch(kind)}:
-        unlike = " & ".join(f'{name} != "{kind}"' for kind in carried)
-        columns.notes.warn(
-            f"Column {name!r} is {listed(carried)} in {sum(carried.values()):,} rows. Values that were carried from "
-            "another visit are not observations, and bias the estimate and its standard error. Leave them out by "
-            f"adding to subset: (is.na({name}) | {unlike})"
-        )

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from postcard_core.toolkit import Trials
 from postcard_visits.algebra import Array, diagonal, inverse_root
 from postcard_visits.design import Design, Moments
-from postcard_visits.structures import Linear
+from postcard_visits.structures import Linear, structure
 
-SIMPLER = 'Name a simpler covariance, such as "toeplitz", "ar1" or "compound_symmetry"'
+#: From the most general. Those after one count as simpler than it.
+_BY_SIMPLICITY = ("unstructured", "toeplitz", "ar1", "compound_symmetry")
 
 
 class Failures:
@@ -96,21 +97,39 @@ def refuse_absent_levels(moments: Moments, failures: Failures, remedy: str = "")
             )
 
 
-def refuse_unpaired_visits(moments: Moments, structure: Linear, failures: Failures) -> None:
-    """Each parameter of the covariance needs someone who was seen at two visits that it joins."""
-    layout, pairs = moments.layout, moments.patterns.pairs
-    informs = pairs.reshape(len(pairs), -1) @ structure.marks.reshape(len(structure.marks), -1).T
-    unknown = moments.counts @ informs == 0
+def _unpaired(moments: Moments, shape: Linear) -> Array:
+    """A mask of the parameters for which nobody was seen at two visits that they join, `(B, K)`."""
+    together = moments.counts @ moments.patterns.pairs.reshape(len(moments.patterns.seen), -1)
+    return np.asarray(together @ shape.marks.reshape(len(shape.marks), -1).T == 0)
+
+
+def simpler_covariances(moments: Moments, shape: Linear, can_fit: Callable[[Linear], bool] | None = None) -> str:
+    """A sentence that advises the simpler covariances that the patterns of visits and `can_fit` allow, if any do."""
+    names = _BY_SIMPLICITY[_BY_SIMPLICITY.index(shape.name) + 1 :] if moments.layout.has_choice else ()
+    others = [structure(name, len(moments.layout.visits)) for name in names]
+    usable = [
+        f'"{other.name}"'
+        for other in others
+        if other.name != shape.name and not _unpaired(moments, other).any() and (can_fit is None or can_fit(other))
+    ]
+    return f" Or name a simpler covariance: {' or '.join(usable)}." if usable else ""
+
+
+def refuse_unpaired_visits(moments: Moments, shape: Linear, failures: Failures, advice: Callable[[], str]) -> None:
+    layout, unknown = moments.layout, _unpaired(moments, shape)
     for parameter in np.flatnonzero(unknown.any(axis=0)):
-        first, second = (layout.visits[t] for t in np.argwhere(structure.marks[parameter])[0])
-        failures.add(
-            f"Nobody{layout.whose} was seen at both visit {first!r} and visit {second!r}, so their covariance is "
-            f"unknown. {SIMPLER}, or leave one visit out with subset.",
-            unknown[:, parameter],
-        )
+        first, second = (layout.visits[t] for t in np.argwhere(shape.marks[parameter])[0])
+        if (unknown[:, parameter] & ~failures.failed).any():
+            failures.add(
+                f"Nobody{layout.whose} was seen at both visit {first!r} and visit {second!r}, so their covariance is "
+                f"unknown. Leave one visit out with subset.{advice()}",
+                unknown[:, parameter],
+            )
 
 
-def refuse_singular(moments: Moments, sigma: Array, singular: Array, failures: Failures) -> None:
+def refuse_singular(
+    moments: Moments, sigma: Array, singular: Array, failures: Failures, advice: Callable[[], str]
+) -> None:
     """Name the visit that the earlier ones leave least variance."""
     for trial in np.flatnonzero(singular & ~failures.failed):
         matrix = np.nan_to_num(sigma[trial])
@@ -119,6 +138,7 @@ def refuse_singular(moments: Moments, sigma: Array, singular: Array, failures: F
         failures.add(
             f"The covariance is singular: the outcome at visit {moments.layout.visits[int(np.argmin(left))]!r}"
             f"{moments.layout.whose} is constant, or follows exactly from the covariates and other visits. If it is a "
-            f"baseline or a copy of another visit, leave it out with subset. {SIMPLER}, if the trial is small.",
+            f"baseline or a copy of another visit, leave it out with subset. If the participants are too few, use "
+            f"fewer visits.{advice()}",
             np.arange(len(singular)) == trial,
         )

@@ -42,6 +42,54 @@ class Linear:
         """The second derivatives of `Sigma`, summed against the likelihood's `gradient` in it, `(B, K, K)`."""
         return 0.0
 
+    def contract(self, theta: Array, matrices: Array) -> Array:
+        """`tr(E_k A)` for each of the matrices, `(B, ..., T, T) -> (B, ..., K)`."""
+        slopes = self.slopes(theta)
+        flat = matrices.reshape(len(matrices), -1, slopes[0, 0].size) @ slopes.reshape(*slopes.shape[:2], -1).mT
+        return np.asarray(flat.reshape(*matrices.shape[:-2], -1))
+
+    def expand(self, theta: Array, weights: Array) -> Array:
+        """`sum_k weight_k E_k`, `(B, m, K) -> (B, m, T, T)`."""
+        slopes = self.slopes(theta)
+        flat = weights @ slopes.reshape(*slopes.shape[:2], -1)
+        return np.asarray(flat.reshape(*flat.shape[:2], *slopes.shape[2:]))
+
+    def within(self, visits: int) -> Array:
+        """The positions of the parameters that bear on the first so many visits."""
+        return np.arange(len(self.marks))
+
+    def contract_outer(self, theta: Array, first: Array, second: Array) -> Array:
+        """`first' E_k second` for vectors over the first `t` visits, `(B, m, t)`, and the parameters `within` them."""
+        t = first.shape[-1]
+        slopes = self.slopes(theta)[..., :t, :t]
+        outer = (first[..., :, None] * second[..., None, :]).reshape(*first.shape[:2], -1)
+        return np.asarray(outer @ slopes.reshape(*slopes.shape[:2], -1).mT)
+
+
+@attrs.frozen(eq=False)
+class Unstructured(Linear):
+    """A parameter for each entry of the upper triangle. Sums over `E_k` then only pick entries."""
+
+    def parameters(self, sigma: Array) -> Array:
+        rows, columns = _triangle(sigma.shape[-1])
+        return np.asarray(sigma[..., rows, columns] + sigma[..., columns, rows]) / 2
+
+    def sigma(self, theta: Array) -> Array:
+        return theta.take(_places(self.marks.shape[-1]), axis=-1)
+
+    def contract(self, theta: Array, matrices: Array) -> Array:
+        rows, columns = _triangle(matrices.shape[-1])
+        return np.asarray((matrices[..., rows, columns] + matrices[..., columns, rows]) / (1 + (rows == columns)))
+
+    def expand(self, theta: Array, weights: Array) -> Array:
+        return self.sigma(weights)
+
+    def within(self, visits: int) -> Array:
+        return np.asarray(_places(self.marks.shape[-1])[_triangle(visits)])
+
+    def contract_outer(self, theta: Array, first: Array, second: Array) -> Array:
+        return self.contract(theta, first[..., :, None] * second[..., None, :])
+
 
 @attrs.frozen(eq=False)
 class Autoregressive(Linear):
@@ -77,12 +125,22 @@ def _lags(visits: int) -> Array:
 
 
 @functools.cache
+def _triangle(visits: int) -> tuple[Array, ...]:
+    return np.triu_indices(visits)
+
+
+@functools.cache
+def _places(visits: int) -> Array:
+    """The parameter of each entry of an unstructured covariance."""
+    places, (rows, columns) = np.empty((visits, visits), dtype=np.intp), _triangle(visits)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
+
+
+@functools.cache
 def structure(name: str, visits: int) -> Linear:
     """One of the `COVARIANCES`. With a single visit they are all the same."""
     name, lags = name if visits > 1 else "unstructured", _lags(visits)
-    if name == "unstructured":
-        kinds = np.minimum.outer(np.arange(visits), np.arange(visits)) * visits + lags
-    else:
-        kinds = lags if name == "toeplitz" else np.minimum(lags, 1)
+    kinds = {"unstructured": _places(visits), "toeplitz": lags}.get(name, np.minimum(lags, 1))
     marks = (kinds == np.unique(kinds)[:, None, None]).astype(np.float64)
-    return Autoregressive(name, marks) if name == "ar1" else Linear(name, marks)
+    return {"ar1": Autoregressive, "unstructured": Unstructured}.get(name, Linear)(name, marks)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from postcard_core.toolkit import ArmEstimates, Settings, Trials, wald_contrasts
+import postcard_core as pc
+from postcard_core.toolkit import ArmEstimates, PlannedTest, Settings, Trials, wald_contrasts
 from postcard_visits.algebra import Array, diagonal
 from postcard_visits.design import take
 from postcard_visits.jackknife import FailedRefit
@@ -102,36 +103,82 @@ def as_rows(array: Array) -> Array:
     return array.reshape(-1, *array.shape[2:])
 
 
-def contrasts_of(estimates: ArmEstimates, settings: Settings, level: float = 0.95) -> dict[str, Array]:
-    """Each arm against the reference, as columns `(rows, k - 1)`."""
+def contrasts_of(estimates: ArmEstimates, estimand: pc.Estimand, test: PlannedTest) -> dict[str, Array]:
+    """The test's pairs, as columns `(rows, pairs)`."""
     with np.errstate(all="ignore"):
-        effects = wald_contrasts(estimates, settings.estimand, [(a, 0) for a in range(1, estimates.means.shape[-1])])
-        low, high = effects.interval(level)
+        effects = wald_contrasts(estimates, estimand, test.pairs)
+        low, high = effects.interval(test.level)
         columns = {"estimate": effects.estimate, "std_error": effects.std_error, "df": effects.df}
-        return columns | {"conf_low": low, "conf_high": high, "p_value": effects.p_value()}
+        return columns | {"conf_low": low, "conf_high": high, "p_value": effects.p_value(test.margin, test.alternative)}
 
 
-def _by_visit_and_arm(visits: Sequence[str], arms: Sequence[Any], columns: Mapping[str, Array]) -> pd.DataFrame:
-    keys = {"visit": [visit for visit in visits for _ in arms], "arm": list(arms) * len(visits)}
+def pair_columns(arms: Sequence[Any], test: PlannedTest) -> dict[str, list[Any]]:
+    """Each pair's arm and, unless all are against the reference arm, its reference."""
+    columns = {"arm": [arms[arm] for arm, _ in test.pairs]}
+    references = [reference for _, reference in test.pairs]
+    return columns | {"reference": [arms[reference] for reference in references]} if any(references) else columns
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def describe_contrasts(test: PlannedTest) -> dict[Hashable, Any]:
+    """The `attrs` of a table of contrasts: its caption, and what the figure needs."""
+    caption = (
+        f"The intervals are at {percent(test.level)}, and the p-values are for {test.hypothesis}. Each row stands "
+        "alone, with no adjustment for the others."
+    )
+    return {"caption": caption, "level": test.level, "margin": test.margin}
+
+
+def _by_visit(visits: Sequence[str], who: Mapping[str, Sequence[Any]], columns: Mapping[str, Array]) -> pd.DataFrame:
+    keys = {"visit": [visit for visit in visits for _ in who["arm"]]}
+    keys |= {name: list(labels) * len(visits) for name, labels in who.items()}
     return pd.DataFrame(keys | {name: np.ravel(values) for name, values in columns.items()})
 
 
-def visit_tables(by_visit: ArmEstimates, trials: Trials, settings: Settings) -> dict[str, pd.DataFrame]:
-    """The intervals are at 95%, each on its own."""
+@attrs.frozen(eq=False)
+class TablesByVisit:
+    """Makes the means and the contrasts at every visit for a test. It holds nothing that grows with the trial."""
+
+    estimates: ArmEstimates
+    estimand: pc.Estimand
+    visits: Sequence[str]
+    arms: Sequence[Any]
+    no_effect: float
+
+    @classmethod
+    def of(cls, estimates: VisitEstimates, trials: Trials, settings: Settings) -> TablesByVisit:
+        found, estimand = estimates.by_visit, settings.estimand
+        assert found is not None
+        df = found.df.condensed() if isinstance(found.df, Satterthwaite) else found.df
+        kept, no_effect = attrs.evolve(found, df=df, influence=None), float(estimand.no_effect(estimates.means[0, 0]))
+        return cls(kept, estimand, trials.outcomes.labels["visit"], trials.arm_labels, no_effect)
+
+    def __call__(self, test: PlannedTest) -> dict[str, pd.DataFrame]:
+        found = self.estimates
+        with np.errstate(all="ignore"):
+            means, errors = found.means, np.sqrt(diagonal(found.covariance))
+            df = found.degrees_of_freedom(np.broadcast_to(np.eye(len(self.arms)), found.covariance.shape))
+            reach = special.stdtrit(np.minimum(df, 1e12), (1 + test.level) / 2) * errors
+        estimated = {"mean": means, "std_error": errors, "conf_low": means - reach, "conf_high": means + reach}
+        by_arm = _by_visit(self.visits, {"arm": self.arms}, estimated)
+        by_arm.attrs = {"caption": f"The intervals are at {percent(test.level)}, each on its own.", "level": test.level}
+        by_pair = _by_visit(self.visits, pair_columns(self.arms, test), contrasts_of(found, self.estimand, test))
+        by_pair.attrs = describe_contrasts(test) | {"no_effect": self.no_effect}
+        return {MEANS: by_arm, CONTRASTS: by_pair}
+
+
+def attendance_tables(trials: Trials) -> dict[str, pd.DataFrame]:
     visits, arms, seen = trials.outcomes.labels["visit"], trials.arm_labels, ~np.isnan(trials.y)
+    counts, sizes = seen_by_arm(trials, seen)[0].astype(int), np.bincount(trials.arm[0], minlength=len(arms))
     with np.errstate(all="ignore"):
-        means, errors = by_visit.means, np.sqrt(diagonal(by_visit.covariance))
-        df = by_visit.degrees_of_freedom(np.broadcast_to(np.eye(len(arms)), by_visit.covariance.shape))
-        reach = special.stdtrit(np.minimum(df, 1e12), 0.975) * errors
-        counts, sizes = seen_by_arm(trials, seen)[0].astype(int), np.bincount(trials.arm[0], minlength=len(arms))
         observed = seen_by_arm(trials, np.nan_to_num(trials.y))[0] / counts
     staying = seen_by_arm(trials, np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1])[0].astype(int)
-    estimated = {"mean": means, "std_error": errors, "conf_low": means - reach, "conf_high": means + reach}
     attendance = {"seen": counts, "missed": staying - counts, "left": sizes - staying, "share_seen": counts / sizes}
     return {
-        MEANS: _by_visit_and_arm(visits, arms, estimated),
-        CONTRASTS: _by_visit_and_arm(visits, arms[1:], contrasts_of(by_visit, settings)),
-        SEEN: _by_visit_and_arm(visits, arms, attendance | {"observed_mean": observed}),
+        SEEN: _by_visit(visits, {"arm": arms}, attendance | {"observed_mean": observed}),
         PATTERNS: _patterns(seen[0], trials),
     }
 

@@ -5,12 +5,12 @@ A target is one arm's mean at one visit, `L beta`. Its row `L` holds the mean de
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 
-from postcard_visits.algebra import Array, diagonal, inverse, leverage_factor, pieces
+from postcard_visits.algebra import Array, cholesky, diagonal, inverse, inverse_triangle, leverage_factor, pieces
 from postcard_visits.design import Design
 from postcard_visits.likelihood import Likelihood, seen_block, sharing, sum_xax
 
@@ -40,13 +40,26 @@ class Satterthwaite:
         with np.errstate(all="ignore"):
             return np.asarray(2 * variance**2 / (errors**2).sum(axis=-1))
 
+    def condensed(self) -> Satterthwaite:
+        """The same degrees of freedom from at most `k^2` errors, however many parameters the model has."""
+        size, _, k, _ = self.errors.shape
+        errors = np.linalg.qr(self.errors.reshape(size, -1, k * k), mode="r")
+        return Satterthwaite(self.covariance, errors.reshape(size, -1, k, k))
+
+
+def _moved_by_visit(at: Likelihood, weights: Array) -> Iterator[tuple[slice, Array]]:
+    """A few visits at a time, `P_k Phi L'` from the `weights` `L Phi`, `(B, few, arms, K, T q)`."""
+    size, visits, arms, width = weights.shape
+    for few in pieces(visits, arms * at.numbers_for_each_vector):
+        yield few, at.times_p(weights[:, few].reshape(size, -1, width)).reshape(*weights[:, few].shape[:3], -1, width)
+
 
 def model_based(at: Likelihood, rows: Array) -> tuple[Array, Array]:
     """`L Phi L'`, `(B, V, arms, arms)`, and its `Satterthwaite.errors` by the observed information."""
     weights = rows @ at.phi[:, None]
-    slopes = weights[:, :, None] @ at.p[:, None] @ weights.mT[:, :, None]
-    values, vectors = np.linalg.eigh(at.derivatives[2])
-    return weights @ rows.mT, np.einsum("bkj,bvkxy->bvjxy", vectors / np.sqrt(values)[:, None], slopes)
+    slopes = np.concatenate([moved @ weights[:, few, None].mT for few, moved in _moved_by_visit(at, weights)], axis=1)
+    errors = inverse_triangle(cholesky(at.derivatives[2]))[:, None, None] @ slopes
+    return weights @ rows.mT, errors.swapaxes(2, 3)
 
 
 def kenward_roger_excess(at: Likelihood, rows: Array) -> Array:
@@ -55,18 +68,17 @@ def kenward_roger_excess(at: Likelihood, rows: Array) -> Array:
     It is `2 L Phi (sum_kl C_kl (Q_kl - P_k Phi P_l)) Phi L'`, with `C` the inverse of the observed information and
     `Q_kl = sum X'W E_k W E_l WX`.
     """
-    spread = inverse(at.derivatives[2])
-
-    def mixed(matrices: Array) -> Array:
-        """`sum_l C_kl A_l`."""
-        flat = spread @ matrices.reshape(*matrices.shape[:2], -1)
-        return np.asarray(flat.reshape(len(spread), *matrices.shape[1:]))
-
-    slopes = mixed(at.slopes)
-    by_pattern = sum((wew @ slopes[:, None, few]).sum(axis=2) for few, wew in at.wew()) @ at.weights
-    middle = sum_xax(at.moments, by_pattern[:, :, None])[:, 0] - (at.p @ at.phi[:, None] @ mixed(at.p)).sum(axis=1)
+    (size, patterns, visits, _), spread = at.weights.shape, inverse(at.derivatives[2])
+    by_entry = at.structure.expand(at.theta, at.structure.expand(at.theta, spread).reshape(size, -1, visits**2).mT)
+    inner_first = by_entry.reshape(size, *[visits] * 4).transpose(0, 2, 3, 1, 4).reshape(size, visits**2, -1)
+    ewe = (at.weights.reshape(size, patterns, -1) @ inner_first).reshape(at.weights.shape)  # sum_kl C_kl E_k W E_l
     weights = rows @ at.phi[:, None]
-    return np.asarray(2 * weights @ middle[:, None] @ weights.mT)
+    excess = weights @ sum_xax(at.moments, (at.weights @ ewe @ at.weights)[:, :, None]) @ weights.mT
+    for few, moved in _moved_by_visit(at, weights):
+        whitened = moved @ at.root[:, None, None]
+        mixed, flat = spread[:, None, None] @ whitened, (*whitened.shape[:3], -1)
+        excess[:, few] -= whitened.reshape(flat) @ mixed.reshape(flat).mT
+    return np.asarray(2 * excess)
 
 
 def _own(by_pattern: Array, pattern: Array) -> Array:
@@ -90,7 +102,7 @@ def influence(at: Likelihood, design: Design, pattern: Array, rows: Array, *, si
     direct = rows.reshape(size, -1, rows.shape[-1]) @ at.phi
     through = direct @ at.b.mT @ inverse(at.derivatives[2]) * (not sigma_is_known)
     linear = direct + through @ at.b @ at.phi
-    quadratic = through @ at.slopes.reshape(*at.slopes.shape[:2], -1) / 2
+    quadratic = at.structure.expand(at.theta, through).reshape(*through.shape[:2], -1) / 2
     expected = at.weights.reshape(size, patterns, -1) @ quadratic.mT
 
     residuals, values = (design.y - at.beta @ design.z).mT, np.empty((size, design.n, linear.shape[1]))
@@ -109,33 +121,38 @@ def small_sample_excess(at: Likelihood, design: Design, pattern: Array, rows: Ar
     these add up to, its leverage is `h = g' I^-1 g`, and its influence `n L I^-1 g e` is raised by `1 / sqrt(1 - h)`.
     Under monotone dropout, `h` is the leverage in the regression of that visit, so this is the closed form's variance.
     """
-    moments, (size, visits, q) = at.moments, at.beta.shape
-    whitening = inverse(np.linalg.cholesky(seen_block(moments, at.structure.sigma(at.theta)))) * moments.patterns.pairs
-    spread, slopes = sharing(visits, q, moments.layout.crossed), at.slopes.reshape(*at.slopes.shape[:2], -1)
-    residuals, free = (design.y - at.beta @ design.z).mT, spread.shape[1]
+    moments, structure, (size, visits, q) = at.moments, at.structure, at.beta.shape
+    whitening = inverse_triangle(cholesky(seen_block(moments, structure.sigma(at.theta)))) * moments.patterns.pairs
+    spread, residuals = sharing(visits, q, moments.layout.crossed), (design.y - at.beta @ design.z).mT
+    free, width = spread.shape[1], spread.shape[1] + at.theta.shape[1]
 
-    def gradients(own: slice) -> tuple[Array, Array]:
-        """`g`, `(B, participants * T, parameters)`, and `e`."""
-        white = _own(whitening, pattern[:, own])
-        e = np.einsum("bnts,bns->bnt", white, residuals[:, own])
-        parts = white * e[..., None]
-        in_beta = _flat_outer(white, design.z.mT[:, own, None]).reshape(size, -1, visits * q) @ spread
-        in_theta = _flat_outer(white, parts.cumsum(axis=2) - parts).reshape(size, -1, visits**2) @ slopes.mT
-        return np.concatenate([in_beta, in_theta], axis=-1), e
+    def gradients(own: slice) -> Iterator[tuple[int, Array, Array, Array]]:
+        """For each visit: the parameters that bear on it, `g` in those, `(B, participants, parameters)`, and `e`."""
+        earlier = np.zeros(residuals[:, own].shape)
+        for t in range(visits):
+            white, sharers = _own(whitening[:, :, t, : t + 1], pattern[:, own]), spread[: (t + 1) * q]
+            e, used = np.vecdot(white, residuals[:, own, : t + 1]), np.flatnonzero(sharers.any(axis=0))
+            in_beta = _flat_outer(white, design.z.mT[:, own]) @ sharers[:, used]
+            in_theta = structure.contract_outer(at.theta, white, earlier[..., : t + 1])
+            yield t, np.append(used, free + structure.within(t + 1)), np.concatenate([in_beta, in_theta], axis=-1), e
+            earlier[..., : t + 1] += white * e[..., None]
 
-    groups = pieces(design.n, size * visits**2 * (q + visits))
-    kept = [gradients(groups[0])] if len(groups) == 1 else None
-    information = np.sum([g.mT @ g for g, _ in kept or map(gradients, groups)], axis=0)
-    in_variance = _flat_outer(whitening, whitening).reshape(size, -1, visits**2) @ slopes.mT
-    information[:, free:, free:] += (
-        (in_variance.mT * np.repeat(moments.counts, visits, axis=1)[:, None]) @ in_variance / 2
-    )
-    solved = inverse(information + (diagonal(information) == 0)[..., None] * np.eye(information.shape[-1]))
+    information, groups = np.zeros((size, width, width)), pieces(design.n, size * visits * (q + visits))
+    for own in groups:
+        for _, places, g, _ in gradients(own):
+            information[:, places[:, None], places] += g.mT @ g
+    for few in pieces(len(moments.patterns.seen), size * visits**2):
+        for t in range(visits):
+            white, places = whitening[:, few, t, : t + 1], free + structure.within(t + 1)
+            in_variance = structure.contract_outer(at.theta, white, white * np.sqrt(moments.counts[:, few, None] / 2))
+            information[:, places[:, None], places] += in_variance.mT @ in_variance
+    solved = inverse(information + (diagonal(information) == 0)[..., None] * np.eye(width))
     aim = solved[..., :free] @ (rows.reshape(size, -1, visits * q) @ spread).mT
 
-    excess, leverages = np.empty((size, design.n, aim.shape[-1])), np.zeros((size, visits))
-    for own, (g, e) in zip(groups, kept or map(gradients, groups), strict=True):
-        h = np.vecdot(g @ solved, g).reshape(e.shape)
-        excess[:, own] = np.einsum("bnt,bntm->bnm", e * (leverage_factor(h) - 1), (g @ aim).reshape(*e.shape, -1))
-        leverages += h.sum(axis=1)
+    excess, leverages = np.zeros((size, design.n, aim.shape[-1])), np.zeros((size, visits))
+    for own in groups:
+        for t, places, g, e in gradients(own):
+            h = np.vecdot(g @ solved[:, places[:, None], places], g)
+            excess[:, own] += (e * (leverage_factor(h) - 1))[..., None] * (g @ aim[:, places])
+            leverages[:, t] += h.sum(axis=1)
     return design.n * excess.mT.reshape(*rows.shape[:3], -1), leverages
