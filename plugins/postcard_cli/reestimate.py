@@ -38,8 +38,7 @@ def reestimate_size(run: Run, data: Path, earlier_looks: int, enrolled: int | No
         exposure_indicator=arm,
         earlier_looks=earlier_looks,
         enrolled=enrolled,
-        **sizing,
-        **options,
+        **(sizing | options),
     )
 
 

@@ -150,7 +150,7 @@ class _Trials:
         assert rule is not None
         needed, draw = np.full(len(trials), np.nan), self.queue.first(trials, counts)
         for members, need in engine.in_batches(draw, lambda cohort: rule.need(rule.blinded(cohort, Notes())), failures):
-            needed[members] = need.size * inflation / self.kept
+            needed[members] = need.size(inflation) / self.kept
             failures.update({int(members[trial]): reason for trial, reason in need.failures.items()})
         self.courses.trouble.update(
             f"re-estimations gave no size, and changed nothing: {why}" for why in failures.values()

@@ -11,6 +11,7 @@ from scipy import special
 
 from postcard_core import checks
 from postcard_core.adaptive.need import APART, SHARE, Need, Reestimation, rounded_up
+from postcard_core.adaptive.wild import wild_outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.monitoring.design import SequentialDesign
@@ -18,6 +19,8 @@ from postcard_core.planning.hypothesis import normal_critical, required_power
 
 #: A variance from fewer outcomes than this is too rough to size a trial by.
 _FEW = 20
+#: A size above this comes from a fault in the input.
+_MOST = 1e9
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -39,6 +42,11 @@ class Decision:
             raise PostcardError(
                 f"n_max is {self.n_max:,}, but {self.enrolled:,} participants are enrolled already. Raise it."
             )
+        if not self.size <= _MOST:
+            wild = wild_outcomes(self.blinded) or "Check the outcomes for a wild value, and the unit of target_effect."
+            raise PostcardError(
+                f"The trial would need {self.needed:.3g} participants, which no trial can enrol. {wild}"
+            )
 
     @property
     def cap(self) -> float:
@@ -54,10 +62,14 @@ class Decision:
         complete = self.need.found.complete
         return self.blinded.n if complete is None else min(self.blinded.n, round(float(complete[0])))
 
+    @functools.cached_property
+    def _needed_outcomes(self) -> float:
+        return float(self.need.size(self.inflation)[0])
+
     @property
     def needed(self) -> float:
         """The number to enrol, whatever the cap and however many are enrolled."""
-        return float(self.need.size[0]) * self.inflation / (1 - self.dropout)
+        return self._needed_outcomes / (1 - self.dropout)
 
     @property
     def size(self) -> float:
@@ -84,7 +96,7 @@ class Decision:
     def events(self) -> float | None:
         """The events that the power needs, if it rests on them."""
         _, each, unit = self._information
-        return float(self.need.size[0]) * self.inflation * each if unit == "events" else None
+        return self._needed_outcomes * each if unit == "events" else None
 
     @property
     def follow_up_is_open(self) -> bool:
@@ -112,14 +124,17 @@ class Decision:
     @property
     def power(self) -> float:
         """At `size`, by the rule's own formula, so that the size which it asks for has the desired power."""
-        alpha, need = self.rule.plan.alpha, self.need
+        alpha = self.rule.plan.alpha
         critical, sure = normal_critical(alpha), required_power(self.rule.power, alpha)
-        spent = critical**2 / 2 + float(need.found.coefficients[0])
-        share = max(self.to_analyse / self.inflation - spent, 0) / (float(need.size[0]) - spent)
+        share = self.need.share_reached(self.to_analyse, self.inflation)
         return float(special.ndtr((critical + sure) * math.sqrt(share) - critical))
 
     def review(self, notes: Notes) -> None:
         needed, lacking = math.ceil(self.needed), self.enrolled - self.blinded.n
+        if wild := wild_outcomes(self.blinded):
+            notes.warn(wild)
+        if self.need.found.review is not None:
+            self.need.found.review(self._needed_outcomes, notes)
         if self.needed > self.cap:
             if_open = "If nobody is followed longer than so far, the" if self.follow_up_is_open else "The"
             notes.warn(

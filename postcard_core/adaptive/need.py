@@ -30,6 +30,7 @@ from postcard_core.inference.measure import Measure
 from postcard_core.inference.score import binomial_variance, null_risks
 from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.margins import OutcomeRange
+from postcard_core.planning.by_size import size_worth
 from postcard_core.planning.hypothesis import normal_critical, require_signal, required_power, tested_side
 from postcard_core.prognostic.scores import PrognosticScore
 
@@ -61,12 +62,30 @@ def rounded_up(size: Any) -> Array:
 
 @attrs.frozen(eq=False)
 class Need:
-    """For each trial, the unrounded `size` that is to be analysed, and NaN with a reason in `failures` if none is."""
+    """What each trial needs, or NaN with a reason in `failures`.
 
-    size: Array
+    Attributes:
+        worth: The participants that the variance calls for, if each brought their full information.
+        spent: Those that go on t quantiles and coefficients.
+    """
+
+    worth: Array
+    spent: Array
     allowance: Array
     found: BlindVariance
     failures: dict[int, str]
+
+    def size(self, inflation: float = 1) -> Array:
+        """The unrounded number to analyse, for `inflation` times the information."""
+        if self.found.efficiency is None:
+            return np.asarray((self.worth + self.spent) * inflation)
+        return np.asarray(size_worth(self.worth * inflation, self.found.efficiency) + self.spent * inflation)
+
+    def share_reached(self, n: float, inflation: float = 1) -> float:
+        """For one trial: the share of the information that it needs which `n` participants bring."""
+        left = np.maximum(n - self.spent[:, None] * inflation, 0)
+        worth = left if self.found.efficiency is None else left * self.found.efficiency(left)
+        return float(worth[0, 0] / (self.worth[0] * inflation))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -110,16 +129,15 @@ class Reestimation:
             if method.inference.name == "score" and found.means is not None:
                 cost = self._cost_of_score_test(found.means)
                 size = size * (cost - np.clip(cost - 1, -_SLACK, _SLACK))
-            size = size + critical**2 / 2 + found.coefficients
         reasons = list(found.failures.items())
         if found.means is not None:
             reasons.append((UNREACHABLE, np.isnan(found.means[:, 0])))
         failures: dict[int, str] = {}
-        for reason, mask in [*reasons, (NO_VARIANCE, ~(np.isfinite(size) & (found.variance > 0)))]:
+        for reason, mask in [*reasons, (NO_VARIANCE, ~(np.isfinite(size + found.coefficients) & (found.variance > 0)))]:
             for trial in np.flatnonzero(mask).tolist():
                 failures.setdefault(trial, reason)
         size[list(failures)] = np.nan
-        return Need(size, allowance, found, failures)
+        return Need(size, critical**2 / 2 + found.coefficients, allowance, found, failures)
 
     def _cost_of_score_test(self, risks: Array) -> Array:
         """Its size over that of Wald's test, both without covariates."""
@@ -178,6 +196,8 @@ def blinded_plan(
         options=options,
         scale=scale,
         null=constant if margin is None else tested,
+        strata=tuple(spec.strata),
+        randomization=spec.randomization,
     )
 
 

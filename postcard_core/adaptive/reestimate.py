@@ -84,7 +84,8 @@ def reestimate_sample_size(
             `next_look` is the design's next look.
         earlier_looks: How many re-estimations came before, or with a `design` how many of its looks.
         **options: The other `AnalysisOptions` of the final analysis. For `mmrm` also the `retention` that it expects,
-            and for `hazard_ratio` the whole trial's `accrual`, `follow_up` and `dropout_hazard`.
+            and for `hazard_ratio` the whole trial's `accrual`, `follow_up` and `dropout_hazard`. With `stratify` it
+            also takes the final `n_strata`, and the `block_size`.
     """
     frame, notes = as_frame(data), Notes()
     if "data_hist" in options:

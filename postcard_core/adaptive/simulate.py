@@ -122,7 +122,8 @@ def simulate_adaptive(
     scoring = Scoring(prog_model, prog_formula, learners, cv_prog_folds, n_jobs, verbose)
     population = find_population(spec, data_fun, data_hist, truth, scoring, block_size, notes)
     spec, arms, score = population.spec, population.source.arms, population.score
-    plan = blinded_plan(spec, arms, population.outcome_range, target_effect, {}, margin, alpha, alternative)
+    own = {"block_size": block_size} if block_size and "block_size" in chosen.reestimation_options else {}
+    plan = blinded_plan(spec, arms, population.outcome_range, target_effect, own, margin, alpha, alternative)
     rules = AdaptiveDesign(
         engine=Engine(spec, population.source, score, cap, PlannedTest(margin, str(plan.alternative), alpha)),
         n=n,

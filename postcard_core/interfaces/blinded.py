@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
 
 from postcard_core.arrays import Array
+from postcard_core.errors import Notes
 from postcard_core.interfaces.planning import PlannedTrial
 from postcard_core.interfaces.scale import Scale
 
@@ -24,10 +25,14 @@ class BlindedPlan(PlannedTrial):
     Attributes:
         scale: The scale of the test.
         null: The value that is tested. It is NaN if the test compares the means, as no effect is no constant.
+        strata: The columns by which the randomisation is stratified.
+        randomization: Its scheme.
     """
 
     scale: Scale
     null: float
+    strata: tuple[str, ...] = ()
+    randomization: str = "simple"
 
     @property
     def shares(self) -> Array:
@@ -102,6 +107,9 @@ class BlindVariance:
         failures: For each reason why trials gave no variance, a mask of them. A reason names its remedy.
         remarks: For each sentence on what the size assumes, a mask of the trials that it applies to.
         cautions: Warnings for a user who re-estimates one trial.
+        efficiency: If the information is not in proportion to the size, as with small strata: the share of
+            `n / variance` that each trial would have at some sizes, `(B, m) -> (B, m)`. `n` times it must rise.
+        review: For one trial: adds notes and warnings, given the number of participants that it needs to analyse.
     """
 
     variance: Array
@@ -113,3 +121,5 @@ class BlindVariance:
     failures: Mapping[str, Array] = attrs.field(factory=dict)
     remarks: Mapping[str, Array] = attrs.field(factory=dict)
     cautions: Sequence[str] = ()
+    efficiency: Callable[[Array], Array] | None = None
+    review: Callable[[float, Notes], None] | None = None

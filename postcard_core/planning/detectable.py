@@ -13,9 +13,10 @@ from scipy import special
 from postcard_core.arrays import Array
 from postcard_core.data.outcome import Outcomes
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.interfaces.planning import PlannedTrial
+from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.interfaces.scale import Scale
 from postcard_core.planning.by_means import MeansPlanner
+from postcard_core.planning.by_size import gain_of
 from postcard_core.planning.design import Design, Moments
 from postcard_core.planning.hypothesis import normal_critical, required_power, small_trial_cost
 from postcard_core.planning.own_variance import OwnPlanner
@@ -134,7 +135,10 @@ class OwnEffects(Portable):
             model = self.method.estimator.planning_model(self.controls, other, self.method.settings, Notes())
             with np.errstate(all="ignore"):
                 variance = np.float64(model.variance(self.predictions.get(analysis), everyone))
-                return direction.distance_to(effect) * float(np.sqrt((analysed - model.allowance(usual)) / variance))
+                n = np.asarray(analysed - model.allowance(usual))
+                if type(model).efficiency is not PlanningModel.efficiency:
+                    n = n * model.efficiency(n, gain_of(variance, model.variance(None, everyone)))
+                return direction.distance_to(effect) * float(np.sqrt(n / variance))
 
         if not (at_target := shift_at(trial.target_effect)) > 0:
             return {"effect": math.nan}

@@ -14,11 +14,12 @@ from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.options import not_default
 from postcard_core.planning.by_means import MeansPlanner, means_design
+from postcard_core.planning.by_size import PlannerBySize
 from postcard_core.planning.controls import adjusted_formula, note_history, ready_score, trained_score
 from postcard_core.planning.design import Design
 from postcard_core.planning.detectable import other_effects
 from postcard_core.planning.findings import PlanFindings
-from postcard_core.planning.own_variance import OwnPlanner, planned_trial
+from postcard_core.planning.own_variance import planned_trial
 from postcard_core.planning.power_and_size import checked_dropout
 from postcard_core.planning.recommendation import recommend
 from postcard_core.planning.scenarios import ADJUSTED, PROGNOSTIC, glm_out_of_fold
@@ -35,6 +36,7 @@ from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimatorSpec, FamilySpec
 
 _ESTIMAND = ("estimand_fun", "estimand_fun_deriv0", "estimand_fun_deriv1")
+_SCHEME = ("strata", "randomization", "block_size")
 
 
 def plan_trial(
@@ -113,8 +115,11 @@ def plan_trial(
     method, notes = Method.choose(estimator, analysis), Notes()
     options = {name: value for name, value in options.items() if name not in _ESTIMAND}
     has_own_variance = method.estimator.supplies("planning_model")
+    rehearse = simulation_options(simulate)
+    if rehearse is not None and set(_SCHEME) <= method.estimator.planning_options.keys():
+        options, rehearse = _with_scheme_of(rehearse, options), _with_scheme_of(options, rehearse)
     design = (planned_trial if has_own_variance else means_design)(method, target_effect, exposure_prob, options)
-    sizer, rehearse = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout)), simulation_options(simulate)
+    sizer = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout))
     if rehearse is not None and not has_own_variance and not method.estimator.supplies("add_effect"):
         raise method.estimator.lacks("add_effect", "check a plan by simulation", "Leave out simulate.")
 
@@ -135,11 +140,11 @@ def plan_trial(
         for_planning=not has_own_variance,
     )
     note_history(history, adjusted, method, notes)
-    planner: MeansPlanner | OwnPlanner
+    planner: MeansPlanner | PlannerBySize
     if isinstance(design, Design):
         planner = MeansPlanner.settle(design, method, sizer, history, adjusted, notes)
     else:
-        planner = OwnPlanner.settle(design, method, sizer, history, adjusted, notes, simulated=rehearse is not None)
+        planner = PlannerBySize.settle(design, method, sizer, history, adjusted, notes, simulated=rehearse is not None)
     history = planner.history
 
     # 2. Predict them out of sample, from the covariates and by the score.
@@ -217,3 +222,8 @@ def plan_trial(
         findings=findings,
         effects=other_effects(planner, method, predictions, assumptions),
     )
+
+
+def _with_scheme_of(other: Mapping[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """The formula and its simulation are for one randomisation, unless each is given its own."""
+    return own if own.keys() & set(_SCHEME) else own | {name: other[name] for name in _SCHEME if name in other}
