@@ -54,10 +54,17 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
         need = f"a finite number {'of at least' if closed else 'above'} {low:g}"
     else:
         need = "a finite number"
-    hint = ""
-    if high == 1 and 1 < result < 100:
-        hint = f" For {result:g}%, pass {result / 100:g}."
+    hint = _as_a_share(name, result) if high == 1 else ""
     raise PostcardError(f"{name} is {excerpt(value)}, but must be {need}.{hint}")
+
+
+def _as_a_share(name: str, value: float) -> str:
+    """Advice on a number that is too large for a share. Other tools write an allocation of 3:2 as 1.5."""
+    if name == "exposure_prob" and 1 <= value < 10:
+        return f" For an allocation of {value:g} treated to 1 control, pass {value / (1 + value):.4g}."
+    if name.startswith("exposure_prob") and 1 <= value < 10:
+        return " For an allocation ratio, divide each arm's part by the sum of the parts."
+    return f" For {value:g}%, pass {value / 100:g}." if 1 < value < 100 else ""
 
 
 def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
