@@ -16,6 +16,8 @@ from postcard_survival.arrays import Array, look_up, ratio, sums_by
 #: A column is redundant if the others leave less than this share of its sum of squares.
 _REDUNDANT = 1e-10
 _FITTED_EXACTLY = 1e-7
+#: A covariate is not rare, but follows the arm, if chance would put all who have it in one arm less often than this.
+_BY_CHANCE = 1e-5
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -31,6 +33,9 @@ class Adjustment:
         inverses: Each arm's `(x x')^-1`, `(B, 2, p, p)`, with zeros for the columns that are not `kept`.
         kept: The columns that vary within strata, and that the earlier ones do not determine, `(B, p)`.
         one_sided: The kept columns of which that is untrue within one arm, so that it has no slope, `(B, p)`.
+        redundant: The given columns that are not `kept`, before anything rare is left out, `(B, p)`.
+        rare: The given columns that were `one_sided` by chance, `(B, p)`. If there are any, `x` holds combinations of
+            the given columns.
     """
 
     x: Array
@@ -41,10 +46,27 @@ class Adjustment:
     inverses: Array
     kept: Array
     one_sided: Array
+    redundant: Array
+    rare: Array
 
     @classmethod
     def of(cls, covariates: Array, in_arm: Array, stratum: Array | None) -> Adjustment:
-        """`covariates` must be centred, so that their sums of squares say what is negligible."""
+        """`covariates` must be centred, so that their sums of squares say what is negligible.
+
+        An arm has no slope for a rare level that only the other arm has. Merging that level with the reference level
+        would depend on their order. So the covariates are replaced by what its indicator leaves unexplained of them.
+        """
+        given = cls._as_given(covariates, in_arm, stratum)
+        if not given.one_sided.any():
+            return given
+        covariates, rare = covariates.copy(), np.zeros_like(given.kept)
+        for trial in np.flatnonzero(given.one_sided.any(axis=-1)):
+            if (mixture := given._without_the_rare(trial)) is not None:
+                covariates[trial], rare[trial] = mixture @ covariates[trial], given.one_sided[trial]
+        return attrs.evolve(cls._as_given(covariates, in_arm, stratum), redundant=given.redundant, rare=rare)
+
+    @classmethod
+    def _as_given(cls, covariates: Array, in_arm: Array, stratum: Array | None) -> Adjustment:
         size, p, _ = covariates.shape
         cell, sizes = _cells(in_arm, stratum)
         takes_part = cell < sizes.shape[-1] - 1
@@ -59,7 +81,41 @@ class Adjustment:
         floor = _REDUNDANT * np.vecdot(covariates, covariates)
         _, kept = _invert(within.sum(axis=1) + between, floor)
         inverses, has_slope = _invert(within, np.where(kept, floor, np.inf)[:, None])
-        return cls(x, in_arm, cell, sizes, gaps, inverses, kept, kept & ~has_slope.all(axis=1))
+        return cls(
+            x, in_arm, cell, sizes, gaps, inverses, kept, kept & ~has_slope.all(axis=1), ~kept, np.zeros_like(kept)
+        )
+
+    def _without_the_rare(self, trial: int) -> Array | None:
+        """The combinations of one trial's columns that are uncorrelated with all that are constant within an arm.
+
+        They are the rows of a `(p, p)` matrix, filled up with zeros. It is `None` if chance does not explain the rest.
+        """
+        kept, sizes, in_arm = self.kept[trial], self.sizes[trial], self.in_arm[trial]
+        x, gaps = self.x[trial, kept], self.gaps[trial, kept]
+        total = x @ x.T + (gaps * _balance(sizes[None])) @ gaps.T
+        unit = np.linalg.inv(np.linalg.cholesky(total))  # these combinations are uncorrelated, with squares of 1
+        x, gaps = unit @ x, np.pad(unit @ gaps, ((0, 0), (0, 1)))[:, self.cell[trial] // 2]
+        constant = []
+        for arm, sign in ((0, 1), (1, -1)):
+            squares, directions = np.linalg.eigh(x[:, in_arm[arm]] @ x[:, in_arm[arm]].T)
+            own, other = directions[:, squares < 10 * _REDUNDANT].T, in_arm[1 - arm]
+            differing = np.count_nonzero((np.abs(own @ (x + sign * gaps)[:, other]) > 1e-6).any(axis=0))
+            if (other.sum() / sizes.sum()) ** (differing / max(len(own), 1)) < _BY_CHANCE:
+                return None
+            constant.append(own)
+        overlap, directions = np.linalg.eigh(sum(own.T @ own for own in constant))
+        others, mixture = directions[:, overlap < 1e-8].T, np.zeros((len(kept), len(kept)))
+        mixture[: len(others), kept] = others @ unit
+        return mixture
+
+    def lacks_a_slope(self, columns: Array) -> Array:
+        """For one trial: which of any `columns`, `(q, n)`, vary within strata, but not within those of one arm."""
+        cell, count = np.broadcast_to(self.cell, columns.shape), self.sizes.shape[-1]
+        means = ratio(sums_by(cell, count, columns), self.sizes)
+        within = (columns - look_up(means, cell)) ** 2 @ self.in_arm[0].T
+        total = within.sum(axis=-1) + (means[:, 1::2] - means[:, :-1:2]) ** 2 @ _balance(self.sizes)[0]
+        floor = _REDUNDANT * columns.shape[-1] * columns.var(axis=-1)
+        return np.asarray((within.min(axis=-1) <= floor) & (total > floor) & (floor > 0))
 
     @property
     def n(self) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import math
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
@@ -31,9 +32,9 @@ from postcard_core.toolkit import (
     check_whole,
 )
 from postcard_survival import blinded, planning, pseudo
-from postcard_survival.arrays import Array, in_any, sums_by
+from postcard_survival.arrays import Array, in_any, look_up, sums_by
 from postcard_survival.base import CENSORING, TimeToEvent, note_events
-from postcard_survival.curves import Details, greenwood_factor, with_observed_shares
+from postcard_survival.curves import Tables, greenwood_factor, with_observed_shares
 from postcard_survival.figure import draw_curves
 from postcard_survival.history import Curve, with_hazard_ratio, with_incidence
 from postcard_survival.information import effective_participants
@@ -56,6 +57,7 @@ _FLAT_ARM = (
 )
 #: A critical value that moves this far changes a tail of 2.5% by about a quarter.
 _SHIFT = 0.1
+_RATIO_OF_EVENTS = re.compile(r"(log_)?((risk|odds|rate|hazard)_ratio|relative_risk)")
 
 
 def _tau(value: float | None) -> float | None:
@@ -94,12 +96,19 @@ def _is_skewed(pseudo_outcomes: Array, trials: Trials) -> Array:
     return in_any(np.abs(skewness * imbalance) * (2 * 1.96**2 + 1) / 6 > _SHIFT)
 
 
+def _without_borrowing(means: Array, pseudo_outcomes: Array, trials: Trials, is_flat: Array) -> Array:
+    """An arm whose outcomes do not vary keeps its own estimate. The other arms' slopes would lend it a risk."""
+    first = (trials.arm[:, None] == np.arange(trials.n_arms)[:, None]).argmax(axis=-1)
+    return np.where(is_flat & np.isfinite(means), look_up(pseudo_outcomes, first), means)
+
+
 @attrs.frozen(slots=False, eq=False, kw_only=True)
 class _AtTau(TimeToEvent, GlmEstimator):
     """One number for each arm at the time `tau`, which has no default since it belongs in the trial's plan."""
 
-    #: The words for an arm's estimate, and for its source.
+    #: The words for an arm's estimate, for it and its time in a report's headline, and for its source.
     quantity: ClassVar[str]
+    headline: ClassVar[tuple[str, str]]
     source: ClassVar[str] = "Kaplan and Meier's (1958) curve"
     tau: float | None = attrs.field(default=None, converter=_tau)
 
@@ -150,13 +159,15 @@ class _AtTau(TimeToEvent, GlmEstimator):
     def estimate(self, trials: Trials, settings: Settings) -> Any:
         found, reach = super().estimate(with_observed_shares(trials), settings), _Reach.of(trials, self.horizon)
         beyond, no_events = in_any(reach.is_open & (reach.last < self.horizon)), ~in_any(self._counted(trials.outcomes))
-        flat = in_any(self._is_flat(found.fit.response, trials))
+        is_flat = self._is_flat(found.fit.response, trials)
+        flat, means = in_any(is_flat), _without_borrowing(found.means, found.fit.response, trials, is_flat)
+        varies = ~(is_flat[:, None] | is_flat[..., None])
         skewed = _is_skewed(found.fit.response, trials) & (settings.inference != "rerandomization")
         few = (reach.at_risk < planning.FEW_AT_RISK) & (reach.last >= self.horizon)
         return attrs.evolve(
             found,
-            means=np.where((beyond | no_events)[:, None], np.nan, found.means),
-            covariance=found.covariance * greenwood_factor(trials, settings),
+            means=np.where((beyond | no_events)[:, None], np.nan, means),
+            covariance=found.covariance * varies * greenwood_factor(trials, settings),
             failures={_BEYOND: beyond, _NO_EVENTS: no_events, **found.failures},
             cautions={_FLAT_ARM: flat, _FEW_AT_RISK: in_any(few), _SKEWED: skewed & ~flat},
         )
@@ -222,7 +233,8 @@ class _AtTau(TimeToEvent, GlmEstimator):
         return control, float(settings.estimand.reach(effect, control, (0, self.ceiling)))
 
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
-        return Details(trials, settings, self.horizon, self.shown_cause)
+        named, when = (words.format(tau=self.horizon, cause=self.shown_cause) for words in self.headline)
+        return Tables(trials, settings, self.horizon, self.shown_cause).as_details(named, when)
 
     def draw(self, details: Mapping[str, pd.DataFrame], axes: Any) -> None:
         draw_curves(details, axes, self.horizon, self.shown_cause)
@@ -243,6 +255,18 @@ class _OfTheCurve(_AtTau):
     """A summary of the survival curve, which a hazard ratio can move to any target."""
 
     planning_options: ClassVar[Mapping[str, Any]] = planning.OPTIONS
+    #: The remedy for an estimand whose name promises a ratio of events.
+    as_risks: ClassVar[str]
+
+    def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
+        estimand = settings.estimand
+        if self.tau is not None and _RATIO_OF_EVENTS.fullmatch(estimand.name):
+            columns.notes.warn(
+                f"Under the estimator {self.name!r}, the estimand {estimand.name!r} is a ratio for the "
+                f"{self.headline[0]}, and not for the event. So a higher value means fewer events. "
+                f'{self.as_risks.format(tau=self.tau)}, write estimand_fun="{estimand.text}".'
+            )
+        return super().read_outcome(columns, settings)
 
     @abc.abstractmethod
     def of_curve(self, curve: Curve) -> float: ...
@@ -285,6 +309,11 @@ class Survival(_OfTheCurve):
     """The probability of no event up to and at `tau`."""
 
     quantity: ClassVar[str] = "the probability of no event by time {tau:g}"
+    headline: ClassVar[tuple[str, str]] = ("probability of no event", "at time {tau:g}")
+    as_risks: ClassVar[str] = (
+        'For a ratio of the risks of an event, use estimator={{"name": "cumulative_incidence", "tau": {tau:g}}}. If '
+        "this ratio is meant"
+    )
 
     def linearise(self, risk: RiskSets, event: Array) -> pseudo.Linearised:
         return pseudo.survival(risk, self.horizon)
@@ -300,6 +329,11 @@ class RestrictedMean(_OfTheCurve):
     """The restricted mean survival time: the area under the curve up to `tau`."""
 
     quantity: ClassVar[str] = "the mean time without an event up to time {tau:g}"
+    headline: ClassVar[tuple[str, str]] = ("mean time without an event", "up to time {tau:g}")
+    as_risks: ClassVar[str] = (
+        'For a ratio of risks or of hazards, use the estimator "cumulative_incidence" or "hazard_ratio". If this ratio '
+        "is meant"
+    )
 
     @property
     def ceiling(self) -> float:
@@ -325,6 +359,7 @@ class CumulativeIncidence(_AtTau):
     outcome_form: ClassVar[str | None] = "Surv(time, cause)"
     takes: ClassVar[Collection[str]] = ()
     quantity: ClassVar[str] = "the probability of an event of cause {cause} by time {tau:g}"
+    headline: ClassVar[tuple[str, str]] = ("cumulative incidence of cause {cause}", "at time {tau:g}")
     source: ClassVar[str] = "Aalen and Johansen's (1978) curve"
     cause: int | None = attrs.field(default=None, converter=_cause)
 

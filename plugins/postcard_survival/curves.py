@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 import postcard_core as pc
-from postcard_core.toolkit import GlmEstimator, Outcomes, Settings, Trials, resolve_component
+from postcard_core.toolkit import Details, GlmEstimator, Outcomes, PlannedTest, Settings, Trials, resolve_component
 from postcard_survival import pseudo
 from postcard_survival.arrays import Array, ratio
 from postcard_survival.risk_sets import RiskSets
@@ -26,11 +26,10 @@ EVENTS, AT_RISK, CURVES = "Events", "Numbers at risk", "Curves"
 _MOST_PSEUDO_OUTCOMES = 1_000_000
 _FEWEST_TIMES = 25
 _AT_ONCE = 50_000
-_UPPER = 0.975
 
 
 @attrs.frozen(slots=False, eq=False)
-class Details(Mapping[str, pd.DataFrame]):
+class Tables(Mapping[str, pd.DataFrame]):
     """The tables by title. They cost far more than the estimate, so they are made on first use.
 
     Attributes:
@@ -38,6 +37,7 @@ class Details(Mapping[str, pd.DataFrame]):
         tau: A time that the curves must hold.
         cause: The cause whose cumulative incidence is shown in place of survival.
         by_arm: Whether each arm gets slopes of its own, whatever the formula says.
+        level: That of the intervals.
     """
 
     trials: Trials
@@ -45,6 +45,13 @@ class Details(Mapping[str, pd.DataFrame]):
     tau: float | None = None
     cause: int | None = None
     by_arm: bool = False
+    level: float = 0.95
+
+    def as_details(self, quantity: str = "", when: str = "") -> Details:
+        return Details(self, quantity=quantity, when=when, for_test=self._for_test)
+
+    def _for_test(self, test: PlannedTest) -> Tables:
+        return self if test.level == self.level else attrs.evolve(self, level=test.level)
 
     def __getitem__(self, title: str) -> pd.DataFrame:
         return self._tables[title]
@@ -70,6 +77,7 @@ class Details(Mapping[str, pd.DataFrame]):
             "in_short": f"The curves at {curves.time.nunique():,} times are in fit.details[{CURVES!r}] and the JSON.",
             "time": trials.layout.formula.outcome_parts[0].label,
             "arm": trials.layout.arms.column,
+            "level": self.level,
             "is_adjusted": trials.covariates.shape[1] > 0 or trials.randomization == "minimization",
         }
         return {EVENTS: self._events(risk, counted), AT_RISK: at_ticks, CURVES: curves}
@@ -90,7 +98,9 @@ class Details(Mapping[str, pd.DataFrame]):
         parts = []
         for times in np.array_split(grid, min(math.ceil(len(grid) * trials.n / _AT_ONCE), len(grid))):
             found = pseudo.survival(risk, times) if self.cause is None else pseudo.incidence(risk, times, counted)
-            parts.append([found.estimate, *_analyse(found.pseudo_outcomes(risk, trials.arm), trials, settings)])
+            parts.append(
+                [found.estimate, *_analyse(found.pseudo_outcomes(risk, trials.arm), trials, settings, self.level)]
+            )
         unadjusted, estimate, error, critical = (np.concatenate(part) for part in zip(*parts, strict=True))
 
         # Before an arm's first event, and once nobody is left, its curve is known as it is and has no interval.
@@ -130,7 +140,7 @@ class Details(Mapping[str, pd.DataFrame]):
         )
         counts = {"n": sizes, "events": events, "competing": any_cause - events, "censored": sizes - any_cause}
         table = pd.DataFrame({"arm": self.trials.arm_labels, **{name: n.astype(int) for name, n in counts.items()}})
-        return table.drop(columns="competing").assign(**_medians(risk)) if self.cause is None else table
+        return table.drop(columns="competing").assign(**_medians(risk, self.level)) if self.cause is None else table
 
 
 def with_observed_shares(trials: Trials) -> Trials:
@@ -144,13 +154,13 @@ def greenwood_factor(trials: Trials, settings: Settings) -> float:
     return 1 - 1 / trials.n if settings.variance.name == "influence" else 1
 
 
-def _analyse(outcomes: Array, trials: Trials, settings: Settings) -> tuple[Array, Array, Array]:
+def _analyse(outcomes: Array, trials: Trials, settings: Settings, level: float) -> tuple[Array, Array, Array]:
     """Each arm's mean, its error and its critical value, for each row of one trial's pseudo-outcomes."""
     copies = with_observed_shares(trials).take(np.zeros(len(outcomes), dtype=np.intp))
     found = GlmEstimator(name="curve").estimate(attrs.evolve(copies, outcomes=Outcomes({"y": outcomes})), settings)
     variances = np.diagonal(found.covariance, axis1=1, axis2=2) * greenwood_factor(trials, settings)
     df = found.degrees_of_freedom(np.broadcast_to(np.eye(trials.n_arms), found.covariance.shape))
-    return found.means, np.sqrt(variances), special.stdtrit(np.minimum(df, 1e15), _UPPER)
+    return found.means, np.sqrt(variances), special.stdtrit(np.minimum(df, 1e15), (1 + level) / 2)
 
 
 def _with_slopes_by_arm(trials: Trials) -> Trials:
@@ -166,10 +176,10 @@ def _with_slopes_by_arm(trials: Trials) -> Trials:
     return attrs.evolve(trials, x=x, arm_columns=tuple(range(shared.shape[1], x.shape[1])), arm_shift=shift)
 
 
-def _medians(risk: RiskSets) -> dict[str, list[float]]:
-    """Each arm's Kaplan-Meier median, and where the 95% limits of the curve, made on the log scale, cross a half."""
+def _medians(risk: RiskSets, level: float) -> dict[str, list[float]]:
+    """Each arm's Kaplan-Meier median, and where the limits of the curve, made on the log scale, cross a half."""
     survival, steps = risk.survival[0], ratio(risk.hazard, risk.at_risk - risk.events)[0]
-    reach = np.where(survival > 0, np.exp(special.ndtri(_UPPER) * np.sqrt(np.cumsum(steps, axis=-1))), np.nan)
+    reach = np.where(survival > 0, np.exp(special.ndtri((1 + level) / 2) * np.sqrt(np.cumsum(steps, axis=-1))), np.nan)
     curves = {"median": survival, "median_low": survival / reach, "median_high": survival * reach}
     return {name: [_half_way(risk.timeline.times[0], curve) for curve in by_arm] for name, by_arm in curves.items()}
 

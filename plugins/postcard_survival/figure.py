@@ -43,7 +43,7 @@ def draw_curves(details: Mapping[str, pd.DataFrame], axes: Any, tau: float | Non
     axes.set(xlim=(0, 1.01 * curves.time[curves.at_risk > 0].max() or 1), ylim=(0, top))
     axes.set_xlabel("Time" if curves.attrs["time"].lower() == "time" else f"Time ({plot_text(curves.attrs['time'])})")
     axes.set_ylabel("Probability of no event" if cause is None else f"Cumulative incidence of cause {cause}")
-    title = f"{'Adjusted' if adjusted else plain}, with pointwise 95% intervals"
+    title = f"{'Adjusted' if adjusted else plain}, with pointwise {100 * curves.attrs['level']:g}% intervals"
     legend = axes.legend(lines, labels, title=title, frameon=False, alignment="left")
     for text in (legend.get_title(), *legend.get_texts()):
         text.set_fontsize("small")

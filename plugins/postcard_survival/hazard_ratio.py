@@ -26,25 +26,23 @@ from postcard_core.toolkit import (
     Settings,
     Trials,
 )
-from postcard_survival import blinded, planning
+from postcard_survival import blinded, planning, small_strata
 from postcard_survival.adjustment import Adjustment
 from postcard_survival.arrays import Array, in_any, sums_by
 from postcard_survival.base import CENSORING, TimeToEvent, note_events
-from postcard_survival.curves import Details
+from postcard_survival.covariates import ONE_SIDED, adjustment_of, covariates_of, review_columns
+from postcard_survival.curves import Tables
 from postcard_survival.figure import draw_curves
 from postcard_survival.history import with_hazard_ratio
 from postcard_survival.information import explained_variance
 from postcard_survival.logrank import Comparison, compare
 from postcard_survival.outcome import read_events
 from postcard_survival.risk_sets import RiskSets
+from postcard_survival.stratified_plan import StratifiedModel
 
 _NO_INFORMATION = (
     "No event happened while both arms had someone at risk in the same stratum, so they cannot be compared. Check the "
     "event's coding, and that no column of stratify follows the arm."
-)
-_ONE_SIDED = (
-    "A covariate is constant within an arm, or the others determine it there, so that arm has no slope for it. Merge "
-    "rare levels, or use fewer covariates or strata."
 )
 _TOO_MANY = "Each arm has slopes of its own, and they leave no degrees of freedom. Use fewer covariates or strata."
 _NEGATIVE = (
@@ -72,14 +70,6 @@ def _column_names(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class _Ratios(PairEstimates):
-    """With masks of the covariates' columns that were `redundant` or `one_sided` against the reference, `(B, p)`."""
-
-    redundant: Array
-    one_sided: Array
-
-
-@attrs.frozen(slots=False, eq=False, kw_only=True)
 class HazardRatio(TimeToEvent):
     """The marginal hazard ratio, with the covariate-adjusted log-rank test.
 
@@ -88,19 +78,25 @@ class HazardRatio(TimeToEvent):
     """
 
     variances: ClassVar[Mapping[str, str] | None] = {
-        "small_sample": "The log-rank variance, adjusted by leverage-corrected residuals, with t quantiles",
+        "small_sample": "The log-rank variance, with a small-sample correction where there are covariates",
         "influence": "The large-sample variance of Ye, Shao and Yi (2024)",
     }
     effect: ClassVar[Effect | None] = Effect(
         name="hazard_ratio", description="Hazard ratio", null=1, scale="log", domain=(0, math.inf)
     )
-    planning_options: ClassVar[Mapping[str, Any]] = planning.OPTIONS
-    reestimation_options: ClassVar[Collection[str]] = ("accrual", "follow_up", "dropout_hazard")
     stratify: tuple[str, ...] | None = attrs.field(default=None, converter=_column_names)
 
     @property
     def columns(self) -> Sequence[str]:
         return self.stratify or ()
+
+    @property
+    def planning_options(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return {**planning.OPTIONS, **(small_strata.OPTIONS if self.stratify else {})}
+
+    @property
+    def reestimation_options(self) -> Collection[str]:  # type: ignore[override]
+        return (*blinded.FOLLOW_UP, *(("n_strata", "block_size") if self.stratify else ()))
 
     def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
         return read_events(columns, settings.event, self.columns)
@@ -109,15 +105,12 @@ class HazardRatio(TimeToEvent):
         self._check_terms(trials)
         size, k, outcomes = len(trials), trials.n_arms, trials.outcomes
         risk = RiskSets.of(outcomes["time"], outcomes["event"], trials.arm, k, outcomes.get("stratum"))
-        covariates, small_sample = _covariates(trials), settings.variance.name == "small_sample"
+        covariates, small_sample = covariates_of(trials), settings.variance.name == "small_sample"
         values, variances, statistics, df = np.full((4, size, k, k), np.nan)
-        redundant, one_sided = np.zeros((2, *covariates.shape[:2]), dtype=bool)
-        failures = {
-            reason: np.zeros(size, dtype=bool) for reason in (_NO_INFORMATION, _ONE_SIDED, _TOO_MANY, _NEGATIVE)
-        }
+        failures = {reason: np.zeros(size, dtype=bool) for reason in (_NO_INFORMATION, ONE_SIDED, _TOO_MANY, _NEGATIVE)}
 
         for reference, arm in itertools.combinations(range(k), 2):
-            adjustment = _adjustment(trials, covariates, arm, reference)
+            adjustment = adjustment_of(trials, covariates, arm, reference)
             found = compare(risk, arm, reference, adjustment, small_sample=small_sample)
             faults = _faults(found, adjustment)
             stands = np.where(np.logical_or.reduce(list(faults.values())), np.nan, 1)
@@ -126,17 +119,13 @@ class HazardRatio(TimeToEvent):
                 variances[place], df[place] = np.where(np.isfinite(found.log_ratio), found.variance, np.nan), found.df
             if reference == 0:  # other pairs fail only when they are asked for
                 failures = {reason: failures[reason] | faults[reason] for reason in failures}
-                if adjustment is not None:
-                    redundant, one_sided = redundant | ~adjustment.kept, one_sided | adjustment.one_sided
-        return _Ratios(
+        return PairEstimates(
             values=values,
             variances=variances,
             statistics=statistics,
             df=np.where(df > 0, df, np.inf),
             failures=failures,
             cautions={_NO_RATIO: in_any(np.isinf(values[:, 1:, 0])), _FEW_EVENTS: _has_few_events(risk, trials)},
-            redundant=redundant,
-            one_sided=one_sided,
         )
 
     def _check_terms(self, trials: Trials) -> None:
@@ -156,19 +145,13 @@ class HazardRatio(TimeToEvent):
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         self._check_terms(trials)
-        covariates = _covariates(trials)
-        for arm in range(1, trials.n_arms):
-            if adjustment := _adjustment(trials, covariates, arm, 0):
-                _review_columns(trials, ~adjustment.kept[0], adjustment.one_sided[0], notes)
+        review_columns(trials, notes)
         _note_strata(trials, notes)
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
-        assert isinstance(estimates, _Ratios)
-        if not estimates.failures[_NO_INFORMATION][0]:
-            _review_columns(trials, estimates.redundant[0], estimates.one_sided[0], notes)
+        columns = 0 if estimates.failures[_NO_INFORMATION][0] else review_columns(trials, notes)
         note_events(trials, trials.outcomes["event"], notes)
         _note_strata(trials, notes)
-        columns = int((~estimates.redundant[0]).sum())
         if settings.variance.name == "influence" and columns and trials.n < max(150, 60 * columns):
             notes.add(
                 f"With {trials.n:,} participants for {2 * columns} slopes, this standard error tends to be too small "
@@ -185,7 +168,7 @@ class HazardRatio(TimeToEvent):
 
     def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
         self._check_terms(trials)
-        return blinded.of_hazard_ratio(trials, plan, settings)
+        return blinded.of_hazard_ratio(trials, plan, settings, self.columns)
 
     def review_look(self, trials: Trials, notes: Notes) -> None:
         outcomes, together = trials.outcomes, np.zeros_like(trials.arm)
@@ -206,50 +189,39 @@ class HazardRatio(TimeToEvent):
         self, controls: Outcomes, trial: PlannedTrial, settings: Settings, notes: Notes
     ) -> PlanningModel:
         model = planning.HazardRatioModel(controls, trial)
+        if self.stratify:
+            strata = small_strata.StrataDesign.checked(trial.options, self.stratify, trial.exposure_prob)
+            if np.ptp(controls["stratum"]) or (strata.n_strata or 1) > 1:
+                model = StratifiedModel(controls, trial, strata)
         model.check()
         return model
 
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
-        return Details(trials, settings, by_arm=True)
+        return Tables(trials, settings, by_arm=True).as_details()
 
     def draw(self, details: Mapping[str, pd.DataFrame], axes: Any) -> None:
         draw_curves(details, axes, None, None)
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         sentences = ["It is estimated from the log-rank score, with Breslow's (1974) handling of ties."]
-        if trials.covariates.shape[1] or trials.n_strata > 1:
+        if covariates_of(trials).shape[1]:
             sentences.append(
                 "The score is adjusted for covariates by the method of Ye, Shao and Yi (2024), which adds precision "
                 "and estimates the same ratio as the unadjusted analysis, and not a Cox model's conditional one."
             )
+            if settings.variance.name == "small_sample":
+                sentences.append("The adjusted variance rests on leverage-corrected residuals, with t quantiles.")
         if self.stratify:
             sentences.append(f"Risk sets are formed within {', '.join(self.stratify)}, on which it is conditional.")
         sentences.append("The test of no effect is the log-rank test. Intervals and tests of a margin are Wald's.")
         return " ".join([*sentences, CENSORING])
 
 
-def _covariates(trials: Trials) -> Array:
-    """The formula's covariates, and then indicators of the randomisation's strata, centred, `(B, p, n)`."""
-    x = trials.covariates
-    if trials.strata is not None:
-        x = np.concatenate([x, trials.strata[:, None] == np.arange(1, trials.n_strata)[:, None]], axis=1)
-    x = x - x[..., :1]  # which makes a constant exactly 0
-    x -= x.mean(axis=-1, keepdims=True)
-    return np.asarray(x)
-
-
-def _adjustment(trials: Trials, covariates: Array, arm: int, reference: int) -> Adjustment | None:
-    if not covariates.shape[1]:
-        return None
-    in_arm = trials.arm[:, None] == np.array([[reference], [arm]])
-    return Adjustment.of(covariates, in_arm, trials.outcomes.get("stratum"))
-
-
 def _faults(found: Comparison, adjustment: Adjustment | None) -> dict[str, Array]:
     has_variance = np.isfinite(found.statistic) & ((found.variance > 0) | ~np.isfinite(found.log_ratio))
     return {
         _NO_INFORMATION: ~found.has_information,
-        _ONE_SIDED: np.zeros_like(has_variance) if adjustment is None else in_any(adjustment.one_sided),
+        ONE_SIDED: np.zeros_like(has_variance) if adjustment is None else in_any(adjustment.one_sided),
         _TOO_MANY: found.df < 1,
         _NEGATIVE: ~has_variance,
     }
@@ -260,23 +232,6 @@ def _has_few_events(risk: RiskSets, trials: Trials) -> Array:
     events, sizes = risk.events.sum(axis=-1), sums_by(trials.arm, trials.n_arms)
     smaller_share = np.minimum(sizes[:, 1:], sizes[:, :1]) / (sizes[:, 1:] + sizes[:, :1])
     return in_any((events[:, 1:] + events[:, :1]) * smaller_share < 10)
-
-
-def _review_columns(trials: Trials, redundant: Array, one_sided: Array, notes: Notes) -> None:
-    names = [name for place, name in enumerate(trials.column_names) if place and place not in trials.arm_columns]
-    if one_sided.any():
-        with_strata = [*names, *(f"stratum {name}" for name in trials.layout.strata[1:])]
-        raise pc.PostcardError(f"{_ONE_SIDED} See {_quoted(with_strata, one_sided)}.")
-    if redundant[: len(names)].any():
-        notes.add(
-            "Left out of the adjustment as constant within strata, or a linear combination of other columns: "
-            f"{_quoted(names, redundant)}."
-        )
-
-
-def _quoted(names: Sequence[str], chosen: Array) -> str:
-    shown = [repr(name) for name in itertools.compress(names, chosen)]
-    return ", ".join(shown[:8]) + ", ..." * (len(shown) > 8)
 
 
 def _note_strata(trials: Trials, notes: Notes) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -27,8 +28,7 @@ class Curve:
     @classmethod
     def of_censoring(cls, risk: RiskSets) -> Curve:
         """The same for the time of censoring, which follows an event at the same time."""
-        hazard = ratio(risk.count(~risk.event), risk.at_risk - risk.events)
-        return cls(risk.timeline.times[0], np.cumprod(1 - hazard[0, 0]))
+        return cls(risk.timeline.times[0], np.cumprod(1 - risk.censoring_hazard[0, 0]))
 
     @property
     def before(self) -> Array:
@@ -43,6 +43,11 @@ class Curve:
         end = max(int(np.searchsorted(self.times, tau, "right")), 1)
         return Curve(self.times[:end], self.survival[:end])
 
+    def steps(self) -> Curve:
+        """The same curve, without the times at which it stays level."""
+        falls = self.survival < self.before
+        return Curve(self.times[falls], self.survival[falls]) if falls.any() else self
+
     def areas(self, tau: float) -> Array:
         """The area from each of its times to `tau`."""
         widths = np.diff(np.minimum(self.times, tau), append=tau)
@@ -54,10 +59,6 @@ class Curve:
     def under(self, hazard_ratio: float) -> Curve:
         """The curve whose hazard is `hazard_ratio` times this one's."""
         return Curve(self.times, self.survival**hazard_ratio)
-
-    def time_below(self, level: Array) -> Array:
-        """When the curve first falls below each `level`, or infinity."""
-        return np.asarray(np.append(self.times, np.inf)[np.searchsorted(-self.survival, -level, "right")])
 
 
 @attrs.frozen(eq=False)
@@ -73,6 +74,12 @@ class Curves(Curve):
         before = np.exp(risk.timeline.so_far(steps) - steps)
         return cls(risk.timeline.times[0], (before * (1 - hazard))[0, 0], before[0, 0])
 
+    @classmethod
+    def joined(cls, parts: Sequence[Curves]) -> Curves:
+        return cls(
+            *map(np.concatenate, zip(*((part.times, part.survival, part.starts) for part in parts), strict=True))
+        )
+
     @property
     def before(self) -> Array:
         return self.starts
@@ -81,12 +88,53 @@ class Curves(Curve):
         return Curves(self.times, self.survival**hazard_ratio, self.starts**hazard_ratio)
 
 
-def strata_of(outcomes: Outcomes, controls: Outcomes) -> Iterator[tuple[Array, RiskSets]]:
-    """For each stratum: a mask of its participants among the `outcomes`, and its controls' risk sets."""
-    own, theirs = (part.arrays.get("stratum", np.zeros(len(part["time"]), np.intp)) for part in (outcomes, controls))
-    for stratum in np.flatnonzero(np.bincount(own)):
-        inside = theirs == stratum
-        yield own == stratum, RiskSets.of_controls(controls["time"][inside], controls["event"][inside])
+@attrs.frozen(eq=False)
+class _Resample:
+    """Participants who were drawn from the controls, each set against the curve of their own stratum.
+
+    Attributes:
+        risk: The controls' risk sets.
+        strata: The stratum of each of their slots.
+        own: Each participant's stratum.
+    """
+
+    risk: RiskSets
+    strata: Array
+    own: Array
+
+    @classmethod
+    def of(cls, outcomes: Outcomes, controls: Outcomes) -> _Resample:
+        own, theirs = (
+            part.arrays.get("stratum", np.zeros(len(part["time"]), np.intp)) for part in (outcomes, controls)
+        )
+        risk = RiskSets.of_controls(controls["time"], controls["event"], controls.get("stratum"))
+        return cls(risk, risk.timeline.of_slots(theirs), own)
+
+    def _search(self, table: Array, values: Array, side: Literal["left", "right"]) -> Array:
+        """Each value's place among the slots of its own stratum. Complex numbers sort by their real part first."""
+        if self.risk.timeline.ends is None:
+            return np.searchsorted(table, values, side)
+        return np.searchsorted(self.strata + 1j * table, self.own + 1j * values, side)
+
+    def _at_slots(self, table: Array, slots: Array, outside: float) -> Array:
+        return np.where(np.append(self.strata, -1)[slots] == self.own, np.append(table, outside)[slots], outside)
+
+    def at(self, curves: Curves, time: Array, *, before: bool = False) -> Array:
+        return self._at_slots(curves.survival, self._search(curves.times, time, "left" if before else "right") - 1, 1)
+
+    def time_below(self, curves: Curves, level: Array) -> Array:
+        """When each participant's curve first falls below their `level`, or infinity."""
+        return self._at_slots(curves.times, self._search(-curves.survival, -level, "right"), np.inf)
+
+    @property
+    def last_time(self) -> Array:
+        return np.asarray(self.risk.timeline.times[0, np.cumsum(np.bincount(self.strata))[self.own] - 1])
+
+    def uniform(self, rng: np.random.Generator) -> Array:
+        """A random number for each participant, dealt to one stratum after another."""
+        numbers = np.empty(len(self.own))
+        numbers[np.argsort(self.own, kind="stable")] = rng.random(len(self.own))
+        return numbers
 
 
 def event_times(outcomes: Outcomes, controls: Outcomes, hazard_ratio: float, rng: np.random.Generator) -> Array:
@@ -95,23 +143,19 @@ def event_times(outcomes: Outcomes, controls: Outcomes, hazard_ratio: float, rng
     Each keeps their rank on the controls' curve, and so their link to the covariates. The rank of someone censored is
     drawn from those of the later times. A time beyond the end of the curve is infinite.
     """
-    times = np.empty(len(outcomes["time"]))
-    for inside, risk in strata_of(outcomes, controls):
-        curve, time, event = Curve.of_events(risk), outcomes["time"][inside], outcomes["event"][inside] > 0
-        after = curve.at(time)
-        high, low = np.where(event, curve.at(time, before=True), after), np.where(event, after, 0)
-        times[inside] = curve.under(hazard_ratio).time_below(high - (high - low) * rng.random(len(time)))
-    return times
+    drawn, time, event = _Resample.of(outcomes, controls), outcomes["time"], outcomes["event"] > 0
+    curves = Curves.of_hazard(drawn.risk, drawn.risk.hazard)
+    after = drawn.at(curves, time)
+    high, low = np.where(event, drawn.at(curves, time, before=True), after), np.where(event, after, 0)
+    return drawn.time_below(curves.under(hazard_ratio), high - (high - low) * drawn.uniform(rng))
 
 
 def censoring_times(outcomes: Outcomes, controls: Outcomes, rng: np.random.Generator) -> Array:
     """When resampled controls were censored, or would have been without their event. All end with the history."""
-    times = np.empty(len(outcomes["time"]))
-    for inside, risk in strata_of(outcomes, controls):
-        curve, time = Curve.of_censoring(risk), outcomes["time"][inside]
-        drawn = curve.time_below(curve.at(time, before=True) * (1 - rng.random(len(time))))
-        times[inside] = np.where(outcomes["event"][inside] > 0, np.minimum(drawn, curve.times[-1]), time)
-    return times
+    drawn, time = _Resample.of(outcomes, controls), outcomes["time"]
+    curves = Curves.of_hazard(drawn.risk, drawn.risk.censoring_hazard)
+    later = drawn.time_below(curves, drawn.at(curves, time, before=True) * (1 - drawn.uniform(rng)))
+    return np.where(outcomes["event"] > 0, np.minimum(later, drawn.last_time), time)
 
 
 def observed(outcomes: Outcomes, time: Array, censoring: Array, cause: Array | float = 1.0) -> Outcomes:

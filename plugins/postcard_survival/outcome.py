@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,11 +10,8 @@ import pandas as pd
 import postcard_core as pc
 from postcard_core.toolkit import OutcomeColumns, Outcomes
 from postcard_survival.arrays import Array
+from postcard_survival.censoring_flags import refuse_censoring_flag, warn_of_censored_events
 
-#: Parts of a column's name which say that it marks censoring. In ADaM that is `CNSR`.
-_CENSORING = re.compile(r"(is|was)?(cnsr|cens|censor|censored|censoring)(fl|flag|ind|\d+)?")
-_BARE_COLUMN = re.compile(r"(?:\w*\(\s*)*`?([^`()=<>!&|+*/%-]+)`?[\s)]*")
-_CNSR_AS_EVENT = re.compile(r"(?:I?\(\s*)*`?cnsr`?\s*(?:==\s*1|>=\s*1|>\s*0|!=\s*0)[\s)]*", re.IGNORECASE)
 _MOST_CAUSES = 20
 #: Times that are closer than this share of their size are one time.
 ROUNDING = 1e-10
@@ -25,13 +21,8 @@ def read_events(columns: OutcomeColumns, event: object, stratify: Sequence[str] 
     """`"time"`, `"event"` as 1 or 0, and with `stratify` each participant's `"stratum"`. `event` is the option."""
     name = columns.names[1]
     if event is None:
-        _refuse_censoring_flag(name)
+        refuse_censoring_flag(name)
     status, labels = columns.events_or_numbers(1)
-    if _CNSR_AS_EVENT.fullmatch(name) or (name.lower() == "cnsr" and labels[-1] != "0"):
-        columns.notes.warn(
-            "The event is taken to be a CNSR other than 0, but in ADaM those are the censored. Unless you mean to "
-            f"analyse the time to censoring, write Surv({columns.names[0]}, CNSR == 0)."
-        )
     time = _read_time(columns, status)
     if (unknown := (status != 0) & (status != 1)).any():
         raise pc.PostcardError(
@@ -39,6 +30,7 @@ def read_events(columns: OutcomeColumns, event: object, stratify: Sequence[str] 
             f"{columns.rows(unknown)}. {_advice_on_codes(name, status)}"
         )
     _require_events(name, status)
+    warn_of_censored_events(columns, status, 1)
     strata = {"stratum": _joint_strata(columns, stratify)} if stratify else {}
     return Outcomes({"time": time, "event": status, **strata}, {"event": labels} if labels else {})
 
@@ -46,7 +38,7 @@ def read_events(columns: OutcomeColumns, event: object, stratify: Sequence[str] 
 def read_causes(columns: OutcomeColumns, cause: int | None) -> Outcomes:
     """`"time"`, and `"event"` as the number of the cause, with 0 for a censored time."""
     name = columns.names[1]
-    _refuse_censoring_flag(name)
+    refuse_censoring_flag(name)
     try:
         status = columns.numbers(1)
     except pc.PostcardError:
@@ -73,20 +65,10 @@ def read_causes(columns: OutcomeColumns, cause: int | None) -> Outcomes:
             f"cause is {cause}, which nobody has: {name!r} holds {_listed(status)}, where 0 is a censored time. "
             "Name one of the others."
         )
+    warn_of_censored_events(columns, status, cause or 1)
     if status.min() > 0 and status.max() > 1:
         columns.notes.add(f"Nobody is censored: {name!r} is never 0, so each of {_listed(status)} counts as a cause.")
     return Outcomes({"time": time, "event": status})
-
-
-def _refuse_censoring_flag(name: str) -> None:
-    bare = _BARE_COLUMN.fullmatch(name)
-    words = re.split(r"[\W_]+", bare[1].strip().lower()) if bare else []
-    if bare and any(map(_CENSORING.fullmatch, words)):
-        raise pc.PostcardError(
-            f"The second argument of Surv() must mark the events, but {name!r} is named as if it marked the censored, "
-            f"as ADaM's CNSR does. If 0 is the event, write {bare[1]} == 0 in its place. If 1 is, write "
-            f"{bare[1]} == 1, or rename the column."
-        )
 
 
 def _read_time(columns: OutcomeColumns, status: Array) -> Array:

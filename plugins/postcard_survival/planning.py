@@ -27,27 +27,12 @@ FEW_AT_RISK = 10
 _MOST_UNSEEN = 0.02
 
 
-@attrs.frozen(eq=False)
-class _Strata:
-    """A sample of the controls, with all its strata on one timeline. `share` is that of each time's stratum."""
-
-    stratum: Array
-    risk: RiskSets
-    curves: Curves
-    share: Array
-
-
-def _strata(controls: Outcomes) -> _Strata:
-    given = controls.get("stratum")
-    risk = RiskSets.of_controls(controls["time"], controls["event"], given)
-    stratum = np.zeros(len(controls["time"]), np.intp) if given is None else given
-    share = np.empty(risk.timeline.times.shape[-1])
-    share[risk.timeline.slot[0]] = np.bincount(stratum)[stratum] / len(stratum)
-    return _Strata(stratum, risk, Curves.of_hazard(risk, risk.hazard), share)
+def _risk(controls: Outcomes) -> RiskSets:
+    return RiskSets.of_controls(controls["time"], controls["event"])
 
 
 def _curve(controls: Outcomes) -> Curve:
-    return Curve.of_events(RiskSets.of_controls(controls["time"], controls["event"]))
+    return Curve.of_events(_risk(controls))
 
 
 @attrs.frozen(eq=False)
@@ -72,22 +57,21 @@ class _Model(PlanningModel):
         """The ratio that gives this true effect."""
 
     @abc.abstractmethod
-    def r_squared(self, strata: _Strata, predictions: Array) -> float:
+    def r_squared(self, risk: RiskSets, predictions: Array) -> float:
         """The share of a control's variance that the predictions explain, or 0 if they point the wrong way."""
 
-    def _gain(self, strata: _Strata, predictions: Array | None, rows: Array) -> float:
-        return 0 if predictions is None else self.deflation * self.r_squared(strata, predictions[rows])
+    def _gain(self, risk: RiskSets, predictions: Array | None, rows: Array) -> float:
+        return 0 if predictions is None else self.deflation * self.r_squared(risk, predictions[rows])
 
-    def _event_chance(self, strata: _Strata) -> float:
-        treated, curves = self.trial.exposure_prob, strata.curves
-        by_arm = curves, curves.under(self.hazard_ratio(self.trial.target_effect))
-        chances = [self.design.event_chance(curve, strata.share) for curve in by_arm]
+    def _event_chance(self, curve: Curve, share: float | Array = 1) -> float:
+        treated = self.trial.exposure_prob
+        by_arm = curve, curve.under(self.hazard_ratio(self.trial.target_effect))
+        chances = [self.design.event_chance(own, share) for own in by_arm]
         return (1 - treated) * chances[0] + treated * chances[1]
 
     def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
-        strata = _strata(self.controls)
-        r_squared = 0.0 if predictions is None else self.r_squared(strata, predictions)
-        return {"events": math.ceil(n * self._event_chance(strata)), "r_squared": r_squared}
+        r_squared = 0.0 if predictions is None else self.r_squared(_risk(self.controls), predictions)
+        return {"events": math.ceil(n * self._event_chance(_curve(self.controls))), "r_squared": r_squared}
 
     def facts(self) -> Mapping[str, str]:
         seen = f"{np.count_nonzero(self.controls['event']):,} events, in times up to {self.controls['time'].max():g}"
@@ -129,31 +113,30 @@ class HazardRatioModel(_Model):
         return effect
 
     def variance(self, predictions: Array | None, rows: Array) -> float:
-        strata, trial, treated = _strata(self.controls.of_participants(rows)), self.trial, self.trial.exposure_prob
-        chance = self._event_chance(strata)
+        risk = _risk(self.controls.of_participants(rows))
+        return self._unadjusted(Curves.of_hazard(risk, risk.hazard), 1) * (1 - self._gain(risk, predictions, rows))
+
+    def _unadjusted(self, curve: Curve, share: float | Array) -> float:
+        chance, trial, treated = self._event_chance(curve, share), self.trial, self.trial.exposure_prob
         if not chance:
             return math.inf
         has_margin = trial.margin not in (None, 1)
-        drifting = logrank_variance(
-            strata.curves, strata.share, self.design, trial.target_effect, treated, has_margin=has_margin
-        )
-        return max(1 / (treated * (1 - treated) * chance), drifting) * (1 - self._gain(strata, predictions, rows))
+        drifting = logrank_variance(curve, share, self.design, trial.target_effect, treated, has_margin=has_margin)
+        return max(1 / (treated * (1 - treated) * chance), drifting)
 
-    def r_squared(self, strata: _Strata, predictions: Array) -> float:
+    def r_squared(self, risk: RiskSets, predictions: Array) -> float:
         """With the martingale residual, had the history been followed no longer than the trial will be.
 
         Each time is weighted by the chance that a control who was seen then would have been seen in the trial.
         """
-        risk, stratum = strata.risk, strata.stratum
-        centred = predictions - ratio(np.bincount(stratum, predictions), np.bincount(stratum))[stratum]
-        censoring = Curves.of_hazard(risk, ratio(risk.count(~risk.event), risk.at_risk - risk.events))
+        centred, censoring = predictions - predictions.mean(), Curve.of_censoring(risk)
         seen = np.minimum(ratio(self.design.still_followed(censoring.times), censoring.before), 1)
         variance = np.sum(seen * risk.events * (1 - risk.hazard))
-        return _explained(centred @ risk.residuals(seen[None, None])[0], centred @ centred, variance)
+        return explained(centred @ risk.residuals(seen[None, None])[0], centred @ centred, variance)
 
     def review(self, n: float, notes: Notes) -> None:
         treated = self.trial.exposure_prob
-        if n * self._event_chance(_strata(self.controls)) * min(treated, 1 - treated) < 10:
+        if n * self._event_chance(_curve(self.controls)) * min(treated, 1 - treated) < 10:
             notes.warn("The plan has about 10 events an arm or fewer, too few for its formula. Use simulate=True.")
 
     def describe(self) -> str:
@@ -216,19 +199,19 @@ class AtTauModel(_Model):
         return float(self.summary.stakes(curve) ** 2 @ ratio(steps, self.design.still_followed(curve.times)))
 
     def variance(self, predictions: Array | None, rows: Array) -> float:
-        strata, treated = _strata(self.controls.of_participants(rows)), self.trial.exposure_prob
-        control = Curve.of_events(strata.risk).up_to(self.summary.horizon)
+        risk, treated = _risk(self.controls.of_participants(rows)), self.trial.exposure_prob
+        control = Curve.of_events(risk).up_to(self.summary.horizon)
         curves = control, control.under(self._hazard_ratio(control, self.trial))
-        own, gain = np.array([self._arm_variance(curve) for curve in curves]), self._gain(strata, predictions, rows)
+        own, gain = np.array([self._arm_variance(curve) for curve in curves]), self._gain(risk, predictions, rows)
         # What the predictions explain is averaged over both arms, and the rest over the arm alone.
         covariance = (1 - gain) * np.diag(own / [1 - treated, treated]) + gain * np.sqrt(np.outer(own, own))
         return self.trial.on_test_scale((self.summary.of_curve(control), self.summary.of_curve(curves[1])), covariance)
 
-    def r_squared(self, strata: _Strata, predictions: Array) -> float:
+    def r_squared(self, risk: RiskSets, predictions: Array) -> float:
         """Censoring adds to a pseudo-outcome's variance, but leaves its covariance with a prediction as it is."""
-        risk, centred = strata.risk, predictions - predictions.mean()
+        centred = predictions - predictions.mean()
         derivative = self.summary.linearise(risk, risk.event).derivative[0]
-        return _explained(-centred @ derivative, np.mean(centred**2), self._arm_variance(Curve.of_events(risk)))
+        return explained(-centred @ derivative, np.mean(centred**2), self._arm_variance(Curve.of_events(risk)))
 
     def review(self, n: float, notes: Notes) -> None:
         tau, treated, control = self.summary.horizon, self.trial.exposure_prob, _curve(self.controls)
@@ -252,5 +235,6 @@ class AtTauModel(_Model):
         return f"Each arm's variance is Greenwood's at the expected numbers at risk. {self._shared_assumptions()}"
 
 
-def _explained(covariance: float, spread: float, variance: float) -> float:
+def explained(covariance: float, spread: float, variance: float) -> float:
+    """A squared correlation, or 0 for a negative one."""
     return min(float(covariance**2 / (spread * variance)), 1.0) if min(covariance, spread, variance) > 0 else 0.0

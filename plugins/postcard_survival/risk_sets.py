@@ -50,6 +50,12 @@ class Timeline:
         """Each participant's place in a table by arm and slot."""
         return np.asarray(arm * self.times.shape[-1] + self.slot)
 
+    def of_slots(self, stratum: Array) -> Array:
+        """For one trial: each slot's stratum, from each participant's."""
+        strata = np.empty(self.times.shape[-1], dtype=np.intp)
+        strata[self.slot[0]] = stratum
+        return strata
+
     def so_far(self, table: Array) -> Array:
         """Sums over each slot and the earlier ones of its stratum."""
         total = np.cumsum(table, axis=-1)
@@ -105,6 +111,11 @@ class RiskSets:
     def hazard(self) -> Array:
         """The share of those at risk who have an event."""
         return ratio(self.events, self.at_risk)
+
+    @property
+    def censoring_hazard(self) -> Array:
+        """The same for censoring, which follows an event at the same time."""
+        return ratio(self.count(~self.event), self.at_risk - self.events)
 
     @property
     def survival(self) -> Array:

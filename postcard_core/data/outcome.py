@@ -118,6 +118,10 @@ class OutcomeColumns:
             _refuse_words(name, values)
         return as_numbers(name, values).copy(), ()
 
+    def sources(self, position: int = 0) -> dict[str, Column]:
+        """The columns that an argument is computed from, for checks. They may have gaps."""
+        return {name: self._table[name] for name in self._formula.outcome_parts[position].columns}
+
     def follow_up(self) -> Array | None:
         """The `T` of `offset(log(T))`, if the formula has one."""
         return read_follow_up(self._formula, self._table)

@@ -127,12 +127,10 @@ def test_an_arm_without_events_gets_the_test_alone(terms):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_simulated_trials_that_fail_leave_the_others_alone(name):
-    own, formula = (
-        {"stratify": "site"} if name == "hazard_ratio" else {"tau": 2},
-        f"{outcome_of(name)} ~ arm + I(x > 1)",
-    )
+    own, n = ({"stratify": "site"}, 12) if name == "hazard_ratio" else ({"tau": 2}, 24)
+    formula = f"{outcome_of(name)} ~ arm + I(x > 1)"
     source = {"data_fun": lambda n, rng: make(n, rng), "estimator": estimator(name, **own)}
-    simulation = quietly(pc.simulate_trials, formula, "arm", 0.5, n=24, n_sim=25, **source)
+    simulation = quietly(pc.simulate_trials, formula, "arm", 0.5, n=n, n_sim=25, **source)
     assert 0 < simulation.n_failed < 25
     for number, row in simulation.replicates.iterrows():
         data = simulation.replicate_data(number)
