@@ -27,7 +27,7 @@ def _nth(outcomes: Array, places: Array) -> Array:
 
 def _median(outcomes: Array) -> Array:
     ordered, count = np.sort(outcomes, axis=0), (~np.isnan(outcomes)).sum(axis=0)
-    return (_nth(ordered, (count - 1) // 2) + _nth(ordered, count // 2)) / 2
+    return np.asarray((_nth(ordered, (count - 1) // 2) + _nth(ordered, count // 2)) / 2)
 
 
 #: From the earlier outcomes of those who have some, `(visits, n)`, the value that a rule gives, or several.

@@ -32,15 +32,15 @@ def draw_visits(details: Mapping[str, pd.DataFrame], axes: Any, visit_name: str)
     title = "Arm against reference" if "reference" in table else f"Against arm {plot_text(arms[0], 22)}"
     panels = [_panel(axes, (0.56, bottom, 0.44, 1 - bottom), title)]
     _by_visit(panels[0], table, "estimate", arms, visit_name)
-    if "reference" in table:
-        pairs = dict.fromkeys(zip(table.arm, table.reference, strict=True))
-        names = [f"{plot_text(arm, 16)} vs {plot_text(reference, 16)}" for arm, reference in pairs]
-        _legend(panels[0], names, 0.3 if has_shifts else 0.1)
     if has_shifts:
         panels.append(_panel(axes, (0.56, 0.03, 0.44, 0.36), "Tipping point"))
         _by_delta(panels[-1], details[SHIFTS], details[TIPPING], arms)
     for panel in panels:
         _mark_hypothesis(panel, table.attrs.get("no_effect", np.nan), table.attrs.get("margin"))
+    if "reference" in table:
+        pairs = dict.fromkeys(zip(table.arm, table.reference, strict=True))
+        names = [f"{plot_text(arm, 16)} vs {plot_text(reference, 16)}" for arm, reference in pairs]
+        _legend(panels[0], names, 0.3 if has_shifts else 0.1)
 
 
 def _legend(panel: Any, names: list[str], room_for_each: float) -> None:

@@ -21,6 +21,7 @@ from postcard_core.toolkit import Notes, Outcomes, PlannedTrial, PlanningModel, 
 from postcard_visits.algebra import Array
 from postcard_visits.controls import Controls, refit_controls
 from postcard_visits.labels import as_label, listed
+from postcard_visits.waiting import announce_resamples
 
 
 def expected_shares(given: Any, visits: Sequence[str]) -> Array:
@@ -107,6 +108,7 @@ class DropoutPlan(PlanningModel):
         seen = ~np.isnan(self.y)
         if not (seen[1:] & ~seen[:-1]).any():
             return super().resampled_variances(predictions, resamples)
+        announce_resamples(seen, len(predictions))
         copies = np.array([np.bincount(rows, minlength=seen.shape[1]) for rows in resamples], dtype=np.float64)
         variances, fitted = np.full((len(copies), len(predictions)), np.nan), np.arange(len(copies))
         for analysis, score in enumerate(predictions):

@@ -75,7 +75,7 @@ class Unstructured(Linear):
         return np.asarray(sigma[..., rows, columns] + sigma[..., columns, rows]) / 2
 
     def sigma(self, theta: Array) -> Array:
-        return theta.take(_places(self.marks.shape[-1]), axis=-1)
+        return np.asarray(theta.take(_places(self.marks.shape[-1]), axis=-1))
 
     def contract(self, theta: Array, matrices: Array) -> Array:
         rows, columns = _triangle(matrices.shape[-1])

@@ -43,7 +43,7 @@ class Satterthwaite:
     def condensed(self) -> Satterthwaite:
         """The same degrees of freedom from at most `k^2` errors, however many parameters the model has."""
         size, _, k, _ = self.errors.shape
-        errors = np.linalg.qr(self.errors.reshape(size, -1, k * k), mode="r")
+        errors = np.asarray(np.linalg.qr(self.errors.reshape(size, -1, k * k), mode="r"))
         return Satterthwaite(self.covariance, errors.reshape(size, -1, k, k))
 
 

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 
 import postcard_core as pc
-from postcard_visits.design import Moments
+from postcard_visits.algebra import Array
+from postcard_visits.design import Moments, find_patterns
 from postcard_visits.structures import Linear, Unstructured
 
 _LONG = 15
@@ -46,6 +47,16 @@ def announced_refits(groups: Sequence[slice], moments: Moments, structure: Linea
 
     shown: Iterable[slice] = tqdm(groups, "Jackknife", leave=False, disable=None)
     return shown
+
+
+def announce_resamples(seen: Array, analyses: int) -> None:
+    """A plan refits the model of a history with gaps some hundreds of times for each analysis. `seen` is `(T, n)`."""
+    patterns, visits = find_patterns(seen[None])[0].shape
+    if analyses * patterns * (visits + 2) ** 2 / 2e4 > _LONG:
+        _warn(
+            f"The interval of each size refits the history's {patterns:,} patterns of {visits} visits hundreds of "
+            "times, so it may take minutes. Fewer visits would be quicker."
+        )
 
 
 def _warn(text: str) -> None:

@@ -44,7 +44,7 @@ from postcard_core.simulation.randomisation import fixed_arms
 _TEST = {"margin": None, "alpha": 0.05, "alternative": None}
 _RESAMPLES = 400
 #: The resamples that are in memory at once hold about this many rows.
-_ROWS_AT_ONCE = 200_000
+_ROWS_AT_ONCE = 4_000_000
 
 
 def planning_options(estimator: EstimatorSpec) -> Mapping[str, Any]:

@@ -1,5 +1,7 @@
 """The quick routes for many visits with gaps, against plain inverses, Newton's method and refits by hand."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,6 +88,12 @@ def test_a_long_wait_is_announced_before_it_begins(name, words, monkeypatch):
     with pytest.warns(pc.PostcardWarning, match="may take minutes") as caught:
         analyze(GAPS, name)
     assert any(words in str(warning.message) for warning in caught)
+
+
+def test_a_long_plan_is_announced_before_its_resamples(monkeypatch):
+    monkeypatch.setattr(waiting, "_LONG", 0)
+    with warnings.catch_warnings(action="error"), pytest.raises(pc.PostcardWarning, match="interval of each size"):
+        pc.plan_trial("y ~ 1", GAPS, 0.5, 0.5, estimator={"name": "mmrm", "visit": "visit"}, participant="id")
 
 
 def _refusal(data, **options):
