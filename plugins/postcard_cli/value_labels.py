@@ -68,7 +68,7 @@ class Naming:
             return with_labels(column, codebook) if words else column
         texts, held = set(map(cell_text, named)), set(column.dropna().unique())
         are_limits = all(isinstance(v, float) for v in named) and all(as_number(label) is None for label in labels)
-        if not words and texts - labels and (texts <= codes or are_limits):
+        if not words and texts - labels - held and (texts <= codes or are_limits):
             as_codes = with_codes(column, codebook)
             is_number = column.name == self.visit and as_codes.cat.ordered
             return as_codes.astype(object).astype(float) if is_number else as_codes
@@ -136,7 +136,7 @@ def in_one_coding(frames: Sequence[pd.DataFrame], codebooks: Sequence[dict[str, 
         if own_name is None or not (own_name in our_books or name in their_books):
             continue
         ours, theirs = data[own_name], subjects[name]
-        if "M" in (ours.dtype.kind, theirs.dtype.kind):
+        if "M" in (ours.dtype.kind, theirs.dtype.kind) or ours.isna().all():
             continue
         our_book, their_book = our_books.get(own_name, {}), their_books.get(name, {})
         by_label = {label: code for code, label in our_book.items()}

@@ -5,6 +5,8 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from tests.cli.plans import estimate, people, refusal, result, slope
 
@@ -55,6 +57,34 @@ def test_a_fault_stops_a_file_only_in_a_row_that_is_kept(changes):
 def test_faults_in_the_subsets_own_columns(changes):
     found = result(FORMULA, SUBSET, with_others(**changes))
     assert found["estimate"] == RIGHT and sum(found["left_out"].values()) == 60
+
+
+ODD_CELLS = [
+    "",
+    "NA",
+    "Null",
+    "-",
+    "TRUE",
+    "1,234",
+    "1.234,5",
+    "007",
+    "<5",
+    "12 mg",
+    "2020-01-02",
+    "m",
+    "F.",
+    "#DIV/0!",
+]
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.dictionaries(
+        st.sampled_from(["id", "arm", "x", "y", "sex", "week"]), st.lists(st.sampled_from(ODD_CELLS), min_size=1)
+    )
+)
+def test_nothing_in_the_other_rows_moves_the_estimate(changes):
+    assert estimate(FORMULA, SUBSET, with_others(**changes)) == RIGHT
 
 
 def test_a_word_is_plainly_not_the_week():

@@ -136,3 +136,12 @@ def test_an_ordered_level_for_no_value():
     scale = SCALE | {9: "Not done"}
     GRADES.assign(grade=pd.Categorical(GRADES.grade.map(scale), scale.values(), ordered=True)).to_parquet("a.parquet")
     assert "'Not done' in 9 rows" in warned("grade ~ arm", RANKS, "a.parquet")
+
+
+def test_three_labelled_arms_by_label_or_by_code():
+    three = PEOPLE.assign(arm=1.0 + PEOPLE.index % 3)
+    data, means = labelled(three, arm={1: "Placebo", 2: "Low", 3: "High"}), three.groupby("arm").y.mean()
+    for arms, first in [(("Placebo", "Low", "High"), 3), ((1, 2, 3), 2)]:
+        shares = ", ".join(f'{arm} = "1/3"' for arm in arms)
+        design = f'exposure_indicator = "arm"\nreference = {arms[0]!r}\nexposure_prob = {{ {shares} }}\n'
+        assert estimate("y ~ arm", "", data, design=design) == pytest.approx(means[first] - means[1])
