@@ -15,7 +15,7 @@ from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.contrast import Effects, Pair, against_reference, contrast
 from postcard_core.inference.measure import Measure
-from postcard_core.inference.rerandomization import rerandomized_effects
+from postcard_core.inference.rerandomization import rerandomization_cautions, rerandomized_effects
 from postcard_core.inference.score import score_effects
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
 from postcard_core.interfaces.estimator import Estimator
@@ -55,6 +55,8 @@ def find_effects(trials: Trials, method: Method) -> Findings:
     if method.inference.name == RERANDOMIZATION and isinstance(method.estimator, Redrawable):
         tests = functools.partial(compare, estimates.without_working(), trials, method)
         estimates = method.estimator.with_tests(estimates, tests)
+    elif method.inference.name == RERANDOMIZATION and (cautions := rerandomization_cautions(trials)):
+        estimates = attrs.evolve(estimates, cautions={**estimates.cautions, **cautions})
     return Findings(estimates, effects, _failures(estimates, effects, trials))
 
 

@@ -49,6 +49,7 @@ class Allocations:
         treated: Who is drawn into the first arm of the pair, `(n, draws / 8)`.
         either: Likewise for either of the two, or `None` if that never changes.
         balanced: The codes of the groups within which the scheme balances the arms, `(f, n)`.
+        shuffled: The groups within which the arms are shuffled, `(n,)`, or `None` under minimisation.
     """
 
     arm: Array
@@ -57,16 +58,25 @@ class Allocations:
     treated: Array
     either: Array | None
     balanced: Array
-
-    @property
-    def eligible(self) -> Array:
-        """Who can be drawn into the pair."""
-        return np.asarray(np.isin(self.arm, self.pair) | (self.either is not None))
+    shuffled: Array | None = None
 
     def centred(self, values: Array) -> Array:
-        """The eligible participants' values, `(q, eligible)`, less what the balanced groups explain."""
-        codes = self.balanced[:, self.eligible]
-        return less_main_effects(values, np.broadcast_to(codes, (len(values), *codes.shape)))
+        """The pair's values, `(q, n)`, less what the balanced groups and the chance of being treated explain.
+
+        That chance differs between participants in incomplete blocks, and by their order under minimisation with
+        unequal arms. Draws then resemble the real allocation, and would carry a real effect into the reference.
+        """
+        rows = np.vstack([values, self._chances()])
+        *left, chance = less_main_effects(rows, np.broadcast_to(self.balanced, (len(rows), *self.balanced.shape)))
+        size = chance @ chance
+        return np.asarray(left - np.outer(left @ chance / size, chance) if size > 1e-12 else left)
+
+    def _chances(self) -> Array:
+        """Of being in the first arm. The real allocation counts as one more draw, which keeps the test exact."""
+        if self.shuffled is None:
+            return np.sum([treated.sum(axis=0) for treated, _ in self.blocks()], axis=0) / (1 + self.draws)
+        treated, sizes = np.bincount(self.shuffled, self.arm == self.pair[0]), np.bincount(self.shuffled)
+        return np.asarray(treated[self.shuffled] / sizes[self.shuffled])
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
         """A few at a time: who is in the first arm as 0 and 1, `(c, n)`, and who is in either, `(c, n)` or `(1, n)`."""
@@ -112,16 +122,32 @@ class Redraws:
     _ranks: dict[tuple[int, int], list[Array]] = attrs.field(factory=dict)
 
     def of(self, trial: int, pair: Pair) -> Allocations:
+        """Of all participants. Minimisation draws every arm again, and shuffling only the pair's."""
         trials, draws = self.trials, self.choice.draws
         if trials.layout.scheme == "minimization":
             assert trials.factors is not None
-            return Allocations(trials.arm[trial], pair, draws, *self._minimised(trial, pair), trials.factors[trial])
-        strata = self._strata(trial)[None]
-        return Allocations(trials.arm[trial], pair, draws, self._shuffled(trial, pair), None, strata)
+            bits = self._minimised(trial, trials.factors[trial], trials.probabilities[trial], pair)
+            return Allocations(trials.arm[trial], pair, draws, *bits, trials.factors[trial])
+        strata, groups = self._strata(trial)[None], self._groups(trial)
+        return Allocations(trials.arm[trial], pair, draws, self._shuffled(trial, pair, groups), None, strata, groups)
 
-    def _shuffled(self, trial: int, pair: Pair) -> Array:
+    def within(self, trial: int, pair: Pair) -> Allocations:
+        """Of the pair's participants alone, so that what other arms do cannot enter its reference."""
+        trials, draws, own = self.trials, self.choice.draws, np.isin(self.trials.arm[trial], pair)
+        if trials.layout.scheme != "minimization":
+            whole = self.of(trial, pair)
+            assert whole.shuffled is not None
+            return Allocations(
+                whole.arm[own], pair, draws, whole.treated[own], None, whole.balanced[:, own], whole.shuffled[own]
+            )
+        assert trials.factors is not None
+        factors, shares = trials.factors[trial][:, own], trials.probabilities[trial, sorted(pair)]
+        bits = self._minimised(trial, factors, shares / shares.sum(), (1, 0) if pair[0] > pair[1] else (0, 1))
+        return Allocations(trials.arm[trial, own], pair, draws, *bits, factors)
+
+    def _shuffled(self, trial: int, pair: Pair, groups: Array) -> Array:
         """Shuffling the two arms within each group keeps the group's counts, and the other arms, as they were."""
-        arm, groups, treated = self.trials.arm[trial], self._groups(trial), _no_bits(self.trials.n, self.choice.draws)
+        arm, treated = self.trials.arm[trial], _no_bits(self.trials.n, self.choice.draws)
         either = np.isin(arm, pair)
         for number, group in enumerate(np.unique(groups[either])):
             members = np.flatnonzero(either & (groups == group))
@@ -178,16 +204,13 @@ class Redraws:
             trials.factors[trial], trials.arm[trial], trials.probabilities[trial], self.choice.steered
         )
 
-    def _minimised(self, trial: int, pair: Pair) -> tuple[Array, Array | None]:
+    def _minimised(self, trial: int, factors: Array, shares: Array, pair: Pair) -> tuple[Array, Array | None]:
         """The bits of who is in the first arm of the pair and, among more than two arms, of who is in either."""
-        trials, draws = self.trials, self.choice.draws
-        assert trials.factors is not None
+        draws, n = self.choice.draws, factors.shape[1]
         # Rows that are sorted, say by outcome, would be balanced along that too, so they arrive in random orders.
-        again = Reminimisation(
-            trials.factors[trial], trials.probabilities[trial], self.choice.steered, draws, self._is_in_order(trial)
-        )
-        treated, either = _no_bits(trials.n, draws), _no_bits(trials.n, draws) if trials.n_arms > 2 else None
-        step = _whole_bytes(_MINIMISED // trials.n)
+        again = Reminimisation(factors, shares, self.choice.steered, draws, self._is_in_order(trial))
+        treated, either = _no_bits(n, draws), _no_bits(n, draws) if len(shares) > 2 else None
+        step = _whole_bytes(_MINIMISED // n)
         for number, arms in enumerate(again.arms(self._generator(), step)):
             places = slice(number * step // 8, (number + 1) * step // 8)
             treated[:, places] = np.packbits(arms == pair[0], axis=1)

@@ -27,6 +27,13 @@ from postcard_core.registry.method import Method
 #: The most draws times participants. Each takes a bit of memory, and time in every step towards a limit.
 MAX_CELLS = 100_000_000
 _CELLS_AT_ONCE = 10_000_000
+_UNEQUAL_MINIMISATION = (
+    "Under minimisation with over two arms of unequal shares, the draws carry one arm's effect into the tests of the "
+    "others, and a tail can reject several times too often. Only the test that no arm differs is exact. Leave out "
+    "inference."
+)
+#: The ratio of two arms' shares from which they count as unequal.
+_UNEQUAL = 1.2
 
 
 def check_rerandomization(trials: Trials, method: Method, margin: float | None) -> None:
@@ -39,6 +46,13 @@ def check_rerandomization(trials: Trials, method: Method, margin: float | None) 
         )
     if margin is not None and not isinstance(method.estimator, Redrawable) and invertible(trials, method) is None:
         _refuse_margin(margin, method)
+
+
+def rerandomization_cautions(trials: Trials) -> dict[str, Array]:
+    """For each reason to doubt the test of arm means, the trials that it applies to."""
+    if trials.layout.scheme != "minimization" or trials.n_arms == 2:
+        return {}
+    return {_UNEQUAL_MINIMISATION: trials.probabilities.max(axis=-1) > _UNEQUAL * trials.probabilities.min(axis=-1)}
 
 
 def _refuse_margin(margin: float, method: Method) -> None:
@@ -95,7 +109,7 @@ class Rerandomization:
     def _test(self, members: Array, pair: Pair, redraws: Redraws) -> ResidualTest | PivotTest:
         estimator, trials, estimates = self.method.estimator, self.trials, self.estimates
         if isinstance(estimator, Redrawable):
-            return PivotTest([estimator.pivot(trials.take([one]), pair, redraws.of(one, pair)) for one in members])
+            return PivotTest([estimator.pivot(trials.take([one]), pair, redraws.within(one, pair)) for one in members])
         assert isinstance(estimates, ArmEstimates)
         allocations = [redraws.of(member, pair) for member in members]
         start = estimates.means[members], estimates.covariance[members]
@@ -137,11 +151,13 @@ class Rerandomization:
         else:
             usual = "the score test's" if self.method.settings.compares_risks else "Wald's"
             interval = f"This test is of no effect alone, and cannot be inverted. The interval is {usual}."
+        is_apart = isinstance(estimator, Redrawable) and self.trials.layout.scheme == "minimization"
+        whom = ", among each pair's own participants" * (is_apart and self.trials.n_arms > 2)
         error = 2 * math.sqrt(0.025 * 0.975 / draws)
         return [
             f"The test re-randomises {statistic}.",
-            f"The p-value is from {draws:,} allocations, drawn {self.redraws.describe()}. A two-sided one near 0.05 "
-            f"has a Monte Carlo error of {error:.2g}, and none is below {2 / (draws + 1):.2g}.",
+            f"The p-value is from {draws:,} allocations, drawn {self.redraws.describe()}{whom}. A two-sided one "
+            f"near 0.05 has a Monte Carlo error of {error:.2g}, and none is below {2 / (draws + 1):.2g}.",
             interval,
         ]
 
@@ -203,7 +219,7 @@ def rerandomized_effects(
             measure = None  # as for psi1 / abs(psi0) at negative means
         with np.errstate(all="ignore"):
             slope = method.estimand.functions.d1(psi1, psi0)
-        usable = np.broadcast_to(np.isfinite(estimates.covariance).all(axis=(1, 2))[:, None], psi1.shape)
+        usable = np.broadcast_to(np.reshape(np.isfinite(estimates.covariance).all(axis=(1, 2)), (-1, 1)), psi1.shape)
     else:
         measure, slope, usable = None, np.ones_like(usual.value), np.isfinite(usual.value + usual.scaled_error)
     shared: dict[str, Any] = {name: getattr(usual, name) for name in attrs.fields_dict(Effects)}

@@ -32,10 +32,9 @@ class Redrawable(abc.ABC):
     def pivot(self, trial: Trials, pair: tuple[int, int], allocations: Any) -> Pivot:
         """The statistic of an arm against its reference, in a batch of one.
 
-        `allocations.blocks()` yields a few allocations at a time, the real one first, as two arrays of 0 and 1: who is
-        in the pair's first arm, `(c, n)`, and who is in either, `(c, n)` or `(1, n)`. `allocations.eligible` marks
-        those who can be drawn into the pair. `allocations.centred(values)` takes out of their values, `(q, eligible)`,
-        the means that the scheme balances.
+        The `allocations` are of the pair's `n` participants, in their order. Its `blocks()` yields a few at a time,
+        the real one first, as two arrays of 0 and 1: who is in the first arm, `(c, n)`, and who is in either, `(1, n)`.
+        Its `centred(values)` takes out of their values, `(q, n)`, what the randomisation scheme fixes.
         """
 
     @abc.abstractmethod

@@ -65,3 +65,11 @@ def test_a_further_draw_takes_under_a_byte_for_each_participant(scheme, monkeypa
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 4000 * 200
+
+
+def test_minimising_unequal_arms_among_three_is_a_warning():
+    data = minimised_trial(60, 3)
+    assert not any("unequal shares" in note for note in analyze(data, "minimization").notes)
+    data = data.assign(arm=np.array([0, 1, 2, 1] * 15))
+    with pytest.warns(pc.PostcardWarning, match="over two arms of unequal shares"):
+        analyze(data, "minimization")

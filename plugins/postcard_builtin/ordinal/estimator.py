@@ -150,8 +150,9 @@ class MannWhitney(pc.Estimator, Redrawable):
         )
 
     def pivot(self, trial: Trials, pair: tuple[int, int], allocations: Any) -> RankPivot:
-        merit = trial.y[0] if self.better == "higher" else -trial.y[0]
-        return RankPivot.of(merit, trial.covariates[0], trial.arm == np.array(pair)[:, None], allocations)
+        own = np.isin(trial.arm[0], pair)
+        merit = trial.y[0, own] * (1 if self.better == "higher" else -1)
+        return RankPivot.of(merit, trial.covariates[0][:, own], trial.arm[0, own] == pair[0], allocations)
 
     def describe_pivot(self, trials: Trials) -> str:
         statistic = "the studentised rank statistic of Brunner and Munzel, as Neubert and Brunner (2007) proposed"

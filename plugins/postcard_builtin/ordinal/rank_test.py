@@ -40,20 +40,18 @@ class RankPivot:
     drawn: Array
 
     @classmethod
-    def of(cls, merit: Array, covariates: Array, in_arm: Array, allocations: Any) -> RankPivot:
-        """For outcomes whose higher `merit` is better, `(n,)`, `covariates`, `(p, n)`, and the two arms, `(2, n)`."""
-        eligible = allocations.eligible
-        is_treated, is_control = in_arm[:, eligible]
-        _, level, counts = np.unique(merit[eligible], return_inverse=True, return_counts=True)
+    def of(cls, merit: Array, covariates: Array, is_treated: Array, allocations: Any) -> RankPivot:
+        """For outcomes whose higher `merit` is better, `(n,)`, and `covariates` without the arm, `(p, n)`."""
+        _, level, counts = np.unique(merit, return_inverse=True, return_counts=True)
         ranks = mid_ranks(counts / len(level))[level]
-        left = _residuals(np.array([ranks, is_treated]), covariates[:, eligible], allocations)
-        sums = _Sums.of(eligible, level, ranks - left[0] - 0.5)
+        left = _residuals(np.array([ranks, is_treated]), covariates, allocations)
+        sums = _Sums.of(level, ranks - left[0] - 0.5)
         parts = [sums.compare(treated, either) for treated, either in allocations.blocks()]
         excesses, errors = np.concatenate(parts, axis=1)
         excess, error, drawn = excesses[0], errors[0], excesses[1:] / errors[1:]
 
         # A fit without the arms takes up some of the effect: the share of the arm that the covariates explain.
-        kept = left[1, is_treated].mean() - left[1, is_control].mean()
+        kept = left[1, is_treated].mean() - left[1, ~is_treated].mean()
         if kept < _REDUNDANT:
             return cls(0.0, math.inf, drawn)
         furthest = 0.5 - 1 / len(level) ** 2
@@ -85,13 +83,13 @@ class _Sums:
     matrix: Any
 
     @classmethod
-    def of(cls, eligible: Array, level: Array, m: Array) -> _Sums:
+    def of(cls, level: Array, m: Array) -> _Sums:
         from scipy import sparse
 
         size = int(level.max()) + 1
         rows = np.concatenate([level, size + level, np.full(len(m), 2 * size)])
-        entries, columns = np.concatenate([np.ones(len(m)), m, m * m]), np.tile(np.flatnonzero(eligible), 3)
-        return cls(sparse.csr_array((entries, (rows, columns)), shape=(2 * size + 1, len(eligible))))
+        entries, columns = np.concatenate([np.ones(len(m)), m, m * m]), np.tile(np.arange(len(m)), 3)
+        return cls(sparse.csr_array((entries, (rows, columns)), shape=(2 * size + 1, len(m))))
 
     def _in(self, members: Array) -> Array:
         return np.asarray(self.matrix @ members.T).T
