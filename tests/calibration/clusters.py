@@ -1,18 +1,20 @@
 """Level and power of the estimator `cluster`. It writes its results file, and the tables of `docs/clusters.md`.
 
-`python -m tests.calibration.clusters` takes about seven minutes. With `page`, it only writes the tables.
+`python -m tests.calibration.clusters` takes about nine minutes. Name `level`, `warning` or `power` to run those
+alone, or `page` to write the tables only.
 """
 
 import re
 import sys
 import warnings
 import zlib
+from unittest import mock
 
 import attrs
 import pandas as pd
 
 import postcard_core as pc
-from postcard_builtin.clusters import samplesize_cluster
+from postcard_builtin.clusters import review, samplesize_cluster
 from tests.calibration.visits import figures, table
 from tests.clusters.trials import Population, by
 from tests.pages import ROOT
@@ -36,6 +38,14 @@ SCENARIOS = {
         {"family": {"name": "gamma", "link": "log"}},
     ),
 }
+WITH_AN_EFFECT = {
+    "Normal, effect falls steeply with size, CV 0.9": (Population(effect=0.3, by_size=-1, size_cv=0.9), {}),
+    "Risk of 50%, effect grows with size": (Population("binary", effect=0.5, by_size=1), {"family": "binomial"}),
+    "Normal, the same effect at every size": (Population(effect=0.5), {}),
+    "Normal, size CV 0.1": (Population(size_cv=0.1), {}),
+}
+WARNED = set(SCENARIOS | WITH_AN_EFFECT) - {"Normal", "Normal, simple randomisation", "Risk of 50%, difference"}
+WARNING_TRIALS = 5000
 NORMAL = {"target_effect": 0.45, "exposure_prob": 0.5, "sd": 1, "icc": 0.05, "cluster_size": 20, "size_cv": 0.6}
 RISKS = NORMAL | {"sd": None, "family": "binomial", "control_mean": 0.3}
 FROM_NUMBERS = {
@@ -78,6 +88,27 @@ def level_rows():
                 yield {"kind": "level", "scenario": name, "average": average, "n": n, **found}
 
 
+def warning_rows():
+    """The participant average's share of trials with the warning on sizes: of all, and of those that miss the truth."""
+    for name, (population, options) in (SCENARIOS | WITH_AN_EFFECT).items():
+        if name not in WARNED:
+            continue
+        truth = 1 if "estimand_fun" in options else true_difference(population, "participant")
+        for n in (12, 30, 100) if population.by_size else (12, 30):
+            with mock.patch.object(review, "doubts", without_cautions):
+                simulation = simulate(population, "participant", n, WARNING_TRIALS, seed_of(name, n), **options)
+            done = simulation.replicates.query("failure == ''")
+            missed = (done.conf_high < truth) | (done.conf_low > truth)
+            shares = {"warned": done.warned.mean(), "covered": done.warned[missed].mean()}
+            cell = {"kind": "warning", "scenario": name, "average": "participant", "n": n}
+            yield cell | figures(simulation, truth) | shares
+
+
+def without_cautions(*arguments, doubts=review.doubts):
+    """So that a trial counts as warned only for its sizes."""
+    return doubts(*arguments)[0], {}
+
+
 def power_rows():
     """The history is large, so that a cell shows the formula's error and not the history's."""
     for average in AVERAGES:
@@ -101,7 +132,17 @@ def tails(cell):
 def tables(results):
     level, power = (results[results.kind == kind].groupby("scenario", sort=False) for kind in ("level", "power"))
     columns = [f"{average.title()}, {n}" for average in AVERAGES for n in (12, 30)]
+    warned = results[results.kind == "warning"].assign(varies=lambda cells: cells.scenario.str.contains("with size"))
+    varying, steady = warned[warned.varies], warned[~warned.varies].groupby("scenario", sort=False)
     return {
+        "The effect varies": table(
+            ["The effect varies", "Clusters", "Tails", "Trials that warn", "Misses that warn"],
+            [[c.scenario, c.n, tails(c), f"{c.warned:.0%}", f"{c.covered:.0%}"] for c in varying.itertuples()],
+        ),
+        "It does not": table(
+            ["It does not", "Of 12 clusters, warn", "Of 30, warn"],
+            [[name, *(f"{share:.1%}" for share in cells.warned)] for name, cells in steady],
+        ),
         "Outcome": table(["Outcome", *columns], [[name, *map(tails, cells.itertuples())] for name, cells in level]),
         "Planned from": table(
             ["Planned from", *(f"{average.title()} average" for average in AVERAGES)],
@@ -111,11 +152,12 @@ def tables(results):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] != ["page"]:
+    kinds = {"level": level_rows, "warning": warning_rows, "power": power_rows}
+    if chosen := [kind for kind in kinds if kind in sys.argv[1:] or not sys.argv[1:]]:
         warnings.simplefilter("ignore", pc.PostcardWarning)
-        found = []
-        for rows in (level_rows(), power_rows()):
-            for row in rows:
+        found = [row for row in pd.read_csv(RESULTS).to_dict("records") if row["kind"] not in chosen]
+        for kind in chosen:
+            for row in kinds[kind]():
                 print(*row.values(), flush=True)
                 found.append(row)
         pd.DataFrame(found).astype({"failed": "Int64"}).round(5).to_csv(RESULTS, index=False)

@@ -16,7 +16,7 @@ from postcard_core.toolkit import Trials
 
 VARIES_WITH_SIZE = (
     "The effect seems to vary with a cluster's size. The participant average then rests on the few largest clusters, "
-    "and its interval can miss on one side twice as often as it should. Look at fit.plot(), and report "
+    "and its interval can miss on one side several times too often. Look at fit.plot(), and report "
     'average="cluster" beside it, which holds its level but is another estimand.'
 )
 #: The two-sided level of the test, shared among the arms.
