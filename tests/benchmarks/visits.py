@@ -1,9 +1,11 @@
-"""The MMRM beside R's `nlme::gls`, by CPU time. It needs Rscript.
+"""The MMRM beside release 0.2.0, which it takes from git, and beside R's `nlme::gls`, which needs Rscript. By CPU time.
 
 `python -m tests.benchmarks.visits [antidepressant.csv]`. The file is rbmi's trial. Without it, the jackknife is timed
-on a simulated trial of the same size.
+on a simulated trial of the same size. With `gaps` in its place, only the cases with many visits run, which need no R.
 """
 
+import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,7 +17,8 @@ import pandas as pd
 
 import postcard_core as pc
 from tests.benchmarks.timing import cpu_seconds, print_table
-from tests.visits.populations import Population
+from tests.pages import ROOT
+from tests.visits.populations import Population, long_form
 
 GLS = """
 library(nlme)
@@ -24,6 +27,14 @@ data$time <- as.integer(factor(data$visit))
 data$visit <- factor(data$visit)
 fit <- function() gls(as.formula(commandArgs(TRUE)[2]), data, corSymm(form = ~ time | id), varIdent(form = ~ 1 | visit))
 cat(min(replicate(5, sum(system.time(fit())[1:2]))))
+"""
+RELEASE = "8c3e5c2"
+IN_RELEASE = """
+import sys, timeit, time, pandas as pd, postcard_core as pc, postcard_visits
+assert pc.__file__.startswith(sys.argv[1]) and postcard_visits.__file__.startswith(sys.argv[1])
+data, estimator = pd.read_csv("data.csv"), {"name": "mmrm", "visit": "visit"}
+fit = lambda: pc.analyze("y ~ arm + x", "arm", "observed", data, estimator=estimator, participant="id")
+print(min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=3)))
 """
 MMRM = {"estimator": {"name": "mmrm", "visit": "visit"}, "participant": "id"}
 JUMP = {**MMRM, "estimator": {"name": "conditional_mean", "visit": "visit", "strategy": "jump_to_reference"}}
@@ -88,7 +99,68 @@ def growth():
     print_table(["Analysis", "n = 10,000", "n = 100,000", "Ratio"], rows)
 
 
+def many_visits(n, visits, missed=0.05, arms=2):
+    """About a fifth leave by the end, and the share `missed` of the other visits is missed."""
+    rng = np.random.default_rng(0)
+    x, arm, shape = rng.normal(size=n), rng.integers(0, arms, n), (n, visits)
+    y = 0.7 * x[:, None] + rng.normal(size=(n, 1)) + 0.8 * rng.normal(size=shape)
+    has_left = np.logical_or.accumulate(rng.random(shape) < 0.25 / visits, axis=1)
+    return long_form(np.where(has_left | (rng.random(shape) < missed), np.nan, y), arm=arm, x=x)
+
+
+def release_seconds(data):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name).resolve()
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
+        data.to_csv(folder / "data.csv", index=False)
+        paths = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(folder / "plugins")])}
+        command = [sys.executable, "-c", IN_RELEASE, str(folder)]
+        return float(subprocess.run(command, cwd=folder, env=paths, capture_output=True, check=True).stdout)
+
+
+def beside_the_release():
+    def case(visits, name="mmrm", variance=None, arms=2, **options):
+        estimator = {"name": name, "visit": "visit", **options}
+        data = many_visits(500, visits, arms=arms)
+        return analysis(data, "y ~ arm + x", estimator=estimator, variance=variance, reference=0)
+
+    cases = {
+        "`mmrm`, 20 visits": case(20),
+        "`mmrm`, 40 visits": case(40),
+        "`mmrm`, 40 visits, `kenward_roger`": case(40, variance="kenward_roger"),
+        "`mmrm`, 40 visits, `by_arm`": case(40, by_arm=True),
+        "`mmrm`, 40 visits, four arms": case(40, arms=4),
+        "`mmrm`, 40 visits, `toeplitz`": case(40, covariance="toeplitz"),
+        "`conditional_mean`, 20 visits": case(20, "conditional_mean"),
+        "`conditional_mean`, 20 visits, `ar1`": case(20, "conditional_mean", covariance="ar1"),
+        "`doubly_robust`, 20 visits": case(20, "doubly_robust"),
+    }
+    yardstick = release_seconds(many_visits(500, 20))
+    times = {"Release 0.2.0's `mmrm`, 20 visits": yardstick} | {
+        name: cpu_seconds(run, 1) for name, run in cases.items()
+    }
+    rows = [[name, f"{seconds:.2f} s", f"{seconds / yardstick:.1f}"] for name, seconds in times.items()]
+    print_table(["500 participants, 5% of visits missed", "Time", "Over the first row's"], rows)
+
+
+def planning_with_gaps():
+    rows, plan = [], functools.partial(pc.plan_trial, target_effect=0.4, exposure_prob=0.5, learners=["glm"], **MMRM)
+    for visits, n in [(8, 30), (8, 100), (8, 500), (12, 30), (12, 100), (12, 500)]:
+        histories = (many_visits(n, visits, missed) for missed in (0, 0.05))
+        try:
+            plain, gaps = (cpu_seconds(functools.partial(plan, "y ~ x", history), 1) for history in histories)
+        except pc.PostcardError:
+            rows.append([str(visits), str(n), "", "Refused", ""])
+        else:
+            rows.append([str(visits), str(n), f"{plain:.2f} s", f"{gaps:.2f} s", f"{gaps / plain:.1f}"])
+    print_table(["Visits", "Controls", "Without gaps", "5% missed", "Ratio"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pc.PostcardWarning)
-    beside_gls(sys.argv[1] if len(sys.argv) > 1 else None)
-    growth()
+    beside_the_release()
+    planning_with_gaps()
+    if sys.argv[1:] != ["gaps"]:
+        beside_gls(sys.argv[1] if len(sys.argv) > 1 else None)
+        growth()

@@ -1,8 +1,10 @@
 """Level and power of the estimators for repeated visits. It writes `docs/calibration-visits.md` and its results file.
 
-`python -m tests.calibration.visits` takes about ten minutes. With `page`, it only writes the page from the results.
+`python -m tests.calibration.visits` takes about a quarter of an hour. With `page`, it only writes the page from the
+results, and with `intervals` it repeats only the intervals of a planned size.
 """
 
+import contextlib
 import sys
 import warnings
 import zlib
@@ -149,6 +151,27 @@ def tails(cell):
     return " / ".join(f"**{100 * t:.2f}**" if t > TAIL_LIMIT else f"{100 * t:.2f}" for t in (cell.low, cell.high))
 
 
+def interval_rows(histories=200):
+    """How often the 90% interval of the unadjusted size lies wholly below or above the size from 100,000 controls."""
+    population = Population(visits=8, treated=0, leaving=0.035, slopes=(0, 0), missed=0.05)
+    options = {"estimator": over_visits("mmrm")["estimator"], "participant": "id"}
+    options["retention"] = list(0.95 * 0.965 ** np.arange(8))
+
+    def planned(n, rng):
+        return pc.plan_trial("y ~ 1", population(n, rng), 0.4, 0.5, **options).to_frame().iloc[0]
+
+    truth = planned(100_000, np.random.default_rng(0)).n
+    for n in (30, 100):
+        rng, ends = np.random.default_rng(n), []
+        for _ in range(histories):
+            with contextlib.suppress(pc.PostcardError):
+                ends.append(planned(n, rng)[["n_low", "n_high"]].astype(float))
+        low, high = np.array(ends).T
+        cell = {"kind": "interval", "scenario": "8 visits with gaps", "method": MMRM, "n": n, "trials": histories}
+        misses = {"low": np.mean(high < truth), "high": np.mean(low > truth)}
+        yield cell | {"failed": histories - len(ends)} | misses | {"mean": np.isnan(high).mean()}
+
+
 def level_table(cells):
     rows = []
     for method, own in cells.groupby("method", sort=False):
@@ -170,6 +193,10 @@ def page(results):
     delivered = power.high * (1 - power.failed / power.trials)
     powers = [
         [c.scenario, c.method, c.n, f"{100 * p:.1f}%"] for c, p in zip(power.itertuples(), delivered, strict=True)
+    ]
+    intervals = [
+        [c.n, c.failed, *(f"{100 * share:.1f}%" for share in (1 - c.low - c.high, c.low, c.high, c.mean))]
+        for c in results[results.kind == "interval"].itertuples()
     ]
     scenarios = "\n\n".join(
         f"### {name}\n\n{level_table(cells)}" for name, cells in level.groupby("scenario", sort=False)
@@ -206,14 +233,24 @@ Each trial was sized for 90% by `plan_trial`, from 20,000 controls and the true 
 formula assumes dropout completely at random, which the last row does not have.
 
 {table(["Scenario", "Method", "Planned n", "Power"], powers)}
+
+## The interval of a planned size
+
+Each row has 200 histories of eight visits, with a fifth gone by the last and 5% of visits missed. The 90% interval of
+the unadjusted size should hold the size that 100,000 controls give, and miss it on each side in 5%. The Monte Carlo
+error of the coverage is about 2 points. Where over 5% of the resamples have no fit, the interval has no upper limit.
+
+{table(["Controls", "No plan", "Covers", "Wholly below", "Wholly above", "No upper limit"], intervals)}
 """
 
 
 if __name__ == "__main__":
     if sys.argv[1:] != ["page"]:
         warnings.simplefilter("ignore", pc.PostcardWarning)
-        found = []
-        for rows in (power_rows(), level_rows()):
+        found, parts = [], (power_rows(), level_rows(), interval_rows())
+        if sys.argv[1:] == ["intervals"]:
+            found, parts = pd.read_csv(RESULTS).query("kind != 'interval'").to_dict("records"), parts[2:]
+        for rows in parts:
             for row in rows:
                 print(*row.values(), flush=True)
                 found.append(row)
