@@ -60,7 +60,7 @@ class Adjustment:
         if not given.one_sided.any():
             return given
         covariates, rare = covariates.copy(), np.zeros_like(given.kept)
-        for trial in np.flatnonzero(given.one_sided.any(axis=-1)):
+        for trial in np.flatnonzero(given.one_sided.any(axis=-1)).tolist():
             if (mixture := given._without_the_rare(trial)) is not None:
                 covariates[trial], rare[trial] = mixture @ covariates[trial], given.one_sided[trial]
         return attrs.evolve(cls._as_given(covariates, in_arm, stratum), redundant=given.redundant, rare=rare)

@@ -108,7 +108,7 @@ def strata_so_far(outcomes: Outcomes, strata: StrataDesign, design: FollowUp | N
     """One trial's strata, under the `design` at the hazard so far, or else under the follow-up so far."""
     time, event, stratum = outcomes["time"], outcomes["event"], outcomes["stratum"]
     pooled = RiskSets.of_controls(time, event)
-    if design is None or not event.any():
+    if design is None or not (event.any() and time.any()):
         curve = Curve.of_events(pooled).steps()
         followed = Curve.of_censoring(pooled).at(curve.times, before=True)
     else:
@@ -118,7 +118,7 @@ def strata_so_far(outcomes: Outcomes, strata: StrataDesign, design: FollowUp | N
         followed = design.still_followed(curve.times)
     classes, followed = by_risk(curve, frailty_variance(pooled, stratum)), np.tile(followed, CLASSES)
     events = followed * (classes.before - classes.survival)
-    return SmallStrata.of(np.bincount(stratum), strata, followed * classes.before, events)
+    return SmallStrata.of(outcomes, strata, followed * classes.before, events, events.sum() / CLASSES)
 
 
 def _with_small_strata(

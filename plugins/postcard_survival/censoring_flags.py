@@ -20,7 +20,7 @@ _LIKELY = re.compile(rf"\w*cnsr\w*|\w*(?<!li)cens(or|ored|oring|ure)?{_ENDPOINT}
 #: Names that mark the opposite, and those of a time.
 _NEGATED = re.compile(r"(^|[\W_]|is)(not|non|un|no)[\W_]?(cnsr|cens)")
 _TIME = re.compile(r"time|date|day|week|month|year|(dt|dy|dtm)$")
-_BARE_COLUMN = re.compile(r"(?:\w*\(\s*)*`?([^`()=<>!&|+*/%-]+)`?[\s)]*")
+_BARE_COLUMN = re.compile(r"(?:\w*\(\s*)*`?([^`(),=<>!&|+*/%-]+)`?[\s)]*")
 _YES = ("y", "yes", "t", "true", "c", "cens", "censor", "censored")
 _MOST_REASONS = 99
 

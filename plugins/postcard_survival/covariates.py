@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def review_columns(trials: Trials, notes: Notes) -> int:
     if redundant[: len(names)].any():
         notes.add(
             "Left out of the adjustment as constant within strata, or a linear combination of other columns: "
-            f"{_quoted(names, redundant)}."
+            f"{_quoted(itertools.compress(names, redundant))}."
         )
     return max(int(found.kept.sum()) for found in adjustments)
 
@@ -77,14 +77,15 @@ def _culprits(trials: Trials, found: Adjustment, swept: Array, names: Sequence[s
         own = [name for name, term in terms if name in columns and term.strip("`") == source.strip("`")]
         if len(own) == len(levels) - 1 > 0:
             stem = own[0].removesuffix(f"[{levels[1]}]")
-            columns[f"{stem}[{levels[0]}]"] = first = 1 - sum(columns[name] for name in own)
-            if len(own) == 1:  # the two indicators say the same, so name the rarer
-                del columns[own[0] if np.mean(first) < 0.5 else f"{stem}[{levels[0]}]"]
-    if columns and (lacking := found.lacks_a_slope(np.array(list(columns.values())))).any():
-        return _quoted(sorted(itertools.compress(columns, lacking)), np.ones(lacking.sum(), dtype=bool))
-    return "a combination that holds " + _quoted([*names, *(f"stratum {s}" for s in trials.layout.strata[1:])], swept)
+            columns[f"{stem}[{levels[0]}]"] = 1 - sum(columns[name] for name in own)
+    lacking = sorted(itertools.compress(columns, found.lacks_a_slope(np.array([*columns.values()])) if columns else []))
+    if lacking:  # of two levels, each has no slope if the other has none, so name the rarer
+        compared = found.in_arm[0].any(axis=0)
+        return _quoted([name for name in lacking if np.mean(columns[name][compared] != 0) < 0.5] or lacking)
+    with_strata = [*names, *(f"stratum {name}" for name in trials.layout.strata[1:])]
+    return f"a combination that holds {_quoted(itertools.compress(with_strata, swept))}"
 
 
-def _quoted(names: Sequence[str], chosen: Array) -> str:
-    shown = [repr(name) for name in itertools.compress(names, chosen)]
+def _quoted(names: Iterable[str]) -> str:
+    shown = [repr(name) for name in names]
     return ", ".join(shown[:8]) + ", ..." * (len(shown) > 8)

@@ -60,6 +60,8 @@ _FEW_EVENTS = (
 )
 #: Where covariates remove more of the variance, looks are much less correlated than their events imply.
 _STRONG_ADJUSTMENT = 1 / 3
+#: The mean of `1 / Y` over the events at which the strata cost about five points of power.
+_THIN_RISK_SETS = 0.15
 
 
 def _column_names(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
@@ -172,7 +174,14 @@ class HazardRatio(TimeToEvent):
 
     def review_look(self, trials: Trials, notes: Notes) -> None:
         outcomes, together = trials.outcomes, np.zeros_like(trials.arm)
-        residuals = RiskSets.of(outcomes["time"], outcomes["event"], together, 1, outcomes.get("stratum")).residuals()
+        risk = RiskSets.of(outcomes["time"], outcomes["event"], together, 1, outcomes.get("stratum"))
+        residuals, lost = risk.residuals(), risk.hazard.sum() / max(risk.events.sum(), 1)
+        if self.stratify and lost > _THIN_RISK_SETS:
+            notes.warn(
+                f"The strata of stratify are so small that an event counts for about {1 - lost:.0%} of one in a large "
+                "stratum. The power holds only if max_information allows for that, as the events of plan_trial and "
+                "reestimate_sample_size with the same stratify do, and those of samplesize_logrank do not."
+            )
         if explained_variance(trials, residuals)[0] > _STRONG_ADJUSTMENT * residuals.var():
             notes.warn(
                 "The covariates remove over a third of the variance of 'hazard_ratio'. That gain grows with follow-up, "

@@ -27,7 +27,7 @@ import attrs
 import numpy as np
 
 import postcard_core as pc
-from postcard_core.toolkit import check_choice, check_whole
+from postcard_core.toolkit import Outcomes, check_choice, check_whole
 from postcard_survival.arrays import Array, ratio
 from postcard_survival.history import Curve
 from postcard_survival.strata_sizes import StrataSizes, poisson
@@ -91,6 +91,7 @@ class SmallStrata:
     """The strata of a planned trial.
 
     Attributes:
+        weights: Each kind of stratum's share of the events.
         simple: `F` at each of the `_MEANS` of a stratum's size, under simple randomisation.
         planned: The same under the trial's randomisation.
         spread: The same for `m - 1`.
@@ -98,31 +99,36 @@ class SmallStrata:
     """
 
     sizes: StrataSizes
+    weights: Array
     simple: Array
     planned: Array
     spread: Array
     sample: float
 
     @classmethod
-    def of(cls, counts: Array, design: StrataDesign, at_risk: Array, events: Array) -> SmallStrata:
-        """From a sample's `counts` by stratum, and the `events` that fall at each chance of being `at_risk`."""
-        own = StrataSizes.of(counts)
+    def of(cls, sample: Outcomes, design: StrataDesign, at_risk: Array, events: Array, chance: float) -> SmallStrata:
+        """From a `sample`, the `events` that fall at each chance of being `at_risk`, and the `chance` of an event."""
+        own, n = StrataSizes.of(sample), len(sample["time"])
         worth = _worth_by_risk() @ _binned(at_risk, events)
         simple, planned, spread = (
             np.interp(_MEANS, _MEMBERS, by_members) if own.by_quota else _chances() @ by_members
             for by_members in (worth, worth * _block_gain(design.block), np.maximum(_MEMBERS - 1, 0))
         )
-        sample = float(_share(own, simple, counts.sum()) / _share(own, spread, counts.sum()))
-        sizes = own if design.n_strata is None else StrataSizes.of(counts, design.n_strata)
-        return cls(sizes, simple, planned, spread, sample)
+        in_sample = cls(own, own.weights(chance), simple, planned, spread, 1)
+        sizes = own if design.n_strata is None else StrataSizes.of(sample, design.n_strata)
+        dilution = float(ratio(in_sample._share(simple, n), in_sample._share(spread, n)))
+        return attrs.evolve(in_sample, sizes=sizes, weights=sizes.weights(chance), sample=dilution or 1)
+
+    def _share(self, worth: Array, n: float | Array) -> Array:
+        return np.asarray(_per_member(worth, np.multiply.outer(n, self.sizes.shares)) @ self.weights)
 
     def kept(self, n: float | Array) -> Array:
         """The information in a trial of `n`, as a share of that in one stratum of `n`."""
-        return ratio(_share(self.sizes, self.planned, n), _per_member(self.simple, np.asarray(n)))
+        return ratio(self._share(self.planned, n), _per_member(self.simple, np.asarray(n)))
 
     def r_squared(self, n: float | Array, in_sample: float | Array) -> Array:
         """The share of the variance that covariates remove in a trial of `n`, from their R-squared in the sample."""
-        simple, planned, spread = (_share(self.sizes, worth, n) for worth in (self.simple, self.planned, self.spread))
+        simple, planned, spread = (self._share(worth, n) for worth in (self.simple, self.planned, self.spread))
         odds = np.sqrt(ratio(simple, spread) / self.sample)
         return np.asarray(ratio(odds * in_sample, 1 + (odds - 1) * in_sample) * np.minimum(ratio(planned, spread), 1))
 
@@ -176,7 +182,3 @@ def _per_member(worth: Array, mean: Array) -> Array:
     """A stratum's worth over its `mean` size. Beyond the `_MEANS`, what it loses hardly grows."""
     within = np.interp(np.log(np.maximum(mean, _MEANS[0])), np.log(_MEANS), worth / _MEANS)
     return np.asarray(1 - (1 - within) * _MEANS[-1] / np.maximum(mean, _MEANS[-1]))
-
-
-def _share(sizes: StrataSizes, worth: Array, n: float | Array) -> Array:
-    return np.asarray(_per_member(worth, np.multiply.outer(n, sizes.shares)) @ (sizes.numbers * sizes.shares))

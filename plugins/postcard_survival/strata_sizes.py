@@ -13,7 +13,9 @@ import attrs
 import numpy as np
 from scipy import special
 
-from postcard_survival.arrays import Array
+from postcard_core.toolkit import Outcomes
+from postcard_survival.arrays import Array, ratio
+from postcard_survival.risk_sets import RiskSets
 
 #: A stratum with this many in the sample speaks for itself.
 LARGE = 50
@@ -26,26 +28,40 @@ class StrataSizes:
     """`numbers[j]` strata each expect the share `shares[j]` of all participants.
 
     Attributes:
+        hazards: Their hazard over the pooled one, since large and small strata may differ in it.
         by_quota: Whether the sizes are more equal than chance would leave them. Each stratum then gets just its share.
     """
 
     numbers: Array
     shares: Array
-    by_quota: bool = False
+    hazards: Array
+    by_quota: bool
 
     @classmethod
-    def of(cls, counts: Array, n_strata: int | None = None) -> StrataSizes:
-        """From the sample's `counts`. A trial of `n_strata` has that many, which differ as the sample's do."""
-        counts = counts[counts > 0]
+    def of(cls, sample: Outcomes, n_strata: int | None = None) -> StrataSizes:
+        """From a `sample`. A trial of `n_strata` has that many, which differ as the sample's do."""
+        stratum, event = np.unique(sample["stratum"], return_inverse=True)[1], sample["event"]
+        expected = event - RiskSets.of_controls(sample["time"], event).residuals()[0]
+        counts, events = np.bincount(stratum), np.array([np.bincount(stratum, part) for part in (event, expected)])
         by_quota = bool(counts.var() < (counts.mean() - 1) / 3)
         is_known = by_quota | (counts >= LARGE)
         most_unseen = np.inf if n_strata is None else max(n_strata - len(counts), 0)
-        numbers, rates = np.ones(is_known.sum()), counts[is_known].astype(np.float64)
+        numbers, rates, totals = np.ones(is_known.sum()), counts[is_known].astype(np.float64), events[:, is_known]
         if not is_known.all():
-            numbers, rates = np.append(numbers, _by_rate(counts[~is_known], most_unseen)), np.append(rates, _RATES)
+            by_rate, events_by_rate = _by_rate(counts[~is_known], events[:, ~is_known], most_unseen)
+            numbers, rates, totals = (
+                np.append(numbers, by_rate),
+                np.append(rates, _RATES),
+                np.hstack([totals, events_by_rate]),
+            )
         if n_strata is not None:
             numbers *= n_strata / numbers.sum()
-        return cls(numbers, rates / (numbers @ rates), by_quota)
+        return cls(numbers, rates / (numbers @ rates), np.where(totals[1] > 0, ratio(*totals), 1), by_quota)
+
+    def weights(self, event_chance: float) -> Array:
+        """The share of the events that each kind of stratum has, if the pooled hazard gives this chance of one."""
+        events = self.numbers * self.shares * (1 - (1 - min(event_chance, 0.999)) ** self.hazards)
+        return ratio(events, events.sum())
 
     def occupied(self, n: float) -> float:
         """The strata that a trial of `n` can expect to use."""
@@ -73,10 +89,11 @@ def _log_chances_if_seen() -> Array:
     return np.asarray(np.log(chances / (1 - chances[:, :1])))
 
 
-def _by_rate(counts: Array, most_unseen: float) -> Array:
-    """How many strata recruit at each of the `_RATES`."""
+def _by_rate(counts: Array, totals: Array, most_unseen: float) -> tuple[Array, Array]:
+    """How many strata recruit at each of the `_RATES`, and their part in any `totals` by stratum."""
     priors, by_rate, chances = _candidates()
     frequencies = np.bincount(counts, minlength=LARGE).astype(np.float64)
     best = np.argmax(_log_chances_if_seen() @ frequencies)
     frequencies[0] = min(len(counts) * chances[best, 0] / (1 - chances[best, 0]), most_unseen)
-    return np.asarray(priors[best] * (by_rate @ (frequencies / chances[best])))
+    posterior = priors[best, :, None] * by_rate / chances[best]
+    return posterior @ frequencies, np.array([posterior @ np.bincount(counts, total, LARGE) for total in totals])

@@ -76,7 +76,8 @@ class StratifiedModel(HazardRatioModel):
         curves, strata = self._curves(self._everyone, 1 / self._counts[self.controls["stratum"]])
         followed, trial = self.design.still_followed(curves.times), self.trial
         at_risk, events = exposure(curves, followed, trial.target_effect, trial.exposure_prob)
-        return SmallStrata.of(self._counts, self.strata, at_risk, strata * events)
+        chance = self._event_chance(*self._shares(self._everyone))
+        return SmallStrata.of(self.controls, self.strata, at_risk, strata * events, chance)
 
     @functools.cached_property
     def _residuals(self) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from postcard_core.planning.controls import adjusted_formula, note_history, read
 from postcard_core.planning.design import Design
 from postcard_core.planning.detectable import other_effects
 from postcard_core.planning.findings import PlanFindings
-from postcard_core.planning.own_variance import planned_trial
+from postcard_core.planning.own_variance import OwnPlanner, planned_trial
 from postcard_core.planning.power_and_size import checked_dropout
 from postcard_core.planning.recommendation import recommend
 from postcard_core.planning.scenarios import ADJUSTED, PROGNOSTIC, glm_out_of_fold
@@ -140,7 +140,7 @@ def plan_trial(
         for_planning=not has_own_variance,
     )
     note_history(history, adjusted, method, notes)
-    planner: MeansPlanner | PlannerBySize
+    planner: MeansPlanner | OwnPlanner
     if isinstance(design, Design):
         planner = MeansPlanner.settle(design, method, sizer, history, adjusted, notes)
     else:

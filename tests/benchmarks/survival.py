@@ -51,6 +51,13 @@ def beside_lifelines(rng):
     yield row("A simulated trial of 500", cpu_seconds(simulate, 3) / SIMULATED, theirs)
 
 
+def from_a_history(sites, rng):
+    history = trial(4000, rng).drop(columns="arm").assign(site=rng.integers(0, sites, 4000))
+    options = {"n": 1000, "n_sim": 300, "data_hist": history, "target_effect": 0.7}
+    options["estimator"] = {"name": "hazard_ratio", "stratify": "site"}
+    return cpu_seconds(lambda: pc.simulate_trials("Surv(time, event) ~ arm", "arm", 0.5, **options), 3)
+
+
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     medium, large = (cpu_seconds(lambda data=trial(n, rng): ours(data), 5) for n in (100_000, 1_000_000))  # noqa: B008
@@ -60,3 +67,5 @@ if __name__ == "__main__":
         f"A million participants take {large:.2f} s, which is {large / medium:.1f} times as long as 100,000. The "
         f"process peaks at {peak / 2**30:.2f} GiB, with the data and the interpreter.\n"
     )
+    few, many = (from_a_history(sites, rng) for sites in (10, 1000))
+    print(f"300 stratified trials of 1,000 from a history take {few:.2f} s with 10 sites, and {many:.2f} s with 1,000.")
