@@ -72,7 +72,7 @@ class Unstructured(Linear):
 
     def parameters(self, sigma: Array) -> Array:
         rows, columns = _triangle(sigma.shape[-1])
-        return np.asarray(sigma[..., rows, columns] + sigma[..., columns, rows]) / 2
+        return np.asarray((sigma[..., rows, columns] + sigma[..., columns, rows]) / 2)
 
     def sigma(self, theta: Array) -> Array:
         return np.asarray(theta.take(_places(self.marks.shape[-1]), axis=-1))
