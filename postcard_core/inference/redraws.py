@@ -74,7 +74,7 @@ class Allocations:
     def _chances(self) -> Array:
         """Of being in the first arm. The real allocation counts as one more draw, which keeps the test exact."""
         if self.shuffled is None:
-            return np.sum([treated.sum(axis=0) for treated, _ in self.blocks()], axis=0) / (1 + self.draws)
+            return np.asarray(sum(treated.sum(axis=0) for treated, _ in self.blocks()) / (1 + self.draws))
         treated, sizes = np.bincount(self.shuffled, self.arm == self.pair[0]), np.bincount(self.shuffled)
         return np.asarray(treated[self.shuffled] / sizes[self.shuffled])
 
