@@ -97,9 +97,13 @@ def literal(text: object, width: int = 40) -> str:
 
 
 def table_blocks(table: pd.DataFrame, most: int = 40) -> list[Block]:
-    """A data frame's first rows, or the sentence in its `attrs["in_short"]` if it is not for reading."""
+    """A data frame's first rows, or the sentence in its `attrs["in_short"]` if it is not for reading.
+
+    The columns in `attrs["unshown"]` are for programs alone, and `attrs["caption"]` stands under the table.
+    """
     if "in_short" in table.attrs:
         return [str(table.attrs["in_short"])]
+    table = table.drop(columns=list(table.attrs.get("unshown", ())))
 
     def cell(value: object) -> str:
         if isinstance(value, float):
