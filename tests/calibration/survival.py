@@ -1,6 +1,7 @@
 """Calibrate the time-to-event estimators and write their page: `python -m tests.calibration.survival`.
 
-`--page-only` writes the page from the results file. Each cell's seed is its position.
+`--page-only` writes the page from the results files, and `--strata-only` runs the cells with sparse groups alone.
+Each cell's seed is its position.
 """
 
 import itertools
@@ -15,11 +16,13 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_survival import samplesize_logrank
+from tests.calibration import survival_strata
 from tests.calibration.survival_page import page
 from tests.calibration.survival_trials import COVARIATES, SCENARIOS, TAU, PlannedPopulation, Population
 
 DOCS = Path(__file__).parents[2] / "docs"
 RESULTS, PAGE = DOCS / "calibration-survival.csv", DOCS / "calibration-survival.md"
+SPARSE_RESULTS = DOCS / "calibration-survival-strata.csv"
 SHARES = {"1:1": 1 / 2, "2:1": 2 / 3, "1:2": 1 / 3}
 ESTIMATORS = ("hazard_ratio", "survival", "rmst", "cumulative_incidence")
 LEVEL_TRIALS, POWER_TRIALS, HISTORIES = 20_000, 8000, 4
@@ -162,9 +165,15 @@ def grid():
     return [cell for cell in cells if (cell.estimator, cell.scenario) != ("hazard_ratio", "crossing")]
 
 
-if __name__ == "__main__":
-    if "--page-only" not in sys.argv:
-        from tqdm import tqdm
+def run_all(cells, path):
+    from tqdm import tqdm
 
-        pd.DataFrame([cell.run(seed) for seed, cell in enumerate(tqdm(grid()))]).round(5).to_csv(RESULTS, index=False)
-    PAGE.write_text(page(pd.read_csv(RESULTS)), encoding="utf-8")
+    pd.DataFrame([cell.run(seed) for seed, cell in enumerate(tqdm(cells))]).round(5).to_csv(path, index=False)
+
+
+if __name__ == "__main__":
+    if not {"--page-only", "--strata-only"} & set(sys.argv):
+        run_all(grid(), RESULTS)
+    if "--page-only" not in sys.argv:
+        run_all(survival_strata.cells(), SPARSE_RESULTS)
+    PAGE.write_text(page(pd.read_csv(RESULTS), pd.read_csv(SPARSE_RESULTS)), encoding="utf-8")

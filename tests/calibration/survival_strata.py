@@ -250,7 +250,7 @@ class RareLevel:
 
     def __call__(self, n, rng):
         trial = Sites(1, ratio=1, share=self.share, correlation=0.6, follow_up=np.inf)(n, rng)
-        chances = np.full(self.levels, self.expected / n)
+        chances = np.full(self.levels, self.expected / self.n)  # `n` is that of many trials at once
         level = rng.choice(2 + self.levels, n, p=[*np.array([0.6, 0.4]) * (1 - chances.sum()), *chances])
         time, end = trial.time / np.where(level > 1, self.risk, 1), rng.uniform(1, 3, n)
         return trial.assign(time=np.minimum(time, end), event=1 * (time <= end), level=level)

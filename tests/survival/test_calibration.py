@@ -5,8 +5,9 @@ import math
 import pandas as pd
 import pytest
 
-from tests.calibration.survival import PAGE, RESULTS, Level, Power, grid
+from tests.calibration.survival import PAGE, RESULTS, SPARSE_RESULTS, Level, Power, grid
 from tests.calibration.survival_page import page
+from tests.calibration.survival_strata import RareLevel, cells
 
 
 @pytest.mark.parametrize(
@@ -17,6 +18,7 @@ from tests.calibration.survival_page import page
         Level("rmst", "crossing", 100, "1:1"),
         Level("survival", "non-proportional", 100, "2:1"),
         Level("cumulative_incidence", "unequal censoring", 100, "1:1"),
+        RareLevel(100, 0.5, 1.5, 5),
     ],
     ids=str,
 )
@@ -31,5 +33,6 @@ def test_a_planned_power_is_delivered():
 
 
 def test_the_page_is_current():
-    results = pd.read_csv(RESULTS)
-    assert len(results) == len(grid()) and PAGE.read_text("utf-8") == page(results)
+    results, sparse = pd.read_csv(RESULTS), pd.read_csv(SPARSE_RESULTS)
+    assert (len(results), len(sparse)) == (len(grid()), len(cells()))
+    assert PAGE.read_text("utf-8") == page(results, sparse)
