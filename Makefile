@@ -32,6 +32,7 @@ calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.ordinal
 	$(BIN)/python -m tests.calibration.sparse_strata
 	$(BIN)/python -m tests.calibration.looks
+	$(BIN)/python -m tests.calibration.stopping
 	$(BIN)/python -m tests.calibration.cross_fit
 	$(BIN)/python -m tests.calibration.clusters
 	$(BIN)/python -m tests.calibration.subgroups

@@ -97,7 +97,7 @@ def reestimate_sample_size(
     require_same_test(design, power, alpha)
 
     # 1. Read the participants as the final analysis will, with made-up arms.
-    rows, score = with_made_up_arms(spec.choose_rows(frame, notes), spec), ready_score(prog_model, spec)
+    rows, score = with_made_up_arms(spec.choose_rows(data, notes), spec), ready_score(prog_model, spec)
     trial = _read(spec, rows, score_column(prog_model), notes).with_scores(score, notes)
     spec = spec.for_outcomes(trial.cohort.outcomes, notes)
     plan = blinded_plan(spec, trial.arms, trial.outcome_range, target_effect, own, margin, alpha, alternative)

@@ -11,7 +11,7 @@ import pandas as pd
 from postcard_core.analysis.report import p_equals
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.subgroups import JACKKNIFE, MAX_REFITS, SCORE, WELCH
-from postcard_core.display.base import Block, Bullets, Grid, beside, level_text, number, p_value
+from postcard_core.display.base import Block, Bullets, Grid, beside, interval_text, level_text, number, p_value
 from postcard_core.display.report import in_a_sentence
 
 if TYPE_CHECKING:
@@ -72,9 +72,9 @@ def effects_grid(effects: pd.DataFrame, level: float) -> Grid:
             rows.append([*cells, "", "", _NOT_ANALYSED, *[""] * (len(header) - 6)])
             continue
         cells += [shown(row["estimate"]), number(row["std_error"])]
-        cells += [f"{shown(row['conf_low'])} to {shown(row['conf_high'])}", p_value(row["p_value"])]
+        cells += [interval_text(row["conf_low"], row["conf_high"], row["std_error"]), p_value(row["p_value"])]
         if "p_adjusted" in row:
-            cells += [f"{shown(row['conf_low_adjusted'])} to {shown(row['conf_high_adjusted'])}"]
+            cells += [interval_text(row["conf_low_adjusted"], row["conf_high_adjusted"], row["std_error"])]
             cells += [p_value(row["p_adjusted"])]
         rows.append(cells)
     return Grid(header, rows, labels=2)

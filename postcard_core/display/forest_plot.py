@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from postcard_core.display.base import COLOURS, beside, literal
+from postcard_core.display.base import COLOURS, beside, interval_text, literal
 from postcard_core.display.figures import GREY, canvas
 
 #: In inches. A taller figure would not fit in an image.
@@ -54,7 +54,7 @@ def draw_forest(
         panel.plot(ends, [position] * len(ends), color=colour, linewidth=2)
         if is_shown(row.estimate):
             panel.plot(row.estimate, position, "s", color=colour, markersize=7)
-        values.append(row.text or f"{shown(row.estimate)} ({shown(row.low)} to {shown(row.high)})")
+        values.append(row.text or f"{shown(row.estimate)} ({interval_text(row.low, row.high, row.std_error)})")
     if not all(is_shown(row.low) and is_shown(row.high) for row in drawn.values()):
         panel.margins(x=0.5)
     if not math.isnan(null):

@@ -14,7 +14,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.data.arms import Arms, find_label
-from postcard_core.display.base import Displayed, Grid, beside, level_text, number, p_value
+from postcard_core.display.base import Displayed, Grid, beside, interval_text, level_text, number, p_value
 from postcard_core.display.report import in_a_sentence
 from postcard_core.errors import PostcardError, warn
 from postcard_core.inference.contrast import ALTERNATIVES, Effects, OwnTestEffects, Pair
@@ -369,9 +369,9 @@ class Inference(Displayed, abc.ABC):
         for row in self.to_frame(level, **test).to_dict("records"):
             shown = beside(row["std_error"])
             cells = [f"{row['arm']} vs {row['reference']}", shown(row["estimate"]), number(row["std_error"])]
-            cells += [f"{shown(row['conf_low'])} to {shown(row['conf_high'])}", p_value(row["p_value"])]
+            cells += [interval_text(row["conf_low"], row["conf_high"], row["std_error"]), p_value(row["p_value"])]
             if test.get("adjust"):
-                interval = f"{shown(row['conf_low_adjusted'])} to {shown(row['conf_high_adjusted'])}"
+                interval = interval_text(row["conf_low_adjusted"], row["conf_high_adjusted"], row["std_error"])
                 cells += [interval, p_value(row["p_adjusted"])]
             rows.append(cells)
         if test.get("adjust"):
@@ -385,7 +385,9 @@ class Inference(Displayed, abc.ABC):
             return Grid(["Arm", "n"], rows)
         for cells, row in zip(rows, self.arm_means(level).to_dict("records"), strict=True):
             shown = beside(row["std_error"])
-            interval = f"{shown(row['conf_low'])} to {shown(row['conf_high'])}" if row["std_error"] else "none"
+            interval = (
+                interval_text(row["conf_low"], row["conf_high"], row["std_error"]) if row["std_error"] else "none"
+            )
             cells += [shown(row["mean"]), number(row["std_error"]), interval]
         return Grid(["Arm", "n", heading, "SE", f"{level_text(level)} interval"], rows)
 

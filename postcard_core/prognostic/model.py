@@ -18,6 +18,7 @@ from postcard_core.errors import Notes, PostcardError
 from postcard_core.files import encodable, write_atomic
 from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.learner import Learner
+from postcard_core.outputs import check_output
 from postcard_core.prognostic import storage
 from postcard_core.prognostic.diagnostics import Diagnostics, compare
 from postcard_core.prognostic.fitted_learner import FittedLearner
@@ -127,6 +128,7 @@ class PrognosticModel(Displayed, Portable):
                 f"The model takes over {storage.MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or "
                 "smaller trees."
             )
+        check_output(path, "model")
         write_atomic(path, stored.text)
         return stored.fingerprint
 
