@@ -4,15 +4,26 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
+from postcard_core.errors import Note
+
+_Portable = TypeVar("_Portable", bound="Portable")
+
 
 def plain_dict(mapping: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(key): plain(item) for key, item in mapping.items()}
+
+
+def json_notes(notes: Iterable[str]) -> dict[str, Any]:
+    """A result's notes as text, and beside them each one's code and whether it is a warning."""
+    coded = [Note(note) for note in notes]
+    kinds = [{"code": note.code, "is_warning": note.is_warning} for note in coded]
+    return {"notes": list(map(str, coded)), "note_codes": kinds}
 
 
 def json_rows(table: Any) -> list[dict[str, Any]]:
@@ -26,6 +37,8 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
+    if isinstance(value, Note):
+        return str(value)
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, Mapping):
@@ -43,10 +56,11 @@ class Portable:
 
         return _unpickle, (cloudpickle.dumps((type(self), _state(self))),)
 
-    def _replace(self, **fields: Any) -> Self:
-        """A copy with some fields set, unchecked."""
-        copy: Self = _assemble(type(self), _state(self) | fields)
-        return copy
+
+def replaced(instance: _Portable, **fields: Any) -> _Portable:
+    """A copy with some fields set, unchecked."""
+    copy: _Portable = _assemble(type(instance), _state(instance) | fields)
+    return copy
 
 
 def _state(instance: Any) -> dict[str, Any]:

@@ -41,7 +41,8 @@ class Glm(GlmEstimator):
         if family.discrete and (fractional := y != np.floor(y)).any():
             columns.notes.warn(
                 f"Outcome {name!r} is no whole number in {columns.rows(fractional)}, which is unusual for the "
-                f"{family.name} family. Each row still counts as one participant."
+                f"{family.name} family. Each row still counts as one participant.",
+                code="count_not_whole",
             )
         arrays = {"y": y} if follow_up is None else {"y": y, "follow_up": follow_up}
         return Outcomes(arrays, {"y": labels} if labels else {})
@@ -61,7 +62,8 @@ class Glm(GlmEstimator):
         notes.add(
             f"{difference} A rate weighs participants by their follow-up, so it is biased if those at higher risk "
             'leave one arm sooner, even with their risk in the model. estimator="standardized_rate" allows for that. '
-            "Neither allows for a rate that changes over time."
+            "Neither allows for a rate that changes over time.",
+            code="unequal_follow_up",
         )
 
     def add_effect(

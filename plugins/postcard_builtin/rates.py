@@ -66,7 +66,8 @@ class StandardizedRate(Glm):
     def note_follow_up(self, difference: str, notes: Notes) -> None:
         notes.add(
             f"{difference} The rates allow for that only if it follows from covariates in the model, and if a "
-            "participant's rate does not change over time."
+            "participant's rate does not change over time.",
+            code="unequal_follow_up",
         )
 
     def describe(self, trials: Trials, settings: Settings) -> str:

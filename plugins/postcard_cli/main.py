@@ -20,7 +20,7 @@ from postcard_cli.monitoring_plan import Monitoring
 from postcard_cli.plan_file import FILES, Plan
 from postcard_cli.reestimate import advice_for_looks, reestimate_size
 from postcard_cli.steps import Run
-from postcard_core.toolkit import check_output
+from postcard_core.toolkit import Command, check_output, resolve_component
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
@@ -34,7 +34,31 @@ def _say(message: object) -> None:
     click.echo(message, err=True)
 
 
+def _broken(name: str, found: object) -> click.Command:
+    def refuse() -> None:
+        raise click.ClickException(f"The command {name} did not load: its load gave {found!r}. Tell its author.")
+
+    anything = {"ignore_unknown_options": True, "allow_extra_args": True}
+    return click.Command(name, anything, refuse, help="A plugin's command that did not load.")
+
+
 class _Commands(click.Group):
+    """The built-in commands, and those of plugins. A plugin cannot replace a built-in one."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        table = pc.list_plugins()
+        added = table.name[(table.kind == Command.kind) & (table.status == "loaded")]
+        return sorted({*super().list_commands(ctx), *(name.replace("_", "-") for name in added)})
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in self.commands or cmd_name not in self.list_commands(ctx):
+            return super().get_command(ctx, cmd_name)
+        try:
+            command = resolve_component(Command, cmd_name.replace("-", "_")).load()
+        except Exception as error:  # a plugin may fail in any way, and must not take the help of all commands with it
+            command = error
+        return command if isinstance(command, click.Command) else _broken(cmd_name, command)
+
     def invoke(self, ctx: click.Context) -> Any:
         """A user's mistake is a message and exit code 1, never a traceback."""
         for stream in (sys.stdout, sys.stderr):

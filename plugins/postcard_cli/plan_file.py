@@ -50,7 +50,7 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "exposure_indicator": _TEXT,
     "exposure_prob": _NUMBER + _TEXT + _TABLE,
     "estimator": _TEXT + _TABLE,
-    "by": _LIST + _TEXT,
+    "by": _LIST + _TEXT + _TABLE,
     **{name: option.in_a_plan for name, option in _SHARED.items() if option.in_a_plan},
     "join": _TEXT,
     "subjects": _TEXT,
@@ -131,6 +131,7 @@ class Plan:
     def names(self, key: str) -> tuple[str, ...]:
         """A setting that is one column or a list of them."""
         value = self.values.get(key, [])
+        value = value.get("columns", []) if isinstance(value, dict) else value  # a subgroup method's
         names = value if isinstance(value, list) else [value]
         if not all(isinstance(name, str) and name.strip() for name in names):
             raise pc.PostcardError(f"In {self.path.name}, {key} is {value!r}, but must name columns, in quotes.")

@@ -143,9 +143,15 @@ class _AtTau(TimeToEvent, GlmEstimator):
         if self.tau is None:
             return outcomes
         if self.tau > last * (1 + ROUNDING) and not outcomes["event"][time == last].all():
-            notes.warn(f"Some data end at time {last:g}, so they can give no estimate at tau = {self.tau:g}.")
+            notes.warn(
+                f"Some data end at time {last:g}, so they can give no estimate at tau = {self.tau:g}.",
+                code="tau_beyond_follow_up",
+            )
         if self.tau < time.min() * (1 - ROUNDING):
-            notes.warn(f"tau = {self.tau:g} lies before every time, the first being {time.min():g}. Check its unit.")
+            notes.warn(
+                f"tau = {self.tau:g} lies before every time, the first being {time.min():g}. Check its unit.",
+                code="tau_unit",
+            )
         return outcomes.replace(time=np.where(np.abs(time - self.tau) <= ROUNDING * self.tau, self.tau, time))
 
     def derive(self, outcomes: Outcomes, arm: Array) -> Array:
@@ -202,7 +208,7 @@ class _AtTau(TimeToEvent, GlmEstimator):
                 f"times run from {time.min():g} to {time.max():g}: choose a tau among them."
             )
         super().review(estimates, trials, settings, notes)
-        notes.add(f"An arm's mean is {self.quantity.format(tau=tau, cause=self.shown_cause)}.")
+        notes.add(f"An arm's mean is {self.quantity.format(tau=tau, cause=self.shown_cause)}.", code="meaning_of_means")
         note_events(trials, self._counted(trials.outcomes), notes, "Events by tau")
 
     def complete_variance(self, risk: RiskSets, estimate: Array) -> Array:
@@ -264,7 +270,8 @@ class _OfTheCurve(_AtTau):
             columns.notes.warn(
                 f"Under the estimator {self.name!r}, the estimand {estimand.name!r} is a ratio for the "
                 f"{self.headline[0]}, and not for the event. So a higher value means fewer events. "
-                f'{self.as_risks.format(tau=self.tau)}, write estimand_fun="{estimand.text}".'
+                f'{self.as_risks.format(tau=self.tau)}, write estimand_fun="{estimand.text}".',
+                code="ratio_of_no_event",
             )
         return super().read_outcome(columns, settings)
 

@@ -43,4 +43,7 @@ def note_events(trials: Trials, counted: Array, notes: Notes, which: str = "Even
     """For one analysis: the `counted` events by arm."""
     events, sizes = np.bincount(trials.arm[0], counted[0]), np.bincount(trials.arm[0])
     by_arm = zip(trials.arm_labels, events.astype(int), sizes, strict=True)
-    notes.add(f"{which}: {', '.join(f'{count:,} of {size:,} in arm {arm!r}' for arm, count, size in by_arm)}.")
+    notes.add(
+        f"{which}: {', '.join(f'{count:,} of {size:,} in arm {arm!r}' for arm, count, size in by_arm)}.",
+        code="events_by_arm",
+    )

@@ -135,11 +135,17 @@ def _with_small_strata(
     def review(n: float, notes: Notes) -> None:
         if each[0].kept(n) > 1 - COSTLY:
             return
-        notes.add(f"{each[0].describe(n, strata)} The size and the events allow for that, by a method of our own.")
+        notes.add(
+            f"{each[0].describe(n, strata)} The size and the events allow for that, by a method of our own.",
+            code="small_strata",
+        )
         if strata.n_strata is None:
-            notes.add("The strata are taken to go on recruiting as so far. If more will open, pass the final n_strata.")
+            notes.add(
+                "The strata are taken to go on recruiting as so far. If more will open, pass the final n_strata.",
+                code="strata_as_so_far",
+            )
         if design is None:
-            notes.warn(_LONGER)
+            notes.warn(_LONGER, code="longer_follow_up")
 
     failures = {TOO_SPARSE: np.array([is_too_sparse(np.bincount(codes)) for codes in stratum]), **found.failures}
     return attrs.evolve(found, efficiency=efficiency, review=review, failures=failures)

@@ -56,7 +56,8 @@ def warn_of_censored_events(columns: OutcomeColumns, status: Array, cause: int) 
             columns.notes.warn(
                 f"The outcome counts as events {counted.sum():,} participants whom {name!r} marks as censored, if it "
                 f"is coded like ADaM's CNSR, in which only 0 is an event. Unless you mean that, write {remedy} as the "
-                "second argument of Surv(). If the column marks the events, rename it."
+                "second argument of Surv(). If the column marks the events, rename it.",
+                code="censoring_flag",
             )
 
 

@@ -58,13 +58,15 @@ def review_columns(trials: Trials, notes: Notes) -> int:
             pair = " against ".join(repr(trials.arm_labels[code]) for code in (arm, 0))
             notes.add(
                 f"Too rare for each arm to have a slope, and so left out of the adjustment of arm {pair}: "
-                f"{_culprits(trials, found, found.rare[0], names)}. Every participant stays in the analysis."
+                f"{_culprits(trials, found, found.rare[0], names)}. Every participant stays in the analysis.",
+                code="rare_level",
             )
     redundant = np.logical_and.reduce([found.redundant[0] for found in adjustments])
     if redundant[: len(names)].any():
         notes.add(
             "Left out of the adjustment as constant within strata, or a linear combination of other columns: "
-            f"{_quoted(itertools.compress(names, redundant))}."
+            f"{_quoted(itertools.compress(names, redundant))}.",
+            code="redundant_columns",
         )
     return max(int(found.kept.sum()) for found in adjustments)
 

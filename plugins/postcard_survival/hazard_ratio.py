@@ -157,7 +157,8 @@ class HazardRatio(TimeToEvent):
         if settings.variance.name == "influence" and columns and trials.n < max(150, 60 * columns):
             notes.add(
                 f"With {trials.n:,} participants for {2 * columns} slopes, this standard error tends to be too small "
-                'and the test too liberal. Consider variance="small_sample".'
+                'and the test too liberal. Consider variance="small_sample".',
+                code="small_sample_variance",
             )
 
     def count_information(self, trials: Trials) -> tuple[float, str]:
@@ -180,13 +181,15 @@ class HazardRatio(TimeToEvent):
             notes.warn(
                 f"The strata of stratify are so small that an event counts for about {1 - lost:.0%} of one in a large "
                 "stratum. The power holds only if max_information allows for that, as the events of plan_trial and "
-                "reestimate_sample_size with the same stratify do, and those of samplesize_logrank do not."
+                "reestimate_sample_size with the same stratify do, and those of samplesize_logrank do not.",
+                code="small_strata",
             )
         if explained_variance(trials, residuals)[0] > _STRONG_ADJUSTMENT * residuals.var():
             notes.warn(
                 "The covariates remove over a third of the variance of 'hazard_ratio'. That gain grows with follow-up, "
                 "so the looks are less correlated than the bounds assume, and a one-sided level of 2.5% may be nearer "
-                "2.8%. Treat a narrow crossing with care."
+                "2.8%. Treat a narrow crossing with care.",
+                code="looks_with_strong_covariates",
             )
 
     def add_effect(
@@ -245,7 +248,10 @@ def _has_few_events(risk: RiskSets, trials: Trials) -> Array:
 
 def _note_strata(trials: Trials, notes: Notes) -> None:
     if trials.n_strata > 1:
-        notes.add("The strata of the randomisation enter as covariates, as far as stratify does not cover them.")
+        notes.add(
+            "The strata of the randomisation enter as covariates, as far as stratify does not cover them.",
+            code="strata_as_covariates",
+        )
     if (stratum := trials.outcomes.get("stratum")) is None:
         return
     k = trials.n_arms

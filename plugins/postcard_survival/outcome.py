@@ -67,7 +67,10 @@ def read_causes(columns: OutcomeColumns, cause: int | None) -> Outcomes:
         )
     warn_of_censored_events(columns, status, cause or 1)
     if status.min() > 0 and status.max() > 1:
-        columns.notes.add(f"Nobody is censored: {name!r} is never 0, so each of {_listed(status)} counts as a cause.")
+        columns.notes.add(
+            f"Nobody is censored: {name!r} is never 0, so each of {_listed(status)} counts as a cause.",
+            code="nobody_censored",
+        )
     return Outcomes({"time": time, "event": status})
 
 

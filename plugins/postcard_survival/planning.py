@@ -137,7 +137,10 @@ class HazardRatioModel(_Model):
     def review(self, n: float, notes: Notes) -> None:
         treated = self.trial.exposure_prob
         if n * self._event_chance(_curve(self.controls)) * min(treated, 1 - treated) < 10:
-            notes.warn("The plan has about 10 events an arm or fewer, too few for its formula. Use simulate=True.")
+            notes.warn(
+                "The plan has about 10 events an arm or fewer, too few for its formula. Use simulate=True.",
+                code="few_events",
+            )
 
     def describe(self) -> str:
         return (
@@ -222,7 +225,8 @@ class AtTauModel(_Model):
         if 0 < (at_risk := n * free * self.design.still_followed(tau)) < FEW_AT_RISK:
             notes.warn(
                 f"In the smallest of these trials an arm can expect {at_risk:.1f} participants at risk at tau, and "
-                "with none the analysis is refused. The formula may promise too much: lower tau, or use simulate=True."
+                "with none the analysis is refused. The formula may promise too much: lower tau, or use simulate=True.",
+                code="few_at_risk",
             )
 
     def facts(self) -> Mapping[str, str]:

@@ -116,15 +116,18 @@ class StratifiedModel(HazardRatioModel):
             return
         notes.add(
             f"{self._small_strata.describe(n, self.strata)} The sizes and events allow for that. Fewer strata, or "
-            "small blocks within them, need fewer. Fewer participants who are followed longer need more events."
+            "small blocks within them, need fewer. Fewer participants who are followed longer need more events.",
+            code="small_strata",
         )
         if self.strata.n_strata is None:
             notes.add(
-                "The trial is taken to recruit from the history's strata. If it has more or fewer, pass n_strata."
+                "The trial is taken to recruit from the history's strata. If it has more or fewer, pass n_strata.",
+                code="strata_as_in_history",
             )
         notes.add(
             "A simulation resamples the history's own strata, in which copies of one control tie. With small strata "
-            "it is only a rough check, and simulate_trials with a data_fun is a better one."
+            "it is only a rough check, and simulate_trials with a data_fun is a better one.",
+            code="simulated_strata",
         )
 
     def facts(self) -> Mapping[str, str]:

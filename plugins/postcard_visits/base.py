@@ -84,7 +84,8 @@ class VisitEstimator(pc.Estimator):
             reported = visits[find_visit(self.at, visits)]
             columns.notes.add(
                 f"The visits of the {columns.n:,} participants are, in order, {listed(visits)}. The outcome of "
-                f"interest is that at {reported!r}."
+                f"interest is that at {reported!r}.",
+                code="order_of_visits",
             )
         labels = {"visit": visits, "participant": columns.identifiers()}
         return Outcomes({"y": y, "participant": np.arange(columns.n)}, labels)
@@ -171,7 +172,8 @@ class VisitEstimator(pc.Estimator):
         if self.visit is not None and self.at is None:
             notes.add(
                 f"The looks are at visit {self.reported_visit(trials)}, the last in these data. Since at is not set, a "
-                "look whose data reach a later visit will be refused."
+                "look whose data reach a later visit will be refused.",
+                code="looks_at_last_visit",
             )
 
     def cautions(self, trials: Trials, seen: Array) -> dict[str, Array]:
@@ -185,7 +187,8 @@ class VisitEstimator(pc.Estimator):
             raise estimates.failed_refit.error(trials)
         if never := int(np.isnan(trials.y[0]).all(axis=0).sum()):
             notes.add(
-                f"{never:,} of the {trials.n:,} participants have no outcome. Their covariates count in the means."
+                f"{never:,} of the {trials.n:,} participants have no outcome. Their covariates count in the means.",
+                code="no_outcome",
             )
 
     def tested_tables(self, estimates: VisitEstimates, trials: Trials, settings: Settings) -> list[TableMaker]:

@@ -129,7 +129,8 @@ class ConditionalMean(MixedEstimator):
             notes.add(
                 "The standard error is that of repeated sampling. It shrinks with the estimate under a reference-based "
                 "strategy, where multiple imputation with Rubin's rules gives a larger one. Everyone is taken to have "
-                "been on their treatment up to their last outcome."
+                "been on their treatment up to their last outcome.",
+                code="repeated_sampling_variance",
             )
 
     def review_look(self, trials: Trials, notes: Notes) -> None:
@@ -138,7 +139,8 @@ class ConditionalMean(MixedEstimator):
             notes.warn(
                 f"{self.name!r} cannot tell those who are still in follow-up from those who left, and gives both its "
                 "strategy and delta. An interim look then estimates another effect than the final one, and with a "
-                "margin or a delta the level may not hold. Analyse only those whose follow-up is over, with subset."
+                "margin or a delta the level may not hold. Analyse only those whose follow-up is over, with subset.",
+                code="looks_not_calibrated",
             )
 
     def tested_tables(self, estimates: VisitEstimates, trials: Trials, settings: Settings) -> list[TableMaker]:

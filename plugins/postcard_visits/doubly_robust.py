@@ -133,7 +133,8 @@ class DoublyRobust(VisitEstimator):
             (notes.warn if blanked[-1].sum() > _MANY_BLANKED * seen[-1].sum() else notes.add)(
                 f"{blanked.sum():,} outcomes of {blanked.any(axis=0).sum():,} participants came after a missed visit, "
                 f"and were set aside, since the method needs monotone dropout. Of the {seen[-1].sum():,} at the "
-                f"reported visit, that is {blanked[-1].sum():,}. To use them, use mmrm, or leave out the missed visit."
+                f"reported visit, that is {blanked[-1].sum():,}. To use them, use mmrm, or leave out the missed visit.",
+                code="outcomes_set_aside",
             )
 
     def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:

@@ -119,7 +119,8 @@ class MixedEstimator(VisitEstimator):
         if self.shared_terms or self.covariance != "unstructured":
             notes.warn(
                 f"Looks at {self.name!r} are calibrated for an unstructured covariance and no shared term. If this "
-                "simpler model is wrong, those who are part-way through follow-up can shift the level."
+                "simpler model is wrong, those who are part-way through follow-up can shift the level.",
+                code="looks_not_calibrated",
             )
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
@@ -135,20 +136,25 @@ class MixedEstimator(VisitEstimator):
         if is_shared[list(trials.arm_columns)].any():
             notes.add(
                 "A term with the arm is shared between the visits. Unless that part of the effect is the same at all "
-                "of them, the estimate is a blend of the visits and not the effect at the reported one."
+                "of them, the estimate is a blend of the visits and not the effect at the reported one.",
+                code="shared_arm_term",
             )
         if len(set(np.array(trials.column_terms)[is_shared])) < len(set(self.shared_terms)) and is_unadjusted(trials):
             rest = " and the minimisation's factors, so nothing else" if trials.covariates.size else ", so nothing"
             notes.warn(
                 f"shared holds {listed(self.shared_terms)}, but the formula has no term beside the arm{rest} "
-                "was adjusted for. A shared term must stand in the formula too."
+                "was adjusted for. A shared term must stand in the formula too.",
+                code="shared_term_unused",
             )
 
     def planning_model(
         self, controls: Outcomes, trial: PlannedTrial, settings: Settings, notes: Notes
     ) -> PlanningModel:
         if self.shared_terms or self.covariance != "unstructured":
-            notes.add("The formula's size is for an unstructured covariance and no shared term. Check it by simulate.")
+            notes.add(
+                "The formula's size is for an unstructured covariance and no shared term. Check it by simulate.",
+                code="planned_covariance",
+            )
         return super().planning_model(controls, trial, settings, notes)
 
     def describe_model(self) -> str:
@@ -164,7 +170,10 @@ def note_redundant_terms(models: Sequence[Model], notes: Notes) -> None:
     design = models[0].design
     if models[0].arm is None and design.aliased.any():
         terms = dict.fromkeys(np.array(design.layout.terms)[design.aliased[0]])
-        notes.add(f"Columns of {listed(terms)} are redundant, and were left out. The estimate does not depend on them.")
+        notes.add(
+            f"Columns of {listed(terms)} are redundant, and were left out. The estimate does not depend on them.",
+            code="redundant_columns",
+        )
 
 
 def model_tables(models: Sequence[Model], trials: Trials) -> dict[str, pd.DataFrame]:

@@ -45,7 +45,8 @@ def order_visits(name: str, labels: Sequence[str], notes: Notes, *, is_declared:
     if is_declared and by_number and by_number.order != given and (not by_number.doubt or labels == sorted(labels)):
         notes.warn(
             f"The declared order of {name!r}, {listed(labels)}, is not that of its numbers, and was followed. If it "
-            "is only alphabetical, correct it."
+            "is only alphabetical, correct it.",
+            code="declared_order_of_visits",
         )
     if is_declared or len(labels) == 1:
         return given
@@ -57,7 +58,8 @@ def order_visits(name: str, labels: Sequence[str], notes: Notes, *, is_declared:
     if by_number.doubt:
         notes.warn(
             f"The order of the visits in {name!r} is in doubt, since {by_number.doubt}. It was taken to be "
-            f"{listed(labels[t] for t in by_number.order)}. {_REMEDY}"
+            f"{listed(labels[t] for t in by_number.order)}. {_REMEDY}",
+            code="doubtful_order_of_visits",
         )
     return by_number.order
 

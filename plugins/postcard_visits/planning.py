@@ -73,12 +73,16 @@ class DropoutPlan(PlanningModel):
         """
         in_history = seen.mean(axis=-1)
         if given is None:
-            notes.add("The plan expects the history's own share at each visit. Pass retention to expect others.")
+            notes.add(
+                "The plan expects the history's own share at each visit. Pass retention to expect others.",
+                code="retention_as_in_history",
+            )
             so_far = np.maximum.accumulate(in_history[at::-1])[::-1]
             if raised := [visits[t] for t in np.flatnonzero(so_far > in_history[: at + 1]).tolist()]:
                 notes.add(
                     f"In the history, more were seen at a later visit than at {listed(raised)}. A missed visit is no "
-                    "dropout, so the later share is expected there too."
+                    "dropout, so the later share is expected there too.",
+                    code="attendance_recovers",
                 )
             return np.append(so_far[:-1], np.minimum.accumulate(in_history[at:])), np.ones(len(visits))
         retention = expected_shares(given, visits)
@@ -87,7 +91,8 @@ class DropoutPlan(PlanningModel):
             simulated = ", ".join(f"{share:.0%}" for share in kept * in_history)
             notes.add(
                 "The history lost participants faster than retention expects. A simulation cannot bring them back, so "
-                f"it would see only {simulated}, and understate the power."
+                f"it would see only {simulated}, and understate the power.",
+                code="simulated_retention",
             )
         return retention, kept
 

@@ -47,13 +47,16 @@ def read_visits(
     if empty := [
         level for level, rows, count in zip(visit.levels, visit.counts, counts, strict=True) if rows > count == 0
     ]:
-        columns.notes.add(f"Nobody has an outcome where {name!r} is {listed(empty)}, so that is no visit.")
+        columns.notes.add(
+            f"Nobody has an outcome where {name!r} is {listed(empty)}, so that is no visit.", code="empty_visit"
+        )
     if rare := [
         f"{labels[t]!r} ({count:,})" for t, count in enumerate(counts[attended]) if count < _RARE * counts.max()
     ]:
         columns.notes.warn(
             f"Few participants have an outcome where {name!r} is {', '.join(rare)}. If those rows are unscheduled "
-            "visits, leave them out with subset."
+            "visits, leave them out with subset.",
+            code="rare_visit",
         )
     wide, labels = wide[order], [labels[t] for t in order]
     if not _question_copies(columns, name, wide, labels, reports_last=reports_last) and reports_last:
@@ -77,7 +80,7 @@ def _question_copies(
         )
         if reports_last and copy.visit == len(labels) - 1 and copy.is_certain and not _marks_derived_rows(columns):
             raise pc.PostcardError(f"{text} If it is the outcome of interest all the same, name it with at.")
-        columns.notes.warn(text)
+        columns.notes.warn(text, code="copied_visit")
     return any(copy.visit == len(labels) - 1 for copy in copies)
 
 
@@ -92,7 +95,8 @@ def _question_special_code(columns: OutcomeColumns, name: str, labels: Sequence[
         columns.notes.warn(
             f"The visit that is reported is the last in {name!r}, {labels[-1]!r}, which comes after {labels[-2]!r}. "
             "Such a number often stands for the end of treatment or an unscheduled visit. If so, leave its rows out "
-            "with subset. If not, name it with at."
+            "with subset. If not, name it with at.",
+            code="special_visit_code",
         )
 
 

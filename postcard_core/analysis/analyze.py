@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Unpack, overload
 
-from postcard_core.analysis.grouping import By, Grouping, by_columns, read_groupings
+from postcard_core import companions
+from postcard_core.analysis.parts import ReadTrial
 from postcard_core.analysis.preparation import assemble, read_trial
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.scoring import (
@@ -20,12 +21,12 @@ from postcard_core.analysis.scoring import (
     train_score,
 )
 from postcard_core.analysis.specification import Allocation, specify
-from postcard_core.analysis.subgroup_result import SubgroupAnalysis
 from postcard_core.data.columns import Data
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.inference.findings import find_effects
 from postcard_core.options import takes, with_defaults
 from postcard_core.parallel import meanwhile
+from postcard_core.registry.inference import By, resolve_by
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.resolve import EstimatorSpec
 
@@ -55,7 +56,7 @@ def analyze(
     estimator: EstimatorSpec = "glm",
     by: By,
     **options: Unpack[ScoredOptions],
-) -> SubgroupAnalysis: ...
+) -> companions.subgroups.SubgroupAnalysis: ...
 
 
 @takes(ScoredOptions, variance=None)
@@ -68,7 +69,7 @@ def analyze(
     estimator: EstimatorSpec = "glm",
     by: By | None = None,
     **options: Unpack[ScoredOptions],
-) -> Analysis | SubgroupAnalysis:
+) -> Analysis | companions.subgroups.SubgroupAnalysis:
     """Estimate a marginal treatment effect, by any estimator, with or without a prognostic score.
 
     The estimator gives each arm's mean had everyone been in it. The means `psi1` and `psi0` go into the estimand, and
@@ -82,14 +83,15 @@ def analyze(
         data: A pandas or polars frame.
         estimator: A name, a mapping with `"name"` and options, or an `Estimator`.
         by: A baseline column, or a list of them that each give their own subgroups. The result then has the overall
-            effect, the effect in each subgroup, and tests of interaction.
+            effect, the effect in each subgroup, and tests of interaction. A plugin's method is asked for as
+            `{"name": ..., "columns": ...}`, and gives its own result.
         **options: Those of `AnalysisOptions` and `ScoredOptions`. Any other is an error.
     """
     if estimator is None:
         raise PostcardError('estimator is None. Name one, such as "glm", or leave it out.')
-    columns, notes = by_columns(by), Notes()
-    overall, groupings = _analyze(formula, exposure_indicator, exposure_prob, data, estimator, options, notes, columns)
-    result = SubgroupAnalysis.of(overall, groupings, notes) if columns else overall
+    method, notes = resolve_by(by), Notes()
+    overall, trial = _analyze(formula, exposure_indicator, exposure_prob, data, estimator, options, notes)
+    result = overall if method is None else method.analyse(overall, trial, notes)
     notes.release()
     return result
 
@@ -109,9 +111,8 @@ def _analyze(
     estimator: EstimatorSpec | None,
     given: Mapping[str, Any],
     notes: Notes,
-    by: Sequence[str] = (),
-) -> tuple[Analysis, list[Grouping]]:
-    """The analysis of the whole trial, and its participants in the subgroups of `by`."""
+) -> tuple[Analysis, ReadTrial]:
+    """The analysis of the whole trial, and the trial as it was read."""
     spec = specify(formula, arm, exposure_prob, estimator, analysis_part(given))
     options = with_defaults(ScoredOptions, given, "The analysis")
     check_score_options(options)
@@ -126,8 +127,6 @@ def _analyze(
     if options["data_hist"] is not None:
         score = train_score(options, spec, trial, notes)
     trial = trial.with_scores(score, notes)
-    on_subgroups = Notes()  # kept apart, so that the overall analysis is the same with by and without
-    groupings = read_groupings(by, spec, rows, trial, on_subgroups)
     digest = meanwhile(trial.cohort.digest, is_slow=len(trial.cohort) >= _MANY_ROWS)
 
     # 3. Enter link(score) as one more covariate.
@@ -141,8 +140,7 @@ def _analyze(
     result = Analysis.of(findings, trials, spec, trial.flow, trial.outcome_range, score, record, notes)
     if spec.verbose:
         print(f"Estimand and derivatives\n{result.estimand_funs!r}", file=sys.stderr)
-    notes.merge(on_subgroups)
-    return result, groupings
+    return result, ReadTrial(spec=spec, rows=rows, data=trial, score=score, overall=result)
 
 
 @takes(AnalysisOptions)

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.cohort import Cohort, Completeness
 from postcard_core.data.columns import Column, Table, as_labels, is_missing
@@ -65,6 +66,10 @@ class Flow:
             filled={name: _count_by_arm(everyone[arms.column][mask]) for name, mask in filled.items() if mask.any()},
             derived=completeness.derived.sentence(completeness.is_kept) if completeness.derived else "",
         )
+
+    def of_some(self, picks: Array) -> Flow:
+        """That of some analysed participants. What the subset left out is the whole trial's matter."""
+        return attrs.evolve(self, index=self.index[picks], left_out={}, without_rows={}, absent={}, added={})
 
     def not_observed(self) -> list[str]:
         """Sentences on the analysed outcomes that were filled in or derived."""

@@ -89,7 +89,8 @@ def _note_lost_outcomes(completeness: Completeness, formula: Formula, notes: Not
     notes.add(
         f"{share:.0%} of the participants lack the outcome and were dropped. That assumes that, in each arm, they are "
         "like those who have it. If people left because of how they were doing, the estimate is biased."
-        + (remedy if keeping else "")
+        + (remedy if keeping else ""),
+        code="dropped_outcomes",
     )
 
 
@@ -115,11 +116,14 @@ def assemble(
 
     probabilities = arms.probabilities(spec.exposure_prob)
     if lost_rows and probabilities is not None and spec.method.estimator.cluster_column is None:
-        notes.add("Since rows were dropped, the variance uses the arms' observed shares in place of exposure_prob.")
+        notes.add(
+            "Since rows were dropped, the variance uses the arms' observed shares in place of exposure_prob.",
+            code="observed_shares",
+        )
         probabilities = None
     trials = stratified_trials(formula, table, cohort.outcomes, arms, probabilities, spec.strata, spec.randomization)
     if trials.layout.strata_rule:
-        notes.add(trials.layout.strata_rule)
+        notes.add(trials.layout.strata_rule, code="strata_pooled")
     return attrs.evolve(trials, layout=attrs.evolve(trials.layout, imputation=imputation, score_name=score_name))
 
 
@@ -130,5 +134,8 @@ def _learn_imputation(formula: Formula, table: Table, notes: Notes) -> Imputatio
     imputation = Imputation.learn(table, gaps)
     for name in gaps:
         way = "its mean, with an indicator in the model" if name in imputation.means else "a level of its own"
-        notes.add(f"Column {name!r} is missing in {table.rows(is_missing(table[name]))}, and was given {way}.")
+        notes.add(
+            f"Column {name!r} is missing in {table.rows(is_missing(table[name]))}, and was given {way}.",
+            code="imputed_covariate",
+        )
     return imputation

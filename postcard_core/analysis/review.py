@@ -11,10 +11,9 @@ from postcard_core.arrays import Array
 from postcard_core.data.clusters import as_randomised
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError, listing
-from postcard_core.inference.contrast import Effects
 from postcard_core.inference.findings import UNDEFINED_ESTIMAND, Findings
 from postcard_core.inference.measure import Measure
-from postcard_core.inference.rerandomization import RerandomizedEffects
+from postcard_core.interfaces.contrast import Effects, RetestedEffects
 from postcard_core.interfaces.estimand import Estimand
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.margins import OutcomeRange
@@ -48,7 +47,10 @@ def review(
     if isinstance(estimates, ArmEstimates):
         _note_estimand(estimates, findings.effects, settings.estimand, outcome_range, notes)
     if flow.without_rows:
-        notes.add(f"Of the participants whom the subset left with no row, there are {by_arm_text(flow.without_rows)}.")
+        notes.add(
+            f"Of the participants whom the subset left with no row, there are {by_arm_text(flow.without_rows)}.",
+            code="lost_participants",
+        )
     notes.extend(estimates.notes)
     _note_cautions(estimates, spec.method, notes)
     _note_inference(findings.effects, trials, spec.method, notes)
@@ -80,12 +82,13 @@ def _note_inference(effects: Effects, trials: Trials, method: Method, notes: Not
         if rarer < _FEW_EVENTS and Measure.of(method.estimand, of_risks=True):
             notes.add(
                 "With so few events, or so few without, one tail of Wald's test rejects too often if the arms are "
-                "unequal or there is a margin. The score test holds both, and is the default of analyze."
+                "unequal or there is a margin. The score test holds both, and is the default of analyze.",
+                code="few_events",
             )
-    if isinstance(effects, RerandomizedEffects):
-        notes.extend(effects.test.describe())
+    if isinstance(effects, RetestedEffects):
+        notes.extend(effects.describe())
     if contradiction := effects.of_trial(0).contradiction(0.95, None):
-        notes.warn(contradiction)
+        notes.warn(contradiction, "interval_and_test_disagree")
 
 
 def note_allocation(trials: Trials, spec: Specification, flow: Flow, notes: Notes, unlikely: float = 1e-3) -> None:
@@ -112,7 +115,8 @@ def note_allocation(trials: Trials, spec: Specification, flow: Flow, notes: Note
         return
     notes.warn(
         f"The arms {listing(trials.arm_labels, 20)} have {listing(sizes, 20)} {spec.counted}, but exposure_prob "
-        f"implies about {listing(expected.round().astype(int), 20)}. {advice}"
+        f"implies about {listing(expected.round().astype(int), 20)}. {advice}",
+        code="allocation",
     )
 
 
@@ -139,7 +143,8 @@ def _note_imbalance(trials: Trials, notes: Notes) -> None:
         notes.warn(
             f"The arms differ far more than randomisation allows in {listing(np.array(trials.column_names)[suspect])}. "
             "A covariate that depends on the arm biases the estimate: remove any that was measured after baseline, "
-            "from a score too, and write an interaction as arm * x, not as a column."
+            "from a score too, and write an interaction as arm * x, not as a column.",
+            code="imbalance",
         )
 
 
@@ -159,7 +164,8 @@ def _note_score_imbalance(trials: Trials, notes: Notes) -> None:
         notes.warn(
             f"The arms differ far more than randomisation allows in {trials.layout.score_name!r}. A score that was "
             "trained on this trial's outcomes, even blinded, or that uses anything measured after baseline, absorbs "
-            "the effect and biases the estimate. Check how it was made."
+            "the effect and biases the estimate. Check how it was made.",
+            code="score_imbalance",
         )
 
 
@@ -172,7 +178,8 @@ def _note_unbounded_interval(effects: Effects, trials: Trials, notes: Notes) -> 
             notes.warn(
                 f"For arm {arm!r}, the 95% interval holds no effect, where the estimand is infinite. It is in two "
                 f"parts, up to {-1 / high:.4g} and from {-1 / low:.4g} up, and is shown as "
-                "unbounded. Report the difference too."
+                "unbounded. Report the difference too.",
+                code="unbounded_interval",
             )
 
 
@@ -182,16 +189,23 @@ def _note_estimand(
     if estimand.test_scale.log and outcome_range.observed[0] < 0 and not estimand.ignores_a_shift:
         near_zero = estimates.means[0] ** 2 < 9 * np.diag(estimates.covariance[0])
         if not effects.scale.log:
-            notes.add("The arms' means differ in sign, so their ratio has no logarithm and is tested as it is.")
+            notes.add(
+                "The arms' means differ in sign, so their ratio has no logarithm and is tested as it is.",
+                code="means_differ_in_sign",
+            )
         if near_zero.any() if effects.scale.log else near_zero[0]:
             notes.warn(
                 "An arm's mean is within three standard errors of zero, so the interval of a ratio may mislead. "
-                "Use a difference."
+                "Use a difference.",
+                code="mean_near_zero",
             )
     if "numerical" in estimand.functions.how.values():
-        notes.add("The estimand has no symbolic derivative, so its derivatives are numerical.")
+        notes.add(
+            "The estimand has no symbolic derivative, so its derivatives are numerical.", code="numerical_derivatives"
+        )
     if np.isnan(effects.null).any():
         notes.add(
             "The estimand's no-effect value is undefined or depends on the control mean, so the test of no effect "
-            "compares the arm means directly."
+            "compares the arm means directly.",
+            code="no_fixed_null",
         )

@@ -123,10 +123,14 @@ def settle_score(
         notes.extend(used.diagnostics.notes)
         predicted, outcome = parse_formula(used.model.formula).response, trial.cohort.roles.formula.response
         if predicted != outcome:
-            notes.add(f"The prognostic model predicts {predicted.label!r}, but the outcome is {outcome.label!r}.")
+            notes.add(
+                f"The prognostic model predicts {predicted.label!r}, but the outcome is {outcome.label!r}.",
+                code="score_of_other_outcome",
+            )
         if used.model._trained_on(trial.frame):
             notes.warn(
                 "The prognostic model was trained on participants of this trial. That biases the estimate and its "
-                "standard error: train it on other participants."
+                "standard error: train it on other participants.",
+                code="score_trained_on_trial",
             )
     return used, attrs.evolve(used.record(), scores_sha256=hashlib.sha256(linked.astype("<f8").tobytes()).hexdigest())

@@ -19,6 +19,7 @@ from postcard_core.data.trial import RANDOMIZATIONS, require_arm_term
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.findings import for_outcomes
 from postcard_core.options import with_defaults
+from postcard_core.registry.inference import UNSETTLED
 from postcard_core.registry.method import AnalysisOptions, Label, Method
 from postcard_core.registry.provenance import Provenance, ScoreRecord
 from postcard_core.registry.resolve import EstimatorSpec
@@ -82,7 +83,7 @@ class Specification:
 
     def provenance(self, data_sha256: str | None, score: ScoreRecord | None, **more: Any) -> Provenance:
         """The record of this analysis, or of a simulation of it."""
-        chosen = self.method.settings
+        chosen, inference = self.method.settings, self.method.inference
         settings = {
             "formula": self.formula,
             "exposure_indicator": self.arm,
@@ -92,7 +93,8 @@ class Specification:
             "missing": self.missing,
             "strata": self.strata,
             "randomization": self.randomization,
-            **self.method.inference.record(self.randomization),
+            "inference": None if inference.name == UNSETTLED else inference.name,
+            **inference.recorded_options(self.randomization),
             **self.selection.record(),
             **{
                 name: getattr(chosen, name)

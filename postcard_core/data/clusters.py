@@ -66,7 +66,8 @@ def check_historical_clusters(controls: Outcomes, notes: Notes) -> None:
     if count < _ENOUGH_IN_HISTORY:
         notes.warn(
             f"The history has only {count} clusters, so power and sizes are less certain than their errors and "
-            "intervals say. Try a correlation from elsewhere too, in samplesize_cluster."
+            "intervals say. Try a correlation from elsewhere too, in samplesize_cluster.",
+            code="small_history",
         )
 
 

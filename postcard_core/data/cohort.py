@@ -276,7 +276,10 @@ def _note_not_observed(completeness: Completeness, cohort: Cohort, notes: Notes)
     roles, visits = cohort.roles, None
     for name, mask in completeness.filled.items():
         if count := int((mask & completeness.is_kept).sum()):
-            notes.add(f"Column {name!r} is blank in {count:,} participants, whose outcome the formula fills in.")
+            notes.add(
+                f"Column {name!r} is blank in {count:,} participants, whose outcome the formula fills in.",
+                code="filled_outcomes",
+            )
     if completeness.derived is None:
         return
     if roles.occasion is not None:
@@ -296,6 +299,6 @@ def _keep_complete(table: Table, dropped: Mapping[str, Array], notes: Notes, who
         raise PostcardError(f"No row is complete (missing: {counts}). Leave out the columns with most gaps.")
     for name in dropped:
         if advice := flag_advice(name, table):
-            notes.warn(f"Only the rows in which {name!r} is not blank were kept. {advice}")
-    notes.add(f"Dropped {table.rows(lost)} of {len(table):,}{whose} for missing values: {counts}.")
+            notes.warn(f"Only the rows in which {name!r} is not blank were kept. {advice}", code="blank_flag")
+    notes.add(f"Dropped {table.rows(lost)} of {len(table):,}{whose} for missing values: {counts}.", code="dropped_rows")
     return np.flatnonzero(~lost)

@@ -115,11 +115,15 @@ class Derived:
             unlike = " & ".join(f"{name} != {json.dumps(kind, ensure_ascii=False)}" for kind in doubtful)
             notes.warn(
                 f"{_sentence(self.column, doubtful)} Such values are not observations of their visit, and bias the "
-                f"estimate and its standard error. Leave them out by adding to subset: (is.na({name}) | {unlike})"
+                f"estimate and its standard error. Leave them out by adding to subset: (is.na({name}) | {unlike})",
+                code="derived_rows",
             )
             counts = {kind: count for kind, count in counts.items() if kind not in doubtful}
         if counts:
-            notes.add(f"{_sentence(self.column, counts)} Their outcomes were analysed as if they had been observed.")
+            notes.add(
+                f"{_sentence(self.column, counts)} Their outcomes were analysed as if they had been observed.",
+                code="derived_rows",
+            )
 
     def _visits_of_their_own(self, visits: Labels) -> tuple[str, ...]:
         """The kinds that fill a visit which no other row has, while other visits lack them: a summary over visits."""

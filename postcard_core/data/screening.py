@@ -86,7 +86,8 @@ def note_rounding(factor: Factor, table: Table, notes: Notes) -> None:
         if changed.ndim == 1 and changed.any():
             notes.add(
                 f"In {factor.label}, the two sides differ only by rounding error in {table.rows(changed)}. They were "
-                "taken as equal, where R and NumPy would let that error decide."
+                "taken as equal, where R and NumPy would let that error decide.",
+                code="rounding",
             )
         single = np.logical_or.reduce([in_single_precision(np.asarray(table[name])) for name in part.columns])
         if single.any():
@@ -95,7 +96,8 @@ def note_rounding(factor: Factor, table: Table, notes: Notes) -> None:
             if close.ndim == 1 and close.sum() > len(table) / 500:
                 notes.warn(
                     f"In {factor.label}, {table.rows(close)} miss the threshold by the rounding error of single "
-                    "precision, which then decides them. Round to the recorded digits, as in round(x, 1)."
+                    "precision, which then decides them. Round to the recorded digits, as in round(x, 1).",
+                    code="rounding",
                 )
 
 
@@ -111,7 +113,8 @@ def note_doubts(formula: Formula, table: Table, notes: Notes) -> None:
             notes.warn(
                 f"Column {name!r} holds {listing(f'{code:g}' for code in codes)} in "
                 f"{table.rows(np.isin(column, codes))}, far from its other values. It was taken as a number. If it "
-                "stands for a missing value, set it to missing (missing_values, in a plan)."
+                "stands for a missing value, set it to missing (missing_values, in a plan).",
+                code="missing_value_code",
             )
     for factor in formula.factors:
         if factor.node.kind == "name" and SITE.fullmatch(plain_name(factor.label)):
@@ -119,14 +122,17 @@ def note_doubts(formula: Formula, table: Table, notes: Notes) -> None:
     if late := [name for name in formula.covariates if _AFTER_BASELINE.fullmatch(name.lower())]:
         notes.warn(
             f"The covariates include {listing(late)}, which in ADaM is measured after baseline. That removes part of "
-            "the effect. Name the baseline covariates in the formula (prog_formula, for a score), in place of '.'."
+            "the effect. Name the baseline covariates in the formula (prog_formula, for a score), in place of '.'.",
+            code="covariate_after_baseline",
         )
     if in_days := [name for name in formula.columns if name in table.durations]:
-        notes.add(f"The durations in {listing(in_days)} are counted in days.")
+        notes.add(f"The durations in {listing(in_days)} are counted in days.", code="time_in_days")
     if formula.form and table.dates.intersection(formula.outcome_parts[0].columns):
-        notes.add(f"In {formula.response.label}, time is counted in days.")
+        notes.add(f"In {formula.response.label}, time is counted in days.", code="time_in_days")
     if table.sas_zeros:
-        notes.add(f"In {listing(table.sas_zeros)}, 5.4e-79 was taken as 0. pandas.read_sas reads a zero so.")
+        notes.add(
+            f"In {listing(table.sas_zeros)}, 5.4e-79 was taken as 0. pandas.read_sas reads a zero so.", code="sas_zero"
+        )
     if formula.follow_up is not None:
         _note_follow_up(formula.follow_up, table, notes)
 
@@ -135,7 +141,10 @@ def note_dot(text: str, formula: Formula, notes: Notes) -> None:
     """Say which columns a `.` took in."""
     written, has_dot = formula_columns(text)
     if has_dot and (taken := [name for name in formula.covariates if name not in written]):
-        notes.add(f"The '.' in {text} stands for {listing(taken, 30)}. All must be known before randomisation.")
+        notes.add(
+            f"The '.' in {text} stands for {listing(taken, 30)}. All must be known before randomisation.",
+            code="dot_in_formula",
+        )
 
 
 def note_arm_in_history(formula: Formula, table: Table, notes: Notes) -> None:
@@ -146,7 +155,9 @@ def note_arm_in_history(formula: Formula, table: Table, notes: Notes) -> None:
         if 2 <= len(levels) <= 6 and (is_named_so or any("placebo" in level.lower() for level in levels)):
             notes.warn(
                 f"Column {name!r} of the history holds {listing(levels)} and looks like the arm, but every row was "
-                "taken for a control. If it is the arm, name it as exposure_indicator, and keep the controls by subset."
+                "taken for a control. If it is the arm, name it as exposure_indicator, and keep the controls by "
+                "subset.",
+                code="arm_in_history",
             )
 
 
@@ -172,18 +183,20 @@ def _note_site_as_quantity(factor: Factor, table: Table, notes: Notes) -> None:
     if 2 < len(values) <= len(table) / 2 and (values == np.floor(values)).all():
         notes.warn(
             f"Column {factor.label!r} holds {len(values)} whole numbers and is named like a site, but was given one "
-            f"slope, as a quantity. Write factor({factor.source}) if they are codes."
+            f"slope, as a quantity. Write factor({factor.source}) if they are codes.",
+            code="site_as_quantity",
         )
 
 
 def _note_follow_up(follow_up: Factor, table: Table, notes: Notes) -> None:
     if table.dates.intersection(follow_up.columns):
-        notes.add(f"In offset({follow_up.label}), follow-up is counted in days.")
+        notes.add(f"In offset({follow_up.label}), follow-up is counted in days.", code="time_in_days")
     node = follow_up.node
     if node.kind == "name" and re.match(r"(log|ln)([^a-z]|t|$|days?|years?)", node.value, re.IGNORECASE):
         notes.warn(
             f"offset({follow_up.label}) takes the logarithm of {node.value!r}, which is named like a logarithm "
-            f"already. If it is one, write offset({Factor.column(node.value).source})."
+            f"already. If it is one, write offset({Factor.column(node.value).source}).",
+            code="offset_logged",
         )
     if not follow_up.is_logged_time:
         return
@@ -194,6 +207,6 @@ def _note_follow_up(follow_up: Factor, table: Table, notes: Notes) -> None:
     )
     named_as_log = "log" in node.found("call") or any(_NAMED_AS_LOG.search(n.lower()) for n in follow_up.columns)
     if time.min() > 1 and not named_as_log:
-        notes.warn(f"{text} If it is the time itself, write offset(log({follow_up.label})).")
+        notes.warn(f"{text} If it is the time itself, write offset(log({follow_up.label})).", code="offset_logged")
     else:
-        notes.add(text)
+        notes.add(text, code="offset_logged")

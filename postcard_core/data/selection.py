@@ -67,7 +67,8 @@ class Rows:
             notes.warn(
                 f"Column {self.repeats.description} Each row was counted as a participant, so the result is wrong if "
                 "that is the participant's identifier. Each must have one row. "
-                f"{ONE_ROW_EACH[0]}, or name the true identifier as participant."
+                f"{ONE_ROW_EACH[0]}, or name the true identifier as participant.",
+                code="repeated_identifier",
             )
 
     @contextlib.contextmanager
@@ -127,10 +128,16 @@ class Selection:
         """A trial's selection serves its history too, unless the history has none of the columns."""
         present, selection = set(map(str, with_named_index(frame).columns)), self
         if self.participant and self.occasion is None and not present.issuperset(self.participant):
-            notes.add(f"The history lacks {listing(self.participant)}, so its identifiers were not checked.")
+            notes.add(
+                f"The history lacks {listing(self.participant)}, so its identifiers were not checked.",
+                code="history_without_identifier",
+            )
             selection = attrs.evolve(selection, participant=())
         if self.columns and present.isdisjoint(self.columns):
-            notes.add("The history has none of the columns of subset, so all its rows were used.")
+            notes.add(
+                "The history has none of the columns of subset, so all its rows were used.",
+                code="history_without_subset",
+            )
             selection = Selection(selection.participant, occasion=self.occasion)
         elif absent := [name for name in self.columns if name not in present]:
             raise PostcardError(
@@ -198,7 +205,8 @@ class Selection:
             )
             notes.add(
                 f"{lacking.sum():,} of the {population.sum():,} participants of the population had no row to analyse, "
-                "and were given a blank one."
+                "and were given a blank one.",
+                code="blank_rows_added",
             )
             source = pd.concat([data.rows, frame[keep.sum() :]])
             rows, has_none = (
@@ -234,7 +242,8 @@ class Selection:
             return None
         notes.add(
             f"The subset left {len(lost):,} of the {len(firsts):,} participants of {argument} with no row. If that "
-            "depends on what happened after randomisation, as when a visit was missed, it can bias the result."
+            "depends on what happened after randomisation, as when a visit was missed, it can bias the result.",
+            code="lost_participants",
         )
         return frame.iloc[firsts[lost]]
 
@@ -257,12 +266,16 @@ class Selection:
     def _note(self, left_out: Mapping[str, int], total: int, outcomes: Collection[str], notes: Notes, of: str) -> None:
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in left_out.items())
         lost = sum(left_out.values())
-        notes.add(f"The subset left out {lost:,} of the {total:,} rows of {of}{f': {reasons}' if lost else ''}.")
+        notes.add(
+            f"The subset left out {lost:,} of the {total:,} rows of {of}{f': {reasons}' if lost else ''}.",
+            code="subset",
+        )
         by_value = [name for condition in self.conditions if not condition.sees_gaps for name in condition.columns]
         if lost and (used := [name for name in outcomes if name in by_value]):
             notes.warn(
                 f"The subset chooses rows by {listing(used)}, which is known only after follow-up. Randomisation "
-                "does not make the arms comparable in such a group."
+                "does not make the arms comparable in such a group.",
+                code="subset_by_outcome",
             )
 
 

@@ -102,7 +102,7 @@ def question_row_conditions(meets: Mapping[Factor, Array], owner: Array, absent:
         remedy = "If it defines the population, write it with a column of the subject file."
         if has_several_rows(owner):
             raise PostcardError(f"{doubt} But it is the same on all rows of each participant. {remedy}")
-        notes.warn(f"{doubt} {remedy}")
+        notes.warn(f"{doubt} {remedy}", code="subset_chooses_rows")
 
 
 def with_blank_rows(

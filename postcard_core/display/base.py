@@ -91,6 +91,11 @@ def level_text(level: float) -> str:
     return f"{100 * level:g}%"
 
 
+def in_a_sentence(phrase: str) -> str:
+    """`Rate ratio` as `rate ratio`, leaving a name such as `HC3` alone."""
+    return phrase[0].lower() + phrase[1:] if phrase[1:2].islower() or phrase.startswith("A ") else phrase
+
+
 def literal(text: object, width: int = 40) -> str:
     """A user's text for a plot: wrapped, and with no dollar sign that matplotlib would read as mathematics."""
     return textwrap.fill(encodable(str(text)), width, max_lines=3, placeholder="...").replace("$", r"\$")
@@ -180,6 +185,11 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return f"<div>{as_html(self._blocks())}</div>"
+
+
+def blocks_of(result: Displayed) -> list[Block]:
+    """What a result prints, for another that shows it within its own."""
+    return result._blocks()
 
 
 class Summary(str):

@@ -47,7 +47,8 @@ def note_redundancy(trials: Trials, aliased: Array, notes: Notes) -> None:
     if aliased.any():
         notes.add(
             f"Left out of the model as constant, or a linear combination of other columns: "
-            f"{listing(np.array(trials.column_names)[aliased])}."
+            f"{listing(np.array(trials.column_names)[aliased])}.",
+            code="redundant_columns",
         )
 
 
@@ -58,14 +59,21 @@ def note_fit(fit: ArmMeans, notes: Notes) -> None:
     for arm in np.flatnonzero(fit.at_bound[0]):
         everyone = f"Every outcome in arm {trials.arm_labels[arm]!r} is {fit.psi[0, arm]:g}"
         if fit.plug_in.of_risks:
-            notes.add(f"{everyone}. The score test allows for that. A standard error, and so Wald's test, does not.")
+            notes.add(
+                f"{everyone}. The score test allows for that. A standard error, and so Wald's test, does not.",
+                code="arm_without_events",
+            )
         else:
             notes.warn(
                 f"{everyone} (separation). That arm adds nothing to the standard error, so the interval and test may "
-                f"be too optimistic.{' The score test of analyze allows for it.' * is_binary}"
+                f"be too optimistic.{' The score test of analyze allows for it.' * is_binary}",
+                code="separation",
             )
     if fit.plug_in.of_risks and (np.abs(fit.psi[0] - 0.5) > 0.5).any():
-        notes.warn("An arm's adjusted risk is outside 0 to 1, and is tested as if on that bound. Use fewer covariates.")
+        notes.warn(
+            "An arm's adjusted risk is outside 0 to 1, and is tested as if on that bound. Use fewer covariates.",
+            code="risk_out_of_range",
+        )
     _note_lone_participants(trials, notes)
     if fit.glm.separated[0] and not fit.at_bound.any():
         _note_boundary(fit, notes)
@@ -73,10 +81,14 @@ def note_fit(fit: ArmMeans, notes: Notes) -> None:
     if (distance_outside(np.array([[lowest, highest]]), trials) > 20).any():
         notes.warn(
             "Some counterfactual predictions are far outside the range of the outcomes, so a few participants may "
-            "drive the result. Check the covariates for outliers, or choose another family or link."
+            "drive the result. Check the covariates for outliers, or choose another family or link.",
+            code="wild_predictions",
         )
     if lowest < family.bounds[0] or highest > family.bounds[1]:
-        notes.add(f"Some counterfactual predictions are outside the outcome's range under the {family.link} link.")
+        notes.add(
+            f"Some counterfactual predictions are outside the outcome's range under the {family.link} link.",
+            code="predictions_out_of_range",
+        )
     if fit.glm.parameter is not None:
         notes.extend(family.with_parameter(float(fit.glm.parameter[0, 0])).notes())
 
@@ -89,7 +101,8 @@ def _note_lone_participants(trials: Trials, notes: Notes) -> None:
     ):
         notes.warn(
             f"{alone:,} of the {trials.n:,} participants are alone in their stratum and arm, so the standard error "
-            "under minimisation is too small. Put the factors in the formula, and leave out strata and randomization."
+            "under minimisation is too small. Put the factors in the formula, and leave out strata and randomization.",
+            code="lone_in_stratum",
         )
 
 
@@ -102,10 +115,12 @@ def _note_boundary(fit: ArmMeans, notes: Notes) -> None:
             notes.warn(
                 f"A fitted {mean} reached {bound:g}, which the {family.link} link does not prevent, so the fit lies on "
                 f"a boundary and its standard error may be too small. Use the {link} link: the estimand, and not the "
-                "link, decides what is estimated."
+                "link, decides what is estimated.",
+                code="boundary_fit",
             )
             return
     notes.add(
         "Separation: some outcomes are fitted exactly, as in a rare level with no events, so some coefficients are "
-        "infinite. The marginal estimate exists."
+        "infinite. The marginal estimate exists.",
+        code="separation",
     )

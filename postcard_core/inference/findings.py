@@ -13,14 +13,14 @@ from postcard_core.data.memory import within_memory
 from postcard_core.data.outcome import Outcomes
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.inference.contrast import Effects, Pair, against_reference, contrast
 from postcard_core.inference.measure import Measure
-from postcard_core.inference.rerandomization import rerandomization_cautions, rerandomized_effects
 from postcard_core.inference.score import score_effects
+from postcard_core.interfaces.contrast import Effects, Pair, against_reference, contrast
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates, PairEstimates
 from postcard_core.interfaces.estimator import Estimator
+from postcard_core.interfaces.extensions import Comparison
 from postcard_core.interfaces.redrawable import Redrawable
-from postcard_core.registry.inference import RERANDOMIZATION, SCORE, WALD
+from postcard_core.registry.inference import SCORE, UNSETTLED, WALD, is_own_test
 from postcard_core.registry.method import Method
 
 EMPTY_ARM = "An arm has fewer than two participants, so its variance cannot be estimated."
@@ -52,10 +52,10 @@ def find_effects(trials: Trials, method: Method) -> Findings:
         estimates = method.estimator.estimate(trials, method.settings)
     _require_shapes(estimates, trials, method.estimator)
     effects = compare(estimates, trials, method, against_reference(trials.n_arms))
-    if method.inference.name == RERANDOMIZATION and isinstance(method.estimator, Redrawable):
+    if not is_own_test(method.inference) and isinstance(method.estimator, Redrawable):
         tests = functools.partial(compare, estimates.without_working(), trials, method)
         estimates = method.estimator.with_tests(estimates, tests)
-    elif method.inference.name == RERANDOMIZATION and (cautions := rerandomization_cautions(trials)):
+    if cautions := method.inference.cautions(trials, method.estimator):
         estimates = attrs.evolve(estimates, cautions={**estimates.cautions, **cautions})
     return Findings(estimates, effects, _failures(estimates, effects, trials))
 
@@ -69,9 +69,18 @@ def compare(estimates: Estimates, trials: Trials, method: Method, pairs: Sequenc
         effects = contrast(estimates, method.estimand, pairs)
     else:
         effects = score_effects(estimates, trials, measure, pairs)
-    if method.inference.name == RERANDOMIZATION:
-        return rerandomized_effects(effects, estimates, trials, method, pairs)
-    return effects
+    if is_own_test(method.inference):
+        return effects
+    return method.inference.effects(
+        Comparison(
+            estimator=method.estimator,
+            settings=method.settings,
+            trials=trials,
+            estimates=estimates.without_working(),
+            pairs=tuple(pairs),
+            usual=effects,
+        )
+    )
 
 
 def for_outcomes(method: Method, outcomes: Outcomes, notes: Notes) -> Method:
@@ -84,17 +93,19 @@ def for_outcomes(method: Method, outcomes: Outcomes, notes: Notes) -> Method:
             'inference="score" compares risks, so it needs an outcome of 0 and 1 without follow-up time. Leave it out, '
             "or name the event with event=..."
         )
-    name = name or (SCORE if is_binary and method.is_named else WALD)
+    if name == UNSETTLED:
+        name = SCORE if is_binary and method.is_named else WALD
     if name == SCORE and Measure.of(method.estimand, of_risks=True) is None:
         name = WALD
         notes.add(
             f"The score test serves differences, ratios and odds ratios of risks, and {method.estimand.text} is a "
-            "function of none of them. Tests and intervals are therefore Wald's, which are lopsided with few events."
+            "function of none of them. Tests and intervals are therefore Wald's, which are lopsided with few events.",
+            code="no_score_test",
         )
     compares_risks = is_binary and name != WALD and Measure.of(method.estimand, of_risks=True) is not None
     inference = attrs.evolve(method.inference, name=name)
-    settings = attrs.evolve(method.settings, inference=name, compares_risks=compares_risks)
-    return attrs.evolve(method, inference=inference, settings=settings, is_binary=is_binary)
+    settings = attrs.evolve(method.settings, inference=name, compares_risks=compares_risks, is_binary=is_binary)
+    return attrs.evolve(method, inference=inference, settings=settings)
 
 
 def _failures(estimates: Estimates, effects: Effects, trials: Trials) -> dict[int, str]:

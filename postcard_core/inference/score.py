@@ -14,8 +14,8 @@ import numpy as np
 
 from postcard_core.arrays import Array, group_sums
 from postcard_core.data.trial import Trials
-from postcard_core.inference.contrast import Effects, Pair, contrast
 from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect
+from postcard_core.interfaces.contrast import Effects, Pair, contrast
 from postcard_core.interfaces.estimates import ArmEstimates
 
 #: Logarithms of ratios are searched this far. An arm with events never has a limit beyond it.
@@ -75,7 +75,7 @@ class ScoreEffects(Effects):
     unadjusted: Array
     risk_cov: Array
 
-    def _design_effect(self, slope: Array) -> Array:
+    def design_effect(self, slope: Array) -> Array:
         (plain1, plain0), (v1, v0, both) = np.moveaxis(self.unadjusted, -2, 0), np.moveaxis(self.risk_cov, -2, 0)
         unadjusted = plain1 + slope**2 * plain0
         return np.where(unadjusted > 0, (v1 - 2 * slope * both + slope**2 * v0) / unadjusted, 1)
@@ -85,7 +85,7 @@ class ScoreEffects(Effects):
         (p1, p0), (n1, n0) = np.moveaxis(self.risks, -2, 0), np.moveaxis(self.sizes, -2, 0)
         with np.errstate(all="ignore"):
             q1, q0, slope = null_risks(self.measure.kind, x, p1, p0, n1, n0)
-            variance = self._design_effect(slope) * binomial_variance(q1, q0, n1, n0, slope)
+            variance = self.design_effect(slope) * binomial_variance(q1, q0, n1, n0, slope)
             z = (p1 - q1 - slope * (p0 - q0)) / np.sqrt(variance)
             g = skewness_term(q1, q0, n1, n0, slope)
             corrected = 2 * (z + g) / (1 + np.sqrt(np.maximum(1 + 4 * g * (z + g), 0)))
@@ -125,7 +125,7 @@ class ScoreEffects(Effects):
 
     def lacks_variance(self) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(~(self._design_effect(np.ones(1)) > 1e-10).all(axis=-1))
+            return np.asarray(~(self.design_effect(np.ones(1)) > 1e-10).all(axis=-1))
 
 
 def score_effects(estimates: ArmEstimates, trials: Trials, measure: Measure, pairs: Sequence[Pair]) -> ScoreEffects:

@@ -1,4 +1,4 @@
-"""What the five kinds of component have in common."""
+"""What all kinds of component have in common."""
 
 from __future__ import annotations
 

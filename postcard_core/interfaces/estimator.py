@@ -39,6 +39,7 @@ class Settings:
         seed: The only source of randomness that an estimator may use.
         inference: `"wald"`, `"score"` or `"rerandomization"`, for the wording of warnings.
         compares_risks: Whether the outcome is binary and its interval the score test's.
+        is_binary: Whether an arm's estimate is its share of an outcome of 0 and 1.
     """
 
     family: Family
@@ -51,6 +52,7 @@ class Settings:
     seed: int
     inference: str = "wald"
     compares_risks: bool = False
+    is_binary: bool = False
 
 
 @attrs.frozen(eq=False)

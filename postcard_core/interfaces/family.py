@@ -14,6 +14,7 @@ from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.component import ComponentWithFields
 from postcard_core.interfaces.links import LINKS, Link, as_link
+from postcard_core.serialise import replaced
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -112,7 +113,7 @@ class Family(ComponentWithFields, abc.ABC):
 
     def with_parameter(self, value: Any) -> Self:
         """The family with its `estimated` field set, or itself for `None`."""
-        return self if value is None else self._replace(**{str(self.estimated): value})
+        return self if value is None else replaced(self, **{str(self.estimated): value})
 
     def outside(self, y: Array) -> Array:
         """A mask of the outcomes that the family cannot have."""

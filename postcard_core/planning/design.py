@@ -168,26 +168,33 @@ class Design(Portable):
             if not self.estimand.can_be(margin, seen, settled.own_scale):
                 notes.warn(
                     f"The margin {margin:g} lies beyond any effect that responses from {seen[0]:.4g} to "
-                    f"{seen[1]:.4g} could give. Check its unit."
+                    f"{seen[1]:.4g} could give. Check its unit.",
+                    code="margin_unit",
                 )
         side = tested_side(target, margin, no_effect, self.alternative)
         if self.margin is None and np.isnan(self.estimand.no_effect(np.array(psi0))):
             notes.warn(
                 f"The estimand's no-effect value depends on the control mean. This plan is for a test against the "
-                f"fixed margin {margin:.6g}, and not for the analysis's default test, which compares the means."
+                f"fixed margin {margin:.6g}, and not for the analysis's default test, which compares the means.",
+                code="no_fixed_null",
             )
         if funs.d0(psi1, psi0) * funs.d1(psi1, psi0) > 0:
             notes.warn(
                 "The estimand's derivatives have the same sign, so tau=0 and eta=1 give no upper bound on the "
-                "variance. tau=1 and eta=-1 do."
+                "variance. tau=1 and eta=-1 do.",
+                code="no_variance_bound",
             )
         if "numerical" in funs.how.values():
-            notes.add("The estimand has no symbolic derivative, so its derivatives are numerical.")
+            notes.add(
+                "The estimand has no symbolic derivative, so its derivatives are numerical.",
+                code="numerical_derivatives",
+            )
         taken = 1 if self.family is None else self.family.variance_ratio(np.array(psi1), np.array(psi0))
         if binary and self.var1 is None and psi1 * (1 - psi1) > (1 + 1e-9) * taken * psi0 * (1 - psi0):
             notes.warn(
                 "The response is binary and its variance will be larger under treatment than it was taken to be, "
-                'which overstates the power. Pass family="binomial".'
+                'which overstates the power. Pass family="binomial".',
+                code="binary_outcome_family",
             )
         return attrs.evolve(settled, alternative=side)
 
@@ -287,7 +294,8 @@ class Design(Portable):
             notes.add(
                 f"This is planned on the estimand's natural scale, as in R, which takes {excess:.1f} times as many "
                 'participants as the log scale on which the analysis tests. Pass scale="log", or name an estimator in '
-                "plan_trial."
+                "plan_trial.",
+                code="planned_scale",
             )
 
     def provenance(self) -> Provenance:

@@ -28,5 +28,6 @@ def note_heavy_tails(response: Array, notes: Notes) -> None:
         notes.warn(
             f"The history has a heavy tail: one control holds {squares.max() / squares.sum():.0%} of the sum of "
             "squares. The true variance is then often far larger, so even the safe bound may be too small, and an "
-            "interval too narrow. Check that value, use a larger history, or plan for a capped or logged outcome."
+            "interval too narrow. Check that value, use a larger history, or plan for a capped or logged outcome.",
+            code="heavy_tail",
         )

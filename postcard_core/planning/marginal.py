@@ -45,7 +45,10 @@ def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tu
         raise PostcardError(f"response has {len(y):,} values and predictions {len(predicted):,}. They must pair up.")
     indexed = isinstance(response, pd.Series) and isinstance(predictions, pd.Series)
     if indexed and not response.index.equals(predictions.index) and set(response.index) == set(predictions.index):
-        notes.warn("response and predictions have their index in different orders, but were paired by position.")
+        notes.warn(
+            "response and predictions have their index in different orders, but were paired by position.",
+            code="paired_by_position",
+        )
     design, moments = design.settle(y, notes), Moments.of(y, predicted)
     refuse_other_scale(y, predicted, design.bounds)
     if moments.kappa0_squared > 1.1 * moments.var0:
@@ -54,7 +57,8 @@ def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tu
     if (design.tau, design.eta) == (0, 1):
         notes.add(
             "tau=0, eta=1 is a conservative bound on the variance. If the effect is the same for everyone "
-            "(tau=1, eta=1), fewer participants are needed."
+            "(tau=1, eta=1), fewer participants are needed.",
+            code="variance_bound",
         )
     signal, assumptions = design.describe(moments)
     design.note_other_scale(moments, notes)
@@ -119,7 +123,9 @@ def samplesize_marginaleffect(
     require_signal(signal.strength, target_effect, assumptions["margin"], assumptions["alternative"])
     size = float(design.size(signal, power))
     if size < 100:
-        notes.add("The formula is for large samples. Check a trial this small with simulate_trials.")
+        notes.add(
+            "The formula is for large samples. Check a trial this small with simulate_trials.", code="small_trial"
+        )
     return SampleSize(
         size / (1 - dropout),
         {"power": power, "dropout": dropout, **assumptions},

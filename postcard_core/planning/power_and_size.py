@@ -9,10 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from postcard_core import checks
+from postcard_core import checks, companions
 from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Heading, number, percent
-from postcard_core.display.report import Report
 from postcard_core.serialise import plain, plain_dict
 
 
@@ -68,7 +67,9 @@ class _Figure(Displayed, float):
         notes: Sequence[str] = (),
     ) -> str:
         """A self-contained HTML report, also written to `path` if one is given. See `Analysis.report`."""
-        page = Report(title, [f"{block.text}." for block in self._blocks() if isinstance(block, Heading)])
+        page = companions.reports.Report(
+            title, [f"{block.text}." for block in self._blocks() if isinstance(block, Heading)]
+        )
         page.section("Assumptions", self._facts())
         page.notes([*notes, *self.notes])
         software = ", ".join(f"{name} {version}" for name, version in self.provenance.get("versions", {}).items())

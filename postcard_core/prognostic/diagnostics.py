@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from postcard_core import companions
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numbers, is_missing
 from postcard_core.data.formula import Formula
@@ -167,9 +168,7 @@ class Diagnostics(Displayed):
 
     def plot(self) -> Figure:
         """The calibration and, if a trial was given, the standardised differences."""
-        from postcard_core.display.calibration_plot import draw_calibration
-
-        return draw_calibration(self.calibration, self.r_squared, self.shift, LARGE_SHIFT)
+        return companions.reports.calibration_figure(self.calibration, self.r_squared, self.shift, LARGE_SHIFT)
 
     def _blocks(self) -> list[Block]:
         facts = {

@@ -82,7 +82,8 @@ class Features:
             if new := [level for level in as_labels(values[factor])[mask].used if level != MISSING_LEVEL]:
                 notes.warn(
                     f"{factor.label!r} holds {listing(new)} in {table.rows(mask)}, which the history did not have. "
-                    "Those rows are scored as the average over the history's levels, weighted by their shares."
+                    "Those rows are scored as the average over the history's levels, weighted by their shares.",
+                    code="new_level",
                 )
         if not unknown:
             return predict(self._matrix(values, len(table)))
@@ -121,10 +122,16 @@ class Features:
             if name in self.imputation.columns:
                 text = f"Column {name!r} of the prognostic model is missing in {table.rows(gaps)}."
                 if name in self.imputation.indicators or MISSING_LEVEL in self._levels_of(name):
-                    notes.add(f"{text} The model scores such rows as it learned to from the history's gaps.")
+                    notes.add(
+                        f"{text} The model scores such rows as it learned to from the history's gaps.",
+                        code="score_with_gaps",
+                    )
                 else:
                     rule = "the history's mean" if name in self.imputation.means else "the average over its levels"
-                    notes.warn(f"{text} The history had no such gaps, so these rows are scored at {rule}.")
+                    notes.warn(
+                        f"{text} The history had no such gaps, so these rows are scored at {rule}.",
+                        code="score_with_gaps",
+                    )
 
     def _levels_of(self, name: str) -> list[str]:
         factors = (factor for factor in self.encoding.formula.factors if factor.bare_column == name)

@@ -137,7 +137,10 @@ class History:
         known = ~np.isnan(self.y)
         if known.all():
             return self
-        notes.add(f"The prognostic model learned from the {known.sum():,} of {len(self):,} controls with the outcome.")
+        notes.add(
+            f"The prognostic model learned from the {known.sum():,} of {len(self):,} controls with the outcome.",
+            code="controls_without_outcome",
+        )
         return attrs.evolve(self.take(known), frame=self.frame)
 
     def folds(self, count: int, seed: int, notes: Notes) -> Array:
@@ -157,7 +160,7 @@ class History:
                 + ", or add studies."
             )
         if groups < count:
-            notes.add(f"There are only {groups} groups, so each is a fold of its own.")
+            notes.add(f"There are only {groups} groups, so each is a fold of its own.", code="few_groups")
         fold = np.empty(len(self), dtype=np.intp)
         for position, (_, rows) in enumerate(GroupKFold(min(count, groups)).split(self.y, groups=self.groups)):
             fold[rows] = position
@@ -210,7 +213,8 @@ def _repeated_people(
     grouped = studies is not None and len(np.unique(studies)) == joint_codes([studies, people]).max() + 1
     (notes.add if grouped else notes.warn)(
         f"In the history, {evidence} One participant's rows were kept in the same fold, but each counts as a control. "
-        f"Each must have one row. {ONE_ROW_EACH[1]}, or name the true identifier as participant."
+        f"Each must have one row. {ONE_ROW_EACH[1]}, or name the true identifier as participant.",
+        code="repeated_identifier",
     )
     return people
 

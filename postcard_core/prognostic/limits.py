@@ -63,5 +63,6 @@ def note_moved(before: Array, after: Array, notes: Notes) -> None:
     if moved := int(np.sum(before != after)):
         notes.add(
             f"{moved:,} of {before.size:,} prognostic scores were outside the outcome's range or at its very edge, "
-            f"and were moved inside. The scores now run from {after.min():.3g} to {after.max():.3g}."
+            f"and were moved inside. The scores now run from {after.min():.3g} to {after.max():.3g}.",
+            code="scores_moved",
         )

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from postcard_core import companions
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_frame
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number
@@ -19,7 +20,6 @@ from postcard_core.files import encodable, write_atomic
 from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.learner import Learner
 from postcard_core.outputs import check_output
-from postcard_core.prognostic import storage
 from postcard_core.prognostic.diagnostics import Diagnostics, compare
 from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.prognostic.history import row_keys, set_digest
@@ -49,7 +49,7 @@ class PrognosticModel(Displayed, Portable):
     _tally: Tally | None = None
     _row_keys: Array | None = None
     #: Holds the file's content once it is known. skops writes other bytes each time, so it is made only once.
-    _stored: list[storage.Stored] = attrs.field(factory=list)
+    _stored: list[companions.models.Stored] = attrs.field(factory=list)
 
     @property
     def formula(self) -> str:
@@ -96,11 +96,11 @@ class PrognosticModel(Displayed, Portable):
         """The SHA-256 of the saved form. A model that needs skops has one only once it is saved."""
         return self._freeze().fingerprint if self._stored or self._fitted.state is not None else None
 
-    def _freeze(self) -> storage.Stored:
+    def _freeze(self) -> companions.models.Stored:
         if not self._stored:
             about = {"training": self._record, "leaderboard": self._board, "summary": self._summary}
             about |= {"tally": self._tally.to_dict()} if self._tally else {}
-            self._stored.append(storage.freeze(self._fitted, about | {"notes": self.notes}))
+            self._stored.append(companions.models.freeze(self._fitted, about | {"notes": self.notes}))
         return self._stored[0]
 
     def predict(self, data: Any) -> Array:
@@ -123,9 +123,9 @@ class PrognosticModel(Displayed, Portable):
     def save(self, path: str | os.PathLike[str]) -> str:
         """Write the model to one JSON file, whole or not at all, and return its fingerprint."""
         stored = self._freeze()
-        if len(stored.text) > storage.MAX_BYTES:
+        if len(stored.text) > companions.models.MAX_BYTES:
             raise PostcardError(
-                f"The model takes over {storage.MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or "
+                f"The model takes over {companions.models.MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or "
                 "smaller trees."
             )
         check_output(path, "model")
@@ -177,7 +177,7 @@ def load_prognostic_model(
         fingerprint: The fingerprint that the model must have, as recorded before unblinding.
         trusted: For a model stored through skops, further types that you vouch for.
     """
-    fitted, about, stored = storage.read(path, fingerprint, list(trusted))
+    fitted, about, stored = companions.models.read(path, fingerprint, list(trusted))
     return PrognosticModel(
         fitted=fitted,
         record=about["training"],

@@ -10,19 +10,18 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from postcard_core import companions
 from postcard_core.arrays import Array
 from postcard_core.data.cohort import People
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.data.formula import Formula
-from postcard_core.display.base import Block, Displayed, Facts
-from postcard_core.display.report import Report
+from postcard_core.display.base import Block, Displayed
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.family import Family
 from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.prognostic.limits import bring_inside, leave_the_range, note_moved
 from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
-from postcard_core.prognostic.outside_models import predict_with
 from postcard_core.registry.provenance import ScoreRecord
 from postcard_core.serialise import Portable
 
@@ -96,7 +95,7 @@ class PrognosticScore(Displayed, Portable):
 
     def on_response_scale(self, frame: pd.DataFrame, notes: Notes) -> Array:
         if self.column is None:
-            return predict_with(self.model, frame, self._hidden, notes)
+            return companions.models.predict_with(self.model, frame, self._hidden, notes)
         table = Table.read(frame, [self.column])
         scores = as_numbers(self.column, table[self.column])
         if np.isinf(scores).any():
@@ -137,7 +136,10 @@ class PrognosticScore(Displayed, Portable):
                 "have the history cross-fitted."
             )
         if self.folds is None:
-            notes.add("These figures hold only if the score was trained on none of the rows of data_hist.")
+            notes.add(
+                "These figures hold only if the score was trained on none of the rows of data_hist.",
+                code="held_out_history",
+            )
 
     def record(self) -> ScoreRecord:
         """For the provenance."""
@@ -151,21 +153,3 @@ class PrognosticScore(Displayed, Portable):
         if isinstance(self.model, PrognosticModel):
             return self.model._blocks()
         return [f"Prognostic scores from {self.record().description}."]
-
-
-def add_score_section(report: Report, record: ScoreRecord, diagnostics: Diagnostics | None) -> None:
-    facts = {"Score": record.description}
-    if diagnostics is None:
-        report.section(
-            "Prognostic score", Facts(facts), "It was trained elsewhere, so there are no out-of-fold diagnostics."
-        )
-        return
-    _, measures, *tables, _ = diagnostics._blocks()
-    assert isinstance(measures, Facts)
-    report.section(
-        "Prognostic score",
-        Facts({**facts, "Formula": str(record.formula), **measures.items}),
-        "The same folds chose the model, so these figures are a little optimistic.",
-        *tables,
-        figure=(diagnostics.plot(), "Calibration of the score in the history, and any shift in the covariates"),
-    )

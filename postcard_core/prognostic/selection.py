@@ -90,7 +90,10 @@ class Search:
             causes = "; ".join(f"{label}: {error}" for label, error in failures.items())
             raise PostcardError(f"Every learner failed, so there is no model. Mend or replace them. {causes}")
         for label, cause in failures.items():
-            notes.warn(f"The learner {label!r} failed, and its failed candidates were passed over: {cause}")
+            notes.warn(
+                f"The learner {label!r} failed, and its failed candidates were passed over: {cause}",
+                code="learner_failed",
+            )
         candidates.sort(key=lambda candidate: bool(candidate.error))
         formula = winner.recipe.formula
         columns = [name for name in formula.columns if name in history.table.columns]

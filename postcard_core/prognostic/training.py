@@ -78,7 +78,10 @@ class Recipe:
         keywords = self.learner.weighting(estimator.fit, self.family, time)
         if not keywords:
             kind = type(estimator).__name__
-            notes.add(f"{kind} takes no weights, so rates from short and long follow-up count alike in it.")
+            notes.add(
+                f"{kind} takes no weights, so rates from short and long follow-up count alike in it.",
+                code="learner_without_weights",
+            )
         return {prefix + keyword: values for keyword, values in keywords.items()}
 
     def _fitted(self, params: Mapping[str, Any], x: Any, history: History, notes: Notes) -> Any:

@@ -19,6 +19,7 @@ import pluggy
 from postcard_core.errors import PostcardError, suggest
 from postcard_core.interfaces.component import Component
 from postcard_core.registry import hookspecs
+from postcard_core.serialise import replaced
 
 OWN_DISTRIBUTION = "postcard-core"
 
@@ -160,5 +161,5 @@ def assemble(origin: tuple[str, str], components: Iterable[Component]) -> Plugin
         if (component.kind, component.name) in kept:
             raise PostcardError(f"The {component.kind} {component.name!r} is given twice. Rename one.")
         component.validate()
-        kept[component.kind, component.name] = component._replace(origin=origin)
+        kept[component.kind, component.name] = replaced(component, origin=origin)
     return Plugin(*origin, components=tuple(kept.values()))

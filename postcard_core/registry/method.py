@@ -16,11 +16,11 @@ from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.interfaces.estimator import ESTIMATORS_CHOICE, Estimator, Settings
-from postcard_core.interfaces.redrawable import Redrawable
+from postcard_core.interfaces.extensions import InferenceMethod
 from postcard_core.interfaces.variance import FEATURES, VarianceMethod
 from postcard_core.options import FLAG, LIST, NUMBER, TABLE, TEXT, WHOLE, Option, declared, is_default, with_defaults
 from postcard_core.registry.catalogue import every
-from postcard_core.registry.inference import RERANDOMIZATION, SCORE, InferenceChoice, InferenceSpec
+from postcard_core.registry.inference import SCORE, InferenceSpec, resolve_inference
 from postcard_core.registry.resolve import (
     EstimandSpec,
     EstimatorSpec,
@@ -30,6 +30,7 @@ from postcard_core.registry.resolve import (
     resolve_estimand,
     resolve_family,
 )
+from postcard_core.serialise import replaced
 
 Label = str | float | bool
 _CROSS_VALIDATED = "cv"
@@ -45,7 +46,8 @@ class AnalysisOptions(TypedDict, total=False):
         estimand_fun_deriv1: Its derivative in `psi1`.
         variance: A name, a mapping, or a `VarianceMethod`.
         inference: `"wald"`, `"score"` (for a binary outcome) or `"rerandomization"`, which as a mapping takes `draws`
-            and `steered`. By default `"score"` for a binary outcome if an estimator is named, and otherwise `"wald"`.
+            and `steered`. A plugin may add others.
+            By default `"score"` for a binary outcome if an estimator is named, and otherwise `"wald"`.
         cv_variance: Short for `variance="cv"`.
         cv_variance_folds: The number of folds for that method.
         augment: Add each arm's mean residual to its predictions, which keeps the estimate consistent under
@@ -95,8 +97,7 @@ class Method:
     estimator: Estimator
     settings: Settings
     is_named: bool
-    inference: InferenceChoice
-    is_binary: bool = False
+    inference: InferenceMethod
 
     @classmethod
     def choose(cls, estimator: EstimatorSpec | None, given: Mapping[str, Any], unnamed: str = "glm") -> Method:
@@ -120,8 +121,12 @@ class Method:
             seed=checks.whole("seed", options["seed"]),
         )
         chosen.check_settings(settings)
-        inference = InferenceChoice.checked(options["inference"], options["block_size"], options["randomization"])
-        _refuse_inference(chosen, inference.name)
+        inference = resolve_inference(options["inference"])
+        inference = inference.for_analysis(chosen, options["randomization"], options["block_size"])
+        if inference.name == SCORE and not chosen.averages_outcome:
+            raise PostcardError(
+                f'The estimator {chosen.name!r} compares no plain risks, so leave out inference="score".'
+            )
         return cls(chosen, settings, estimator is not None, inference)
 
     @property
@@ -129,10 +134,14 @@ class Method:
         return self.settings.estimand
 
     @property
+    def is_binary(self) -> bool:
+        return self.settings.is_binary
+
+    @property
     def components(self) -> dict[str, Component]:
         """The components that have an effect, by role."""
         family = {"family": self.settings.family} if "family" in self.estimator.takes else {}
-        estimand = self.estimand._replace(origin=self.estimator.origin) if self.estimator.effect else self.estimand
+        estimand = replaced(self.estimand, origin=self.estimator.origin) if self.estimator.effect else self.estimand
         return {"estimator": self.estimator, **family, "estimand": estimand, "variance": self.settings.variance}
 
     @property
@@ -172,7 +181,8 @@ class Method:
             base = {"log2": "2^", "log10": "10^"}.get(node.value, "exp")
             notes.warn(
                 f"The outcome {formula.response.label} is a logarithm, so {self.estimand.text} of its means depends on "
-                f'the unit of measurement. For the ratio of geometric means, use estimand_fun="{base}(psi1 - psi0)".'
+                f'the unit of measurement. For the ratio of geometric means, use estimand_fun="{base}(psi1 - psi0)".',
+                code="ratio_of_logarithms",
             )
 
     def read_outcome(self, cohort: Cohort, notes: Notes) -> Cohort:
@@ -199,18 +209,6 @@ def _refuse_untaken(estimator: Estimator, given: Mapping[str, Any]) -> None:
             raise PostcardError(
                 f"The estimator {estimator.name!r} takes no {name}, so it would have no effect. Leave it out."
             )
-
-
-def _refuse_inference(estimator: Estimator, name: str | None) -> None:
-    if name == SCORE and not estimator.averages_outcome:
-        raise PostcardError(
-            f'The estimator {estimator.name!r} compares no plain risks, so leave out inference="score".'
-        )
-    can_redraw = (
-        estimator.supplies("blind_residuals") if estimator.effect is None else isinstance(estimator, Redrawable)
-    )
-    if name == RERANDOMIZATION and not can_redraw:
-        raise estimator.lacks("blind_residuals", "be tested by re-randomisation", "Leave out inference.")
 
 
 def require_outcome_form(formula: Formula, estimator: Estimator | None) -> None:

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import postcard_core as pc
-from postcard_core.adaptive import queue
-from postcard_core.adaptive.course import round_number
+from postcard_sequential.adaptive import queue
+from postcard_sequential.adaptive.course import round_number
 from tests.calibration.adaptive_trials import DEVELOPMENT, FURTHER
 
 DESIGN = pc.sequential_design([0.4, 0.7, 1], spending="pocock", futility=[-0.5, 0.5])

@@ -6,7 +6,7 @@ import numpy as np
 import statsmodels.formula.api as smf
 
 import postcard_core as pc
-from postcard_core.planning.example import example_controls
+from postcard_planning.example import example_controls
 from tests.benchmarks.timing import print_table, seconds
 
 OPTIONS = {"var1": lambda v: 1.1 * v, "kappa1_squared": lambda k: 1.1 * k, "margin": -0.2}

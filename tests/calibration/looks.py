@@ -22,9 +22,9 @@ from postcard_core.data.arms import Arms
 from postcard_core.data.cohort import People, complete_cases
 from postcard_core.errors import Notes
 from postcard_core.inference.findings import find_effects
-from postcard_core.monitoring.bounds import Timing, is_whole
-from postcard_core.monitoring.counting import complete_outcomes
-from postcard_core.monitoring.rule import rises
+from postcard_sequential.monitoring.bounds import Timing, is_whole
+from postcard_sequential.monitoring.counting import complete_outcomes
+from postcard_sequential.monitoring.rule import rises
 from tests.calibration.populations import binary, continuous
 from tests.estimators.small import Welch
 from tests.pages import ROOT

@@ -14,10 +14,10 @@ from scipy import special
 import postcard_core as pc
 from postcard_core.analysis.preparation import assemble, read_trial
 from postcard_core.analysis.specification import specify
-from postcard_core.data.allocation import minimise, rank_within
 from postcard_core.errors import Notes
 from postcard_core.inference.findings import find_effects
-from postcard_core.inference.interaction import as_risks, can_be_compared, independent_test
+from postcard_rerandomization.allocation import minimise, rank_within
+from postcard_subgroups.interaction import as_risks, can_be_compared, independent_test
 from tests.subgroups.trials import CLUSTER_MEANS, clustered, quietly
 
 TRIALS, AT_ONCE, ONE_BY_ONE = 10_000, 500, 1500

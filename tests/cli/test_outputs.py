@@ -94,7 +94,7 @@ def test_a_report_that_cannot_be_written_spends_no_look_in_silence(monkeypatch):
     def no_room(*_):
         raise pc.PostcardError("There is no room.")
 
-    monkeypatch.setattr("postcard_core.display.report.write_atomic", no_room)
+    monkeypatch.setattr("postcard_reports.page.write_atomic", no_room)
     assert "Look 1" in postcard("monitor plan.toml --data one.csv --report new.html", 1).stdout
 
 

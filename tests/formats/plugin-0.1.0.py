@@ -2,9 +2,9 @@
 
 import attrs
 import numpy as np
-from postcard_core.estimation.fitted_trial import FittedTrial
 
 import postcard_core as pc
+from postcard_core.estimation.fitted_trial import FittedTrial
 from postcard_core.toolkit import check_number
 
 POSTCARD_API_VERSION = 1

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import postcard_core as pc
-from postcard_core.data.allocation import minimise
-from postcard_core.inference import redraws
-from postcard_core.inference.reminimisation import Reminimisation
+from postcard_rerandomization import redraws
+from postcard_rerandomization.allocation import minimise
+from postcard_rerandomization.reminimisation import Reminimisation
 
 pytestmark = pytest.mark.filterwarnings("ignore::postcard_core.PostcardWarning")
 

@@ -16,7 +16,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import SVR
 
 import postcard_core as pc
-from postcard_core.prognostic import skops_storage
+from postcard_models import skops_storage
 from tests.conftest import make_trial
 
 FORMATS = Path(__file__).parents[1] / "formats"

@@ -4,7 +4,7 @@ import pytest
 
 import postcard_core as pc
 from postcard_builtin.estimators import Glm
-from postcard_core.planning import verification
+from postcard_planning import verification
 
 
 def plan(trial, effect=1, simulate=100):

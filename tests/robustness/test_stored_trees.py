@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import postcard_core as pc
-from postcard_core.prognostic import skops_storage
+from postcard_models import skops_storage
 
 X = np.random.default_rng(0).normal(size=(101, 2))
 Y = X[:, 0] + X[:, 1] ** 2

@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.stats.oneway import anova_generic
 
 import postcard_core as pc
-from postcard_core.analysis import subgroups
+from postcard_subgroups import comparison as subgroups
 from tests.calibration import subgroups as calibration
 from tests.subgroups.trials import CLUSTER_MEANS, clustered, long, quietly, rows_of, with_subgroups
 

@@ -142,7 +142,8 @@ class Cluster(pc.Estimator):
     def review_look(self, trials: Trials, notes: Notes) -> None:
         notes.warn(
             "Looks at a cluster trial are not calibrated. They hold their level, in large trials, only if each look "
-            "adds whole clusters, so leave out any cluster that is still recruiting or in follow-up."
+            "adds whole clusters, so leave out any cluster that is still recruiting or in follow-up.",
+            code="looks_not_calibrated",
         )
 
     def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:

@@ -132,7 +132,7 @@ class ClusterPlan(PlanningModel):
 
     def review(self, n: float, notes: Notes) -> None:
         if n < FEWEST:
-            notes.warn(too_few(n))
+            notes.warn(too_few(n), code="few_clusters")
 
     def facts(self) -> Mapping[str, str]:
         source = "as planned" if self.resized else "as in the history"

@@ -103,16 +103,24 @@ def note_trial(trials: Trials, clusters: Clusters, fit: Fit, settings: Settings,
     counts = clusters.count_by_arm(trials.arm, trials.n_arms)[0]
     by_arm = ", ".join(f"{count:,} in arm {arm!r}" for count, arm in zip(counts, trials.arm_labels, strict=True))
     sizes = " to ".join(f"{size:,}" for size in sorted({clusters.sizes.min(), clusters.sizes.max()}))
-    notes.add(f"There are {len(clusters):,} clusters of {sizes} participant{'s' * (sizes != '1')}: {by_arm}.")
+    notes.add(
+        f"There are {len(clusters):,} clusters of {sizes} participant{'s' * (sizes != '1')}: {by_arm}.",
+        code="cluster_sizes",
+    )
     if len(clusters) == trials.n:
-        notes.warn("Every cluster has one participant. Check that cluster names the groups that were randomised.")
+        notes.warn(
+            "Every cluster has one participant. Check that cluster names the groups that were randomised.",
+            code="clusters_of_one",
+        )
     if fit.separated[0] and not fit.at_bound.any():
         notes.add(
             "Some outcomes are fitted exactly (separation), or the fit lies on a boundary of the "
-            f"{settings.family.link} link. The marginal estimate exists, but some coefficients do not."
+            f"{settings.family.link} link. The marginal estimate exists, but some coefficients do not.",
+            code="separation",
         )
     if trials.follow_up is not None:
         notes.add(
             "Each arm's rate is standardised to the follow-up of all arms together. If treatment changes who stays, "
-            "an adjusted rate is not that arm's events over its own follow-up."
+            "an adjusted rate is not that arm's events over its own follow-up.",
+            code="standardised_follow_up",
         )

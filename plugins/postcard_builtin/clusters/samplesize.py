@@ -118,9 +118,9 @@ def samplesize_cluster(
         "alpha": alpha,
     }
     size, notes = ClusterSize(clusters, assumptions), Notes()
-    notes.add(f"The {size.total:,} clusters hold about {size.participants:,} participants.")
+    notes.add(f"The {size.total:,} clusters hold about {size.participants:,} participants.", code="cluster_sizes")
     if size.total < FEWEST:
-        notes.warn(too_few(size.total))
+        notes.warn(too_few(size.total), code="few_clusters")
     if n_sim:
         assumptions |= _rehearse(size, population, n_sim, seed, notes)
     return ClusterSize(clusters, assumptions, notes.release(), {"versions": {"postcard-core": pc.__version__}})
@@ -216,7 +216,10 @@ def _rehearse(size: ClusterSize, population: _Population, n_sim: int, seed: int,
     with_effect, without = simulation(trial.target_effect), simulation(given["margin"])
     power, error = with_effect.rejection_rate, with_effect.mc_errors["rejection_rate"]
     if power + 2 * (error or 0) < given["power"]:
-        notes.warn(f"The simulated power is {power:.1%}, short of the formula's {given['power']:.0%}. Add clusters.")
+        notes.warn(
+            f"The simulated power is {power:.1%}, short of the formula's {given['power']:.0%}. Add clusters.",
+            code="simulated_power_short",
+        )
     return {
         "n_sim": n_sim,
         "seed": seed,

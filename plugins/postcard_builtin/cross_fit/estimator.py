@@ -134,7 +134,7 @@ class CrossFit(Glm):
         if _has_covariates(trials)[0]:
             self._require_size(trials, 0)
         else:
-            notes.warn(_nothing_added(_NO_COVARIATES))
+            notes.warn(_nothing_added(_NO_COVARIATES), code="no_score_learned")
 
     def _require_size(self, trials: Trials, member: int) -> None:
         if trials.n < MIN_PARTICIPANTS or np.bincount(trials.arm[member], minlength=trials.n_arms).min() < self.folds:
@@ -185,11 +185,11 @@ class CrossFit(Glm):
         if estimates.failures:
             return
         if reason := str(estimates.dropped[0]):
-            (notes.warn if reason == _NO_COVARIATES else notes.add)(_nothing_added(reason))
+            (notes.warn if reason == _NO_COVARIATES else notes.add)(_nothing_added(reason), code="no_score_learned")
         else:
             ratios = ", ".join(f"{ratio:.3f}" for ratio in self._gain(estimates, trials, settings)[_RATIO].dropna())
             gain = f" The estimated variance is {ratios} times that without it." if ratios else ""
-            notes.add(f"The learned score is in the model.{gain}")
+            notes.add(f"The learned score is in the model.{gain}", code="score_learned")
         for learned in estimates.learned.values():
             notes.extend(f"In training the learner: {note}" for note in learned.notes)
 

@@ -175,7 +175,7 @@ class MantelHaenszel(pc.Estimator):
             if not tables.weights.any():
                 raise pc.PostcardError(_NO_STRATUM)
             if tables.share_missed(settings.variance.name)[0] > _MOST_MISSED:
-                notes.warn(_SMALL_CELLS)
+                notes.warn(_SMALL_CELLS, code="small_strata")
         _note_strata(trials, compared, notes)
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
@@ -210,7 +210,8 @@ class MantelHaenszel(pc.Estimator):
         notes.warn(
             "Strata are sparser at an early look, so the bounds of a Mantel-Haenszel analysis are crossed too often: "
             "up to 4% of simulated trials on one side, in place of 2.5%. Look only when strata are large, or "
-            'monitor "glm".'
+            'monitor "glm".',
+            code="looks_not_calibrated",
         )
 
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Mapping[str, pd.DataFrame]:
@@ -269,12 +270,15 @@ def _note_other_pairs(trials: Trials, pairs: Mapping[tuple[int, int], Tables], v
         for doubt in filter(applies.get, applies):
             doubts.setdefault(doubt, []).append(f"arm {arms[arm]!r} with {arms[other]!r}")
     for doubt, named in doubts.items():
-        notes.warn(f"If you compare {' or '.join(named)}, {doubt[0].lower()}{doubt[1:]}")
+        notes.warn(f"If you compare {' or '.join(named)}, {doubt[0].lower()}{doubt[1:]}", code="other_pair")
 
 
 def _note_strata(trials: Trials, compared: Mapping[int, Tables], notes: Notes) -> None:
     if trials.layout.strata_rule:
-        notes.add("That pooling is of the randomisation's strata alone. Those of stratify are never pooled.")
+        notes.add(
+            "That pooling is of the randomisation's strata alone. Those of stratify are never pooled.",
+            code="strata_pooled",
+        )
     for arm, tables in compared.items():
         sizes = tables.sizes.sum(axis=0)[0].astype(int)
         lost = sizes[(tables.weights[0] == 0) & (sizes > 0)]

@@ -91,16 +91,23 @@ class StratifiedPlan(PlanningModel):
         risk, share = self.controls["y"].mean(), self.trial.exposure_prob
         arms = (risk, 1 - share), (risk + self.trial.target_effect, share)
         if n * min(min(own, 1 - own) * size for own, size in arms) < FEW_EVENTS:
-            notes.warn(f"An arm of the plan has under {FEW_EVENTS} events, or under {FEW_EVENTS} without. Simulate it.")
+            notes.warn(
+                f"An arm of the plan has under {FEW_EVENTS} events, or under {FEW_EVENTS} without. Simulate it.",
+                code="few_events",
+            )
         if n < 10 * self.n_strata:
             notes.warn(
                 f"The plan has {n / self.n_strata:.2g} participants to a stratum. Under ten, the default variance "
-                'rejects too often: analyse with variance="sato", or plan for fewer strata with n_strata.'
+                'rejects too often: analyse with variance="sato", or plan for fewer strata with n_strata.',
+                code="small_strata",
             )
         if caution := resampling_caution(self.controls):
             notes.add(caution)
         if self.n_strata != len(np.unique(self.controls["stratum"])):
-            notes.add("A simulation resamples the history's own strata, and so does not use n_strata.")
+            notes.add(
+                "A simulation resamples the history's own strata, and so does not use n_strata.",
+                code="simulated_strata",
+            )
 
     def facts(self) -> Mapping[str, str]:
         explained = self._explained(np.arange(len(self.controls["y"])))

@@ -104,7 +104,7 @@ class MannWhitney(pc.Estimator, Redrawable):
 
     def read_outcome(self, columns: OutcomeColumns, settings: Settings) -> Outcomes:
         outcomes = read_levels(columns, self.levels)
-        columns.notes.add(describe_order(columns.names[0], outcomes, self.better))
+        columns.notes.add(describe_order(columns.names[0], outcomes, self.better), code="order_of_levels")
         return outcomes
 
     def outcome_range(self, outcomes: Outcomes, settings: Settings) -> OutcomeRange:
@@ -174,13 +174,15 @@ class MannWhitney(pc.Estimator, Redrawable):
         if levels > MOST_LEVELS and columns > trials.n_arms:
             notes.add(
                 f"The outcome has {levels:,} levels, so the working model gathers them into at most {BANDS} bands. "
-                "The estimate still tells all levels apart."
+                "The estimate still tells all levels apart.",
+                code="levels_gathered",
             )
         if settings.variance.name == "influence" and trials.n < max(150, 40 * columns):
             liberal = " and the test too liberal" * (settings.inference == "wald")
             notes.add(
                 f"With {trials.n:,} participants, this standard error tends to be too small{liberal}. "
-                'Consider variance="small_sample".'
+                'Consider variance="small_sample".',
+                code="small_sample_variance",
             )
 
     def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
@@ -249,9 +251,13 @@ def _review_design(design: Design, trials: Trials, notes: Notes) -> None:
     if design.inestimable.any():
         raise pc.PostcardError(f"{_INESTIMABLE} See {names(design.inestimable)}.")
     if design.redundant.any():
-        notes.add(f"Left out of the model as constant, or a combination of other columns: {names(design.redundant)}.")
+        notes.add(
+            f"Left out of the model as constant, or a combination of other columns: {names(design.redundant)}.",
+            code="redundant_columns",
+        )
     if (design.leverage > FITTED_EXACTLY).any():
         notes.add(
             "Some participants have leverage 1, as in a site of one patient. They have a slope to themselves, so "
-            "their residuals add next to nothing to the variance."
+            "their residuals add next to nothing to the variance.",
+            code="leverage_one",
         )

@@ -105,7 +105,8 @@ class OrdinalPlan(PlanningModel):
         if n * min(share * (1 - shift.treated.max()), (1 - share) * (1 - shift.control.max())) < FEW_APART:
             notes.warn(
                 f"An arm of the plan has under {FEW_APART} participants away from its commonest level, too few for the "
-                "formula. Use simulate=True."
+                "formula. Use simulate=True.",
+                code="many_ties",
             )
 
     def facts(self) -> Mapping[str, str]:

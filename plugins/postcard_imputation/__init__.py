@@ -1,0 +1,5 @@
+"""Analyses of multiply imputed data."""
+
+from postcard_imputation.pooling import PooledAnalysis, pool
+
+__all__ = ["PooledAnalysis", "pool"]

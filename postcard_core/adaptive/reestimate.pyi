@@ -1,0 +1,1 @@
+from postcard_core import reestimate_sample_size as reestimate_sample_size

@@ -1,0 +1,1 @@
+from postcard_core import simulate_adaptive as simulate_adaptive

@@ -1,0 +1,1 @@
+from postcard_core import SubgroupAnalysis as SubgroupAnalysis

@@ -1,0 +1,1 @@
+from postcard_core import plot_forest as plot_forest

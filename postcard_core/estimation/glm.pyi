@@ -1,0 +1,1 @@
+from postcard_core.toolkit import fit_glm as fit_glm

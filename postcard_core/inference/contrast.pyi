@@ -1,0 +1,1 @@
+from postcard_core.interfaces.contrast import contrast as contrast

@@ -1,0 +1,2 @@
+from postcard_core import SequentialDesign as SequentialDesign
+from postcard_core import sequential_design as sequential_design

@@ -1,0 +1,4 @@
+from postcard_core import detectable_effect as detectable_effect
+from postcard_core import power_assumed as power_assumed
+from postcard_core import samplesize_assumed as samplesize_assumed
+from postcard_core.toolkit import AssumedOptions as AssumedOptions

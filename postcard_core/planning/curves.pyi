@@ -1,0 +1,3 @@
+from postcard_core import PowerCurve as PowerCurve
+from postcard_core import repeat_power_linear as repeat_power_linear
+from postcard_core import repeat_power_marginaleffect as repeat_power_marginaleffect

@@ -1,0 +1,2 @@
+from postcard_core.toolkit import planning_options as planning_options
+from postcard_core.toolkit import size_without_history as size_without_history

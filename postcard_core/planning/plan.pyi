@@ -1,0 +1,1 @@
+from postcard_core import plan_trial as plan_trial

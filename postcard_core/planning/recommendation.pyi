@@ -1,0 +1,1 @@
+from postcard_planning.recommendation import Recommendation as Recommendation

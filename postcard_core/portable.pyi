@@ -1,0 +1,1 @@
+from postcard_core.toolkit import write_atomic as write_atomic

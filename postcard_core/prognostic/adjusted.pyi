@@ -1,0 +1,1 @@
+from postcard_core import rctglm_with_prognosticscore as rctglm_with_prognosticscore

@@ -1,0 +1,1 @@
+from postcard_core import dry_run as dry_run

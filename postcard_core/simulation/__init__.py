@@ -1,1 +1,0 @@
-"""Simulated data and simulated trials."""

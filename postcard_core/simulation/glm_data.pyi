@@ -1,0 +1,1 @@
+from postcard_core import glm_data as glm_data

@@ -1,0 +1,1 @@
+from postcard_core import Simulation as Simulation

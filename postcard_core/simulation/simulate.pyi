@@ -1,0 +1,1 @@
+from postcard_core import simulate_trials as simulate_trials

@@ -1,0 +1,4 @@
+from postcard_testing import ConformanceError as ConformanceError
+from postcard_testing import check_component as check_component
+from postcard_testing import checks_for as checks_for
+from postcard_testing import conformance_tests as conformance_tests

@@ -1,0 +1,1 @@
+from postcard_testing import ConformanceError as ConformanceError
