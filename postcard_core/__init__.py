@@ -20,6 +20,7 @@ from postcard_core.planning.power_and_size import Power, SampleSize
 from postcard_core.prognostic.library import default_learners
 from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
 from postcard_core.prognostic.selection import fit_best_learner
+from postcard_core.registry.capabilities import capability_table
 from postcard_core.registry.catalogue import configure_plugins, list_plugins, register
 from postcard_core.registry.hookspecs import PLUGIN_API_VERSION, hookimpl
 
@@ -122,6 +123,7 @@ __all__ = [
     "TrialPlan",
     "VarianceMethod",
     "analyze",
+    "capability_table",
     "configure_plugins",
     "default_learners",
     "detectable_effect",

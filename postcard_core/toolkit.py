@@ -13,6 +13,7 @@ from postcard_core.data.orders import common_order
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.subjects import WithSubjects
 from postcard_core.data.trial import Trials
+from postcard_core.data.units import Units
 from postcard_core.data.usage import ColumnUses, column_uses
 from postcard_core.display.base import COLOURS as PLOT_COLOURS
 from postcard_core.display.base import literal as plot_text
@@ -45,6 +46,7 @@ from postcard_core.options import declared as declared_options
 from postcard_core.outputs import check_output
 from postcard_core.planning.design import PlanningOptions
 from postcard_core.prognostic.library import resolve_learners
+from postcard_core.registry.capabilities import require as require_capability
 from postcard_core.registry.inference import adjusted_p_values
 from postcard_core.registry.method import AnalysisOptions, estimator_columns
 from postcard_core.registry.resolve import resolve as resolve_component
@@ -91,6 +93,7 @@ __all__ = [
     "SubgroupMethod",
     "Target",
     "Trials",
+    "Units",
     "WithSubjects",
     "adjusted_p_values",
     "as_link",
@@ -110,6 +113,7 @@ __all__ = [
     "orthonormalise",
     "planning_options",
     "plot_text",
+    "require_capability",
     "resolve_component",
     "resolve_learners",
     "size_without_history",

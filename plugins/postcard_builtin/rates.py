@@ -37,9 +37,15 @@ class StandardizedRate(Glm):
         ("small_sample", "influence"), ("permuted_block", "minimization")
     )
     averages_outcome: ClassVar[bool] = False
-    # The planner's formulas, and these residuals, are for events over follow-up, which weighs participants otherwise.
-    planning_target = pc.Estimator.planning_target
-    blind_residuals = pc.Estimator.blind_residuals
+
+    def declines(self) -> Mapping[str, str]:
+        """The planner's formulas and the GLM's residuals are for events over follow-up, with its weights."""
+        cannot = f"The estimator {self.name!r} weighs participants equally, so it cannot"
+        return {
+            **super().declines(),
+            "plan": f"{cannot} plan a trial by the formula for rates. Try sizes with simulate_trials.",
+            "rerandomize": f"{cannot} be tested by re-randomisation. Leave out inference.",
+        }
 
     def example(self, n: int, rng: np.random.Generator) -> Example:
         x, time = rng.normal(size=n), rng.uniform(0.5, 2, n)

@@ -72,9 +72,7 @@ class MeansPlanner:
 
 def means_design(method: Method, target_effect: float, exposure_prob: float, options: Mapping[str, Any]) -> Design:
     """`options` are those of `PlanningOptions`, without the estimand's."""
-    estimator, settings = method.estimator, method.settings
-    if estimator.effect is not None or not estimator.supplies("planning_target"):
-        raise estimator.lacks("planning_target or planning_model", "plan a trial", "Try sizes with simulate_trials.")
+    settings = method.settings
     checks.refuse_unused("plan_trial, which shows both ends", tau=options.get("tau"), eta=options.get("eta"))
     return make_design(
         target_effect, exposure_prob, {**options, "estimand_fun": settings.estimand, "family": settings.family}

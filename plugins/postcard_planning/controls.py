@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from postcard_core.arrays import Array
-from postcard_core.data.clusters import Members
 from postcard_core.data.formula import Formula, parse_formula
 from postcard_core.data.missing import find_gaps
 from postcard_core.data.selection import Rows
@@ -91,5 +90,5 @@ def count_cluster_columns(history: History, adjusted: Formula) -> float:
     if not columns.size:
         return 0
     directions, lengths, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
-    members = Members.of(history.outcomes["cluster"])
-    return float(np.sum(members.means(directions[:, lengths > 1e-8 * lengths[0]].T) ** 2 * members.sizes))
+    units = history.outcomes.units
+    return float(np.sum(units.mean(directions[:, lengths > 1e-8 * lengths[0]].T) ** 2 * units.sizes))

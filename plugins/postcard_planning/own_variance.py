@@ -144,7 +144,7 @@ class OwnPlanner:
 
     @property
     def _counts_clusters(self) -> bool:
-        return "cluster" in self.history.outcomes.arrays
+        return self.history.outcomes.has_clusters
 
     def _clusters_by_arm(self, n: int) -> dict[str, int]:
         treated = self.design.exposure_prob

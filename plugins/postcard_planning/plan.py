@@ -19,6 +19,7 @@ from postcard_core.prognostic.history import History, choose_controls, formula_t
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
+from postcard_core.registry.capabilities import require
 from postcard_core.registry.inference import InferenceSpec
 from postcard_core.registry.method import AnalysisOptions, Label, Method
 from postcard_core.registry.provenance import Provenance
@@ -114,13 +115,14 @@ def plan_trial(
     analysis |= {name: options[name] for name in _ESTIMAND if name in options}
     method, notes = Method.choose(estimator, analysis), Notes()
     options = {name: value for name, value in options.items() if name not in _ESTIMAND}
+    require(method.estimator, "plan")
     has_own_variance = method.estimator.supplies("planning_model")
     rehearse = simulation_options(simulate)
     if rehearse is not None and set(_SCHEME) <= method.estimator.planning_options.keys():
         options, rehearse = _with_scheme_of(rehearse, options), _with_scheme_of(options, rehearse)
     design = (planned_trial if has_own_variance else means_design)(method, target_effect, exposure_prob, options)
     sizer = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout))
-    if rehearse is not None and not has_own_variance and not method.estimator.supplies("add_effect"):
+    if rehearse is not None and not has_own_variance and "simulate" in method.estimator.declines():
         raise method.estimator.lacks("add_effect", "check a plan by simulation", "Leave out simulate.")
 
     # 1. Read the historical controls.
@@ -153,7 +155,7 @@ def plan_trial(
         folds = history.folds(cv_prog_folds, method.settings.seed, notes)
         predictions[ADJUSTED] = glm_out_of_fold(history, adjusted, method.settings.family, folds)
     for_the_score = attrs.evolve(history, formulas={name: history.formulas[name] for name in candidates})
-    score, can_learn = None, method.estimator.supplies("prognostic_target")
+    score, can_learn = None, "score" not in method.estimator.declines()
     if prog_model is not None:
         checks.refuse_unused(
             "prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None

@@ -201,7 +201,7 @@ def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, not
 
 def _obstacle(method: Method, unadjusted: int, least: int) -> str | None:
     """Why the size cannot be re-estimated, if it cannot."""
-    if not method.estimator.supplies("blind_variance"):
+    if "reestimate" in method.estimator.declines():
         return (
             f"The size is fixed, since the estimator {method.estimator.name!r} gives no variance from blinded data by "
             "which to re-estimate it."

@@ -9,7 +9,8 @@ import attrs
 
 import postcard_core as pc
 from postcard_core import checks
-from postcard_core.toolkit import InferenceMethod, Redrawable
+from postcard_core.registry.capabilities import require
+from postcard_core.toolkit import InferenceMethod
 from postcard_rerandomization.allocation import STEERED
 
 
@@ -46,10 +47,7 @@ class RedrawOptions(InferenceMethod):
             block_size=None if block_size is None else checks.whole("block_size", block_size, 2, 1000),
             steered=checks.number("steered", self.steered_share, 0, 1, closed=True),
         )
-        if not (
-            estimator.supplies("blind_residuals") if estimator.effect is None else isinstance(estimator, Redrawable)
-        ):
-            raise estimator.lacks("blind_residuals", "be tested by re-randomisation", "Leave out inference.")
+        require(estimator, "rerandomize")
         return checked
 
     def recorded_options(self, randomization: str) -> Mapping[str, Any]:

@@ -28,6 +28,7 @@ from postcard_core.prognostic.history import choose_controls, refuse_treated
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
+from postcard_core.registry.capabilities import require
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.provenance import ScoreRecord
 from postcard_core.registry.resolve import EstimatorSpec
@@ -141,12 +142,14 @@ def simulate_trials(
         checks.refuse_unused("data_fun", target_effect=target_effect)
     else:
         checks.refuse_unused("data_hist", truth=truth)
+        require(spec.method.estimator, "simulate")
         truth = target_effect
     scoring = Scoring(prog_model, prog_formula, learners, cv_prog_folds, n_jobs, verbose)
     population = find_population(spec, data_fun, data_hist, truth, scoring, block_size, notes)
     spec = population.spec
     estimand, outcome_range, scheme = spec.method.estimand, population.outcome_range, population.source.scheme
-    outcome_range.check_margin(margin, estimand, outcome_range.likely_scale(estimand))
+    if doubt := outcome_range.doubt_on_margin(margin, estimand, outcome_range.likely_scale(estimand)):
+        notes.warn(doubt, code="margin_unit")
 
     if size := population.source.cluster_size:
         checks.whole(f"With clusters of about {size:.4g}, the number of clusters n", n, 4, MAX_PARTICIPANTS // size)

@@ -16,7 +16,6 @@ from postcard_core import checks
 from postcard_core.analysis.specification import Specification
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms, find_label, joint_strata
-from postcard_core.data.clusters import Members
 from postcard_core.data.cohort import Cohort, People, complete_cases
 from postcard_core.data.columns import Data, Labels, Table, as_frame, as_labels, is_missing, locate
 from postcard_core.data.participants import codes_of
@@ -66,7 +65,7 @@ class Draw:
         cohort = cohort.take((np.cumsum(sizes)[:, None] - np.maximum(sizes - places, 1)).ravel())
         is_added = (places >= sizes).ravel()
         if cohort.outcomes.arrays:
-            cohort.outcomes["cluster"][is_added] = -1
+            cohort.outcomes.units.codes[is_added] = -1
         else:
             clusters = as_labels(cohort.table[column])
             clusters.codes[is_added] = -1
@@ -128,8 +127,8 @@ def draw_pilot(data_fun: DataFunction, spec: Specification) -> People:
 
 
 def mean_cluster_size(controls: Cohort) -> float | None:
-    codes = controls.outcomes.get("cluster")
-    return None if codes is None else len(codes) / len(np.unique(codes))
+    units = controls.outcomes.units
+    return float(units.sizes.mean()) if units.are_clusters else None
 
 
 def resample(
@@ -139,18 +138,14 @@ def resample(
 
     A cluster that is drawn twice is two clusters.
     """
-    codes = controls.outcomes.get("cluster")
-    if codes is None:
-        picks = rng.integers(len(controls), size=batch * n)
-        drawn, sizes = controls.take(picks), np.full(batch, n)
-        arm = scheme.assign(drawn.table, batch, rng).ravel()
+    picks, unit = controls.outcomes.units.resample(batch * n, rng)
+    drawn, sizes = controls.take(picks), np.full(batch, n)
+    if controls.outcomes.has_clusters:
+        drawn.outcomes.units.codes[:], sizes = unit % n, np.bincount(unit // n)
+        firsts = np.flatnonzero(np.diff(unit, prepend=-1))
+        arm = scheme.assign(drawn.table.take(firsts), batch, rng).ravel()[unit]
     else:
-        members = Members.of(codes)
-        chosen = rng.integers(len(members.sizes), size=batch * n)
-        picks, cluster = members.of_clusters(chosen)
-        drawn, sizes = controls.take(picks), np.bincount(cluster // n)
-        drawn.outcomes["cluster"][:] = cluster % n
-        arm = scheme.assign(controls.table.take(members.order[members.starts[chosen]]), batch, rng).ravel()[cluster]
+        arm = scheme.assign(drawn.table, batch, rng).ravel()
     return picks, Draw(attrs.evolve(drawn, table=drawn.table.assign({arms.column: Labels(arm, arms.names)})), sizes)
 
 
@@ -267,7 +262,7 @@ class FromHistory:
         own = slice(start, start + n)
         outcomes, columns = cohort.outcomes.of_participants(own), {}
         if estimator.cluster_column is not None:
-            columns[estimator.cluster_column] = outcomes["cluster"]
+            columns[estimator.cluster_column] = outcomes.units.codes
         for part, (name, values) in zip(formula.outcome_parts, outcomes.arrays.items(), strict=False):
             labels, values = outcomes.labels.get(name), values.T.ravel()
             if labels is not None:

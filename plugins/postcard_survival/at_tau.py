@@ -370,8 +370,12 @@ class CumulativeIncidence(_AtTau):
     source: ClassVar[str] = "Aalen and Johansen's (1978) curve"
     cause: int | None = attrs.field(default=None, converter=_cause)
 
-    # The history's pseudo-outcomes carry its own censoring, so a plan by their mean would be for another trial.
-    planning_target = pc.Estimator.planning_target
+    def declines(self) -> Mapping[str, str]:
+        reason = (
+            f"The estimator {self.name!r} cannot plan a trial, since the history's censoring is not the trial's. Try "
+            "sizes with simulate_trials."
+        )
+        return {**super().declines(), "plan": reason}
 
     @property
     def shown_cause(self) -> int:

@@ -20,6 +20,7 @@ from postcard_core.prognostic.history import History, choose_controls, formula_t
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
+from postcard_core.registry.capabilities import require
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.provenance import ScoreRecord
 
@@ -80,6 +81,7 @@ def ready_score(source: ScoreSource | None, spec: Specification) -> PrognosticSc
 
 def train_score(options: ScoredOptions, spec: Specification, trial: TrialData, notes: Notes) -> PrognosticScore:
     """The best model of the history, for this trial's outcome."""
+    require(spec.method.estimator, "score")
     frame, own = as_frame(options["data_hist"], "data_hist"), Notes()  # the model keeps its notes, but not the trial's
     controls = choose_controls(frame, spec.selection.for_history(frame, notes), spec.formula, own)
     history = read_history(options["prog_formula"], controls, spec, trial.arms.names[0], own)

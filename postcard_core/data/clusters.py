@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import attrs
-import numpy as np
 
-from postcard_core.arrays import Array
 from postcard_core.data.columns import locate
 from postcard_core.data.outcome import Outcomes
 from postcard_core.data.participants import codes_of, joint_codes
@@ -14,34 +12,6 @@ from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 
 _FEWEST_IN_HISTORY, _ENOUGH_IN_HISTORY = 4, 30
-
-
-@attrs.frozen(eq=False)
-class Members:
-    """Who is in each cluster: `order` lists the participants, cluster by cluster."""
-
-    order: Array
-    sizes: Array
-
-    @classmethod
-    def of(cls, codes: Array) -> Members:
-        counts = np.bincount(codes)
-        return cls(np.argsort(codes, kind="stable"), counts[counts > 0])
-
-    @property
-    def starts(self) -> Array:
-        """Where each cluster begins in `order`."""
-        return np.asarray(np.cumsum(self.sizes) - self.sizes)
-
-    def of_clusters(self, picks: Array) -> tuple[Array, Array]:
-        """The participants of some clusters, which may repeat, and each one's place in `picks`."""
-        sizes = self.sizes[picks]
-        place = np.repeat(np.arange(len(picks)), sizes)
-        return self.order[np.arange(len(place)) + (self.starts[picks] - np.cumsum(sizes) + sizes)[place]], place
-
-    def means(self, values: Array) -> Array:
-        """`(..., participants) -> (..., clusters)`."""
-        return np.asarray(np.add.reduceat(values[..., self.order], self.starts, axis=-1) / self.sizes)
 
 
 def without_false_repeats(rows: Rows, column: str | None) -> Rows:
@@ -55,9 +25,9 @@ def without_false_repeats(rows: Rows, column: str | None) -> Rows:
 
 def check_historical_clusters(controls: Outcomes, notes: Notes) -> None:
     """Plans and simulations learn from a history's clusters, if it has any, how much clusters differ."""
-    if "cluster" not in controls.arrays:
+    if not controls.has_clusters:
         return
-    count = len(np.unique(controls["cluster"]))
+    count = len(controls.units.sizes)
     if count < _FEWEST_IN_HISTORY:
         raise PostcardError(
             f"The history has {count} clusters, but it takes at least {_FEWEST_IN_HISTORY} to tell how clusters "
@@ -73,10 +43,9 @@ def check_historical_clusters(controls: Outcomes, notes: Notes) -> None:
 
 def as_randomised(trials: Trials) -> Trials:
     """One trial, for checks of its randomisation. With clusters, the means of each stand in for its participants."""
-    if "cluster" not in trials.outcomes.arrays:
+    if not trials.outcomes.has_clusters:
         return trials
-    members = Members.of(trials.outcomes["cluster"][0])
-    outcomes = Outcomes({name: members.means(values) for name, values in trials.outcomes.arrays.items()})
-    arm = trials.arm[:, members.order[members.starts]]
-    x, shift = members.means(trials.x), members.means(trials.arm_shift)
+    units = trials.units
+    outcomes = Outcomes({name: units.mean(values) for name, values in trials.outcomes.arrays.items()})
+    arm, x, shift = trials.arm[:, units.firsts], units.mean(trials.x), units.mean(trials.arm_shift)
     return attrs.evolve(trials, outcomes=outcomes, arm=arm, x=x, arm_shift=shift, strata=None, factors=None)

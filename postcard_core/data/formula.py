@@ -44,14 +44,17 @@ class Factor:
 
     @classmethod
     def parse_outcome(cls, text: str) -> Factor:
-        """As `parse`, but a call of an unknown name is a form such as `Surv(time, event)`, for an estimator to read."""
+        """As `parse`, but a call of an unknown name is a form such as `Surv(time, event)`, for an estimator to read.
+
+        An argument may be a form itself.
+        """
         call = re.fullmatch(r"(\w+)\s*\(.*\)", text, re.DOTALL)
         if call is None or call[1] in FUNCTIONS:
             return cls.parse(text)
-        node = parse(text, (*FUNCTIONS, call[1]))
+        node = parse(text, (*FUNCTIONS, *re.findall(r"(\w+)\s*\(", text)))
         if node.kind != "call" or node.keywords:
             return cls.parse(text)
-        return cls(text, Node("form", call[1], tuple(cls.parse(part).node for part in arguments_of(text))))
+        return cls(text, Node("form", call[1], tuple(cls.parse_outcome(part).node for part in arguments_of(text))))
 
     @classmethod
     def column(cls, name: str) -> Factor:
@@ -71,6 +74,17 @@ class Factor:
         """The columns to which `is.na` or `%in%` is applied."""
         asked = (node.arguments[0] for node in self.node.walk() if _asks_for_gaps(node))
         return tuple(dict.fromkeys(str(n.value) for argument in asked for n in argument.walk() if n.kind == "name"))
+
+    @property
+    def arguments(self) -> tuple[Factor, ...]:
+        """Those of a form."""
+        written = zip(arguments_of(self.label), self.node.arguments, strict=True)
+        return tuple(Factor(node.value if node.kind == "name" else text, node) for text, node in written)
+
+    @property
+    def parts(self) -> tuple[Factor, ...]:
+        """The plain expressions in a form, in their order, or else the factor itself."""
+        return tuple(part for one in self.arguments for part in one.parts) if self.node.kind == "form" else (self,)
 
     @property
     def is_offset(self) -> bool:
@@ -127,11 +141,8 @@ class Formula:
 
     @functools.cached_property
     def outcome_parts(self) -> tuple[Factor, ...]:
-        """The arguments of the outcome's form, or else the outcome."""
-        if self.form is None:
-            return (self.response,)
-        written = zip(arguments_of(self.response.label), self.response.node.arguments, strict=True)
-        return tuple(Factor(node.value if node.kind == "name" else text, node) for text, node in written)
+        """The arguments of the outcome's form, with those of any form within it, or else the outcome."""
+        return self.response.parts
 
     @functools.cached_property
     def all_factors(self) -> tuple[Factor, ...]:

@@ -15,6 +15,7 @@ from postcard_core.data.encoding import compute, evaluate_factor
 from postcard_core.data.formula import Factor, Formula
 from postcard_core.data.long_data import Visits, identifiers
 from postcard_core.data.missing import find_gaps
+from postcard_core.data.units import Units
 from postcard_core.errors import Notes, PostcardError, listing
 
 
@@ -28,10 +29,14 @@ class Outcomes:
         labels: For an array of codes 0, 1, ..., what they stand for. Other names may hold other lists. With an
             `occasion`, `"visit"` lists the visits along the first axis of the outcome's arrays, from which
             `replicate_data` makes rows again.
+        has_clusters: Whether the array `"cluster"` holds the clusters that were randomised. The core sets it.
+        has_offset: Whether an array `"follow_up"` is the time over which events are counted. The core sets it.
     """
 
     arrays: Mapping[str, Array]
     labels: Mapping[str, Sequence[Any]] = attrs.field(factory=dict)
+    has_clusters: bool = attrs.field(default=False, kw_only=True)
+    has_offset: bool = attrs.field(default=True, kw_only=True)
 
     def __getitem__(self, name: str) -> Array:
         return self.arrays[name]
@@ -40,21 +45,33 @@ class Outcomes:
         """An array, or `None` if there is none of that name."""
         return self.arrays.get(name)
 
-    def replace(self, **arrays: Array) -> Outcomes:
+    @property
+    def follow_up(self) -> Array | None:
+        """The time over which each participant's events are counted, if the outcome is a rate."""
+        return self.get("follow_up") if self.has_offset else None
+
+    @property
+    def units(self) -> Units:
+        """Who was randomised together."""
+        if self.has_clusters:
+            return Units(self["cluster"], are_clusters=True)
+        return Units(np.arange(next(iter(self.arrays.values())).shape[-1]))
+
+    def replace(self, /, **arrays: Array) -> Outcomes:
         """A copy with some arrays replaced or added."""
-        return Outcomes({**self.arrays, **arrays}, self.labels)
+        return attrs.evolve(self, arrays={**self.arrays, **arrays})
 
     def of_participants(self, picks: Any) -> Outcomes:
         """The outcomes of some participants."""
-        return Outcomes({name: array[..., picks] for name, array in self.arrays.items()}, self.labels)
+        return self.replace(**{name: array[..., picks] for name, array in self.arrays.items()})
 
     def of_trials(self, members: Any) -> Outcomes:
         """The outcomes in some trials of a batch."""
-        return Outcomes({name: array[members] for name, array in self.arrays.items()}, self.labels)
+        return self.replace(**{name: array[members] for name, array in self.arrays.items()})
 
     def in_trials(self, batch: int) -> Outcomes:
         """The participants cut into `batch` trials of equal size."""
-        return Outcomes({name: in_trials(array, batch) for name, array in self.arrays.items()}, self.labels)
+        return self.replace(**{name: in_trials(array, batch) for name, array in self.arrays.items()})
 
 
 def in_trials(array: Array, batch: int) -> Array:
@@ -87,6 +104,15 @@ class OutcomeColumns:
     def names(self) -> tuple[str, ...]:
         """The arguments, as they were written."""
         return tuple(part.label for part in self._formula.outcome_parts)
+
+    @property
+    def inner_forms(self) -> tuple[tuple[str | None, int], ...]:
+        """For each argument of the form, the name of the form that it is, if any, and its number of `names`.
+
+        `Ranked(Surv(t, e), score)` has `(("Surv", 2), (None, 1))`.
+        """
+        arguments = self._formula.response.arguments if self._formula.form else self._formula.outcome_parts
+        return tuple((one.node.value if one.node.kind == "form" else None, len(one.parts)) for one in arguments)
 
     def _values(self, position: int) -> Column:
         part, table = self._formula.outcome_parts[position], self._table

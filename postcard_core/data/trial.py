@@ -15,6 +15,7 @@ from postcard_core.data.encoding import Encoding
 from postcard_core.data.formula import Formula
 from postcard_core.data.missing import Imputation
 from postcard_core.data.outcome import Outcomes, in_trials
+from postcard_core.data.units import Units
 from postcard_core.errors import PostcardError, listing
 
 RANDOMIZATIONS = ("simple", "permuted_block", "minimization")
@@ -106,8 +107,13 @@ class Trials:
 
     @property
     def follow_up(self) -> Array | None:
-        """The outcomes' `"follow_up"`, if they have one."""
-        return self.outcomes.get("follow_up")
+        """The outcomes' `"follow_up"`, if they are rates."""
+        return self.outcomes.follow_up
+
+    @property
+    def units(self) -> Units:
+        """Who was randomised together: the participants themselves, or their clusters."""
+        return self.outcomes.units
 
     @property
     def arm_labels(self) -> tuple[Any, ...]:

@@ -103,7 +103,7 @@ class GlmEstimator(Estimator):
                 f"The estimator {self.name!r} derives no number for {lacking:,} of the {n:,} participants, as when "
                 "every outcome is missing. Correct their outcomes, or leave them out with subset."
             )
-        return Target(np.asarray(y[0], dtype=np.float64), controls.get("follow_up"))
+        return Target(np.asarray(y[0], dtype=np.float64), controls.follow_up)
 
     def planning_target(self, controls: Outcomes, settings: Settings) -> Target:
         """The derived number, with everyone in one arm."""

@@ -86,7 +86,7 @@ def compare(estimates: Estimates, trials: Trials, method: Method, pairs: Sequenc
 def for_outcomes(method: Method, outcomes: Outcomes, notes: Notes) -> Method:
     """The method with its `inference` settled. Where an estimator is named, a binary outcome gets the score test."""
     name = method.inference.name
-    is_binary = method.estimator.averages_outcome and "follow_up" not in outcomes.arrays
+    is_binary = method.estimator.averages_outcome and outcomes.follow_up is None
     is_binary = is_binary and bool(all_zero_or_one(outcomes["y"]).all())
     if name == SCORE and not is_binary:
         raise PostcardError(

@@ -24,10 +24,24 @@ from postcard_core.interfaces.estimates import Estimates
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
+from postcard_core.interfaces.redrawable import Redrawable
 from postcard_core.interfaces.variance import FEATURES, VarianceMethod
 
 #: The options of an analysis that have an effect only if the estimator `takes` them.
 ESTIMATORS_CHOICE = ("family", "event", "augment", "max_iter", "tol")
+#: What an estimator may decline: to take a trained score, be planned, be simulated from a history, have its size
+#: re-estimated, be monitored at interim looks, and be tested by re-randomisation.
+TASKS = ("score", "plan", "simulate", "reestimate", "monitor", "rerandomize")
+#: For each method that a task needs, the purpose and the remedy that its refusal gives.
+_NEEDED = {
+    "prognostic_target": ("train a prognostic model", "Pass a ready score as prog_model."),
+    "planning_target": ("plan a trial", "Try sizes with simulate_trials."),
+    "planning_model": ("plan a trial", "Try sizes with simulate_trials."),
+    "planning_target or planning_model": ("plan a trial", "Try sizes with simulate_trials."),
+    "add_effect": ("simulate from a history", "Pass data_fun in place of data_hist."),
+    "blind_variance": ("have its size re-estimated from blinded data", "Plan a fixed size."),
+    "blind_residuals": ("be tested by re-randomisation", "Leave out inference."),
+}
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -95,6 +109,8 @@ class Estimator(ComponentWithFields, abc.ABC):
 
     Attributes:
         outcome_form: How the outcome is written if it has several parts, as in `"Surv(time, event)"`.
+            An argument in square brackets is optional, `...` stands for any number more, and an inner form that is
+            named may stand for any argument, as in `"Ranked(Surv(time, event), ...)"`.
         outcome_advice: What to tell a user who writes that form with too many or too few parts.
         takes: Which of the options `family`, `event`, `augment`, `max_iter` and `tol` it honours. Others are refused.
         defaults: Its own defaults for options of the analysis, such as `variance`.
@@ -165,23 +181,23 @@ class Estimator(ComponentWithFields, abc.ABC):
 
     def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
         """What a prognostic model is trained on."""
-        raise self.lacks("prognostic_target", "train a prognostic model", "Pass a ready score as prog_model.")
+        raise self._lacking("prognostic_target")
 
     def planning_target(self, controls: Outcomes, settings: Settings) -> Target:
         """For planning: numbers whose mean is an arm's estimate, and whose variance is that of one participant."""
-        raise self.lacks("planning_target", "plan a trial", "Try sizes with simulate_trials.")
+        raise self._lacking("planning_target")
 
     def planning_model(
         self, controls: Outcomes, trial: PlannedTrial, settings: Settings, notes: Notes
     ) -> PlanningModel:
         """For planning by a variance of its own, in place of `planning_target`. It needs `prognostic_target` too."""
-        raise self.lacks("planning_model", "plan a trial", "Try sizes with simulate_trials.")
+        raise self._lacking("planning_model")
 
     def add_effect(
         self, outcomes: Outcomes, controls: Outcomes, effect: float, settings: Settings, rng: np.random.Generator
     ) -> Outcomes:
         """For simulation: change `outcomes`, which were drawn from `controls`, so that the true effect is `effect`."""
-        raise self.lacks("add_effect", "simulate from a history", "Pass data_fun in place of data_hist.")
+        raise self._lacking("add_effect")
 
     def count_information(self, trials: Trials) -> tuple[float, str]:
         """For interim looks: a count in one trial that its information is in proportion to, and the count's unit."""
@@ -192,11 +208,11 @@ class Estimator(ComponentWithFields, abc.ABC):
 
     def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
         """For re-estimating the size: the final analysis's variance, from trials whose arms are made up."""
-        raise self.lacks("blind_variance", "have its size re-estimated from blinded data", "Plan a fixed size.")
+        raise self._lacking("blind_variance")
 
     def blind_residuals(self, trials: Trials, settings: Settings) -> Array:
         """For re-randomisation: residuals that are made without the arms, `(B, n)`, and rise with an arm's mean."""
-        raise self.lacks("blind_residuals", "be tested by re-randomisation", "Leave out inference.")
+        raise self._lacking("blind_residuals")
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
         """For one analysis: add notes and warnings, or raise an error that is more particular than its `failures`."""
@@ -220,10 +236,30 @@ class Estimator(ComponentWithFields, abc.ABC):
     def example(self, n: int, rng: np.random.Generator) -> Example:
         """For the conformance checks: `n` participants. By default each part of the outcome is a normal variable."""
         x, arm = rng.normal(size=n), rng.integers(0, 2, n)
-        outcome = self.outcome_form or "y"
-        parts = arguments_of(outcome) if self.outcome_form else [outcome]
+        parts = [name for name in arguments_of(self.outcome_form or "(y)") if name.isidentifier()]
+        outcome = f"{self.form_name}({', '.join(parts)})" if self.outcome_form else "y"
         columns = {name: 5 + x + rng.normal(size=n) for name in parts}
         return Example(f"{outcome} ~ arm + x", pd.DataFrame({**columns, "arm": arm, "x": x}))
+
+    def declines(self) -> Mapping[str, str]:
+        """The `TASKS` that it cannot do, each with the refusal that a user gets.
+
+        By default they follow from the optional methods that are written. Add to them as `{**super().declines(), ...}`.
+        """
+        has_means = self.effect is None
+        can_plan = self.supplies("planning_model") or (has_means and self.supplies("planning_target"))
+        can_redraw = self.supplies("blind_residuals") if has_means else isinstance(self, Redrawable)
+        needs = {
+            "score": ("prognostic_target", self.supplies("prognostic_target")),
+            "plan": ("planning_target or planning_model", can_plan),
+            "simulate": ("add_effect", self.supplies("add_effect")),
+            "reestimate": ("blind_variance", self.supplies("blind_variance")),
+            "rerandomize": ("blind_residuals", can_redraw),
+        }
+        return {task: str(self._lacking(method)) for task, (method, is_met) in needs.items() if not is_met}
+
+    def _lacking(self, method: str) -> PostcardError:
+        return self.lacks(method, *_NEEDED[method])
 
     def supplies(self, method: str) -> bool:
         """Whether an optional method is written."""
@@ -248,5 +284,6 @@ class Estimator(ComponentWithFields, abc.ABC):
         )
         if self.outcome_form is not None and not (str(self.form_name).isidentifier() and self.outcome_form[-1] == ")"):
             raise PostcardError(f'The outcome_form of the estimator {self.name!r} must read like "Surv(time, event)".')
+        checks.known_keys(f"What the estimator {self.name!r} declines", self.declines(), TASKS)
         if self.variances is not None and not self.variances:
             raise PostcardError(f"The estimator {self.name!r} must list at least one variance.")

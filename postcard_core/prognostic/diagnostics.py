@@ -14,6 +14,7 @@ from postcard_core import companions
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numbers, is_missing
 from postcard_core.data.formula import Formula
+from postcard_core.data.units import Units
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.errors import listing
 from postcard_core.prognostic.history import History
@@ -45,7 +46,7 @@ def summarise(history: History, formula: Formula, scores: Array) -> dict[str, An
                     "n": len(rows),
                     "predicted": expected[rows].sum() / time[rows].sum(),
                     "observed": y[rows].sum() / time[rows].sum(),
-                    "std_error": _error_of_sum(y - expected, history.outcomes.get("cluster"), rows) / time[rows].sum(),
+                    "std_error": _error_of_sum(y - expected, history.outcomes.units, rows) / time[rows].sum(),
                 }
                 for rows in bins
             ],
@@ -54,12 +55,12 @@ def summarise(history: History, formula: Formula, scores: Array) -> dict[str, An
     )
 
 
-def _error_of_sum(residuals: Array, clusters: Array | None, rows: Array) -> float:
+def _error_of_sum(residuals: Array, units: Units, rows: Array) -> float:
     """Where these rows hold only a few clusters, their sums say too little, so the plain error is a floor."""
     plain = float(np.std(residuals[rows], ddof=1) * math.sqrt(len(rows)))
-    if clusters is None:
+    if not units.are_clusters:
         return plain
-    return max(plain, float(np.linalg.norm(np.bincount(clusters[rows], residuals[rows] - residuals[rows].mean()))))
+    return max(plain, float(np.linalg.norm(Units(units.codes[rows]).total(residuals[rows] - residuals[rows].mean()))))
 
 
 def _margin(column: Column) -> dict[str, Any]:

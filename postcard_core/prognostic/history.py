@@ -90,12 +90,11 @@ class History:
         note_arm_in_history(together, table, notes)
 
         studies = None if groups is None else as_labels(table[groups]).codes
-        clusters = outcomes.get("cluster")
-        if clusters is None:
+        if not outcomes.has_clusters:
             together_in_folds = _repeated_people(rows, completeness.kept, table, together.covariates, studies, notes)
         else:  # a cluster's rows are bound to share covariates, and anyone's repeated rows lie within one
             without_false_repeats(rows, method.estimator.cluster_column).warn_of_repeats(notes)
-            together_in_folds = clusters
+            together_in_folds = outcomes.units.codes
         kept = np.arange(len(people))[completeness.kept]
         inseparable = _inseparable(studies, together_in_folds)
         history = cls(formulas, table, outcomes, target.y, target.follow_up, inseparable, kept, people.frame)
@@ -156,7 +155,7 @@ class History:
         if groups < 2:
             raise PostcardError(
                 "Grouped folds need at least two groups, and nested ones three. "
-                + ("Add clusters" if "cluster" in self.outcomes.arrays else "Leave groups out")
+                + ("Add clusters" if self.outcomes.has_clusters else "Leave groups out")
                 + ", or add studies."
             )
         if groups < count:

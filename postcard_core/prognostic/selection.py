@@ -27,6 +27,7 @@ from postcard_core.prognostic.library import LearnersSpec, resolve_learners
 from postcard_core.prognostic.limits import learn_limits
 from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.prognostic.training import Recipe, describe
+from postcard_core.registry.capabilities import require
 from postcard_core.registry.method import AnalysisOptions, Label, Method
 from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimatorSpec, FamilySpec
@@ -225,6 +226,7 @@ def fit_best_learner(
         estimator: As for `analyze`. It reads the outcome, and says what the model predicts.
     """
     method = Method.choose(estimator, not_default(AnalysisOptions, family=family, event=event, seed=seed))
+    require(method.estimator, "score")
     search, notes = Search(learners, method, cv_folds, metric, n_jobs, verbose), Notes()
     selection = Selection.of(participant, subset, method.estimator.occasion)
     controls = choose_controls(as_frame(data), selection, preproc, notes)

@@ -9,7 +9,7 @@ import attrs
 
 from postcard_core import checks
 from postcard_core.data.cohort import Cohort, Roles
-from postcard_core.data.expression import unknown_function
+from postcard_core.data.expression import arguments_of, unknown_function
 from postcard_core.data.formula import FUNCTIONS, Formula
 from postcard_core.data.outcome import Outcomes
 from postcard_core.errors import Notes, PostcardError, listing
@@ -194,7 +194,19 @@ class Method:
                 f"The estimator {self.estimator.name!r} must read the outcome as Outcomes whose arrays have one entry "
                 "for each participant. Tell its author."
             )
-        return attrs.evolve(cohort, outcomes=outcomes)
+        return attrs.evolve(cohort, outcomes=self._with_roles(outcomes, notes))
+
+    def _with_roles(self, outcomes: Outcomes, notes: Notes) -> Outcomes:
+        """The names `"cluster"` and `"follow_up"` have their meaning only where the estimator declares it."""
+        estimator = self.estimator
+        has_offset = "rates" in estimator.supports or estimator.variances is not None  # only the GLM makes an offset
+        if outcomes.follow_up is not None and not has_offset:
+            notes.warn(
+                f"The estimator {estimator.name!r} keeps an array named follow_up, which is not taken as an offset, "
+                'since it does not support "rates". Its author should declare that, or give the array another name.',
+                code="follow_up_is_no_offset",
+            )
+        return attrs.evolve(outcomes, has_clusters=estimator.cluster_column is not None, has_offset=has_offset)
 
 
 def _refuse_untaken(estimator: Estimator, given: Mapping[str, Any]) -> None:
@@ -214,7 +226,12 @@ def _refuse_untaken(estimator: Estimator, given: Mapping[str, Any]) -> None:
 def require_outcome_form(formula: Formula, estimator: Estimator | None) -> None:
     """The outcome must be written in the estimator's form, or plainly if it has none."""
     form, expected = formula.form, estimator and estimator.outcome_form
-    if estimator and expected and (form, len(formula.outcome_parts)) != (estimator.form_name, expected.count(",") + 1):
+    for node in formula.response.node.arguments if form else ():
+        if inner := [
+            one.value for one in node.walk() if one.kind == "form" and f"{one.value}(" not in (expected or "")
+        ]:
+            raise unknown_function(formula.response.label, inner[0], FUNCTIONS)
+    if estimator and expected and not (form == estimator.form_name and _has_enough(formula, expected)):
         raise PostcardError(
             f"The estimator {estimator.name!r} needs the outcome as {expected}, but it is {formula.response.label}."
             + (f" {estimator.outcome_advice}".rstrip() if form == estimator.form_name else "")
@@ -228,6 +245,14 @@ def require_outcome_form(formula: Formula, estimator: Estimator | None) -> None:
         f"The outcome {formula.response.label} needs an estimator that reads {form}(). Use analyze, or another call "
         f"that takes one, with estimator= one of {listing(readers, 20)}."
     )
+
+
+def _has_enough(formula: Formula, form: str) -> bool:
+    """Whether the outcome has as many arguments as a form such as `Recurrent([start], stop, status)` allows."""
+    declared = arguments_of(form)
+    fewest = sum(not name.startswith(("[", "...")) for name in declared)
+    count = len(formula.response.node.arguments)
+    return fewest <= count and ("..." in declared or count <= len(declared))
 
 
 def _variance_method(estimator: Estimator, options: AnalysisOptions, is_given: bool) -> VarianceMethod:

@@ -39,12 +39,9 @@ _VARIANCES = ("small_sample", "influence")
 _RATIO = "Variance ratio"
 _NO_COVARIATES = "the formula has no covariate to learn from"
 _PLAN_WITHOUT = 'What a learner will add is unknown beforehand. Plan with estimator="glm".'
-_REMEDIES = {
-    "planning_target": _PLAN_WITHOUT,
-    "planning_target or planning_model": _PLAN_WITHOUT,
-    "blind_residuals": "Each draw would have to train the learner again. Leave out inference.",
-    "GLM": "The learned score exists for the trial's own participants alone. See fit.details.",
-}
+_RETRAINED = "Each draw would have to train the learner again. Leave out inference."
+_CHANGING = 'The score would change between looks, which is not calibrated. Monitor estimator="glm".'
+_NO_GLM = "The learned score exists for the trial's own participants alone. See fit.details."
 
 
 @attrs.frozen(eq=False)
@@ -100,16 +97,17 @@ class CrossFit(Glm):
     learners: Any = None
     folds: int = attrs.field(default=5, converter=_checked_folds)
 
-    # None of these would train the learner as the analysis does.
-    planning_target = pc.Estimator.planning_target
-    blind_residuals = pc.Estimator.blind_residuals
+    def declines(self) -> Mapping[str, str]:
+        """None of these would train the learner as the analysis does."""
+        own = {
+            "plan": self.lacks("planning_target", "plan a trial", _PLAN_WITHOUT),
+            "rerandomize": self.lacks("blind_residuals", "be tested by re-randomisation", _RETRAINED),
+            "monitor": self.lacks("frozen score", "be monitored from its results", _CHANGING),
+        }
+        return {**super().declines(), **{task: str(refusal) for task, refusal in own.items()}}
 
     def lacks(self, what: str, purpose: str, remedy: str) -> pc.PostcardError:
-        return pc.PostcardError(f"The estimator {self.name!r} cannot {purpose}. {_REMEDIES.get(what, remedy)}")
-
-    def review_look(self, trials: Trials, notes: Notes) -> None:
-        remedy = 'The score would change between looks, which is not calibrated. Monitor estimator="glm".'
-        raise self.lacks("frozen score", "be monitored from its results", remedy)
+        return pc.PostcardError(f"The estimator {self.name!r} cannot {purpose}. {_NO_GLM if what == 'GLM' else remedy}")
 
     def record(self) -> dict[str, Any]:
         """With each learner's grid and version, which are part of the analysis."""

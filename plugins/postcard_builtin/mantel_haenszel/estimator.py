@@ -183,6 +183,10 @@ class MantelHaenszel(pc.Estimator):
         _note_strata(trials, _against_reference(pairs), notes)
         _note_other_pairs(trials, pairs, settings.variance.name, notes)
 
+    def declines(self) -> Mapping[str, str]:
+        reason = f'The estimator {self.name!r} takes no covariates and no prognostic score. To adjust, use "glm".'
+        return {**super().declines(), "score": reason}
+
     def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
         """The outcome, which a plan reads even though it has no score to learn."""
         if covariates := controls.labels["covariates"]:

@@ -32,6 +32,7 @@ from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.planning.hypothesis import normal_critical, require_signal, required_power, tested_side
 from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.registry.capabilities import require
 from postcard_planning.by_size import size_worth
 
 #: The share of a size at which it is re-estimated.
@@ -202,6 +203,4 @@ def blinded_plan(
 
 
 def require_reestimation(spec: Specification) -> None:
-    estimator = spec.method.estimator
-    if not estimator.supplies("blind_variance"):
-        raise estimator.lacks("blind_variance", "have its size re-estimated from blinded data", "Plan a fixed size.")
+    require(spec.method.estimator, "reestimate")

@@ -16,6 +16,7 @@ from postcard_core.analysis.result import Analysis
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.contrast import Effects, OwnTestEffects, tail
 from postcard_core.interfaces.scale import NATURAL, Scale
+from postcard_core.registry.capabilities import require
 from postcard_core.registry.provenance import Provenance
 from postcard_imputation.pooling import PooledAnalysis
 from postcard_sequential.monitoring.counting import INFORMATION, count_information, review_count
@@ -129,6 +130,7 @@ def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way:
     """Each look's own one-sided p-value becomes a normal statistic, and its information is counted in this `way`."""
     findings, analyses = [], []
     for look, fit in enumerate(fits, start=1):
+        require(fit.estimator, "monitor")
         statistic, (amount, unit) = sign * _normal_statistic(fit, margin), count_information(fit, way)
         hypothesis: dict[str, Any] = {
             "margin": margin and float(margin),
