@@ -17,6 +17,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 #: The types in which a plan file can write a value.
 TEXT, NUMBER, WHOLE, FLAG, LIST, TABLE = (str,), (int, float), (int,), (bool,), (list,), (dict,)
+_BASES: dict[type, type] = {}
 
 
 @attrs.frozen
@@ -50,6 +51,16 @@ def not_default(options: type, **values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if not is_default(options, name, value)}
 
 
+def extending(base: type) -> Callable[[type[_Options]], type[_Options]]:
+    """Mark the options that a `TypedDict` inherits from, which Python 3.11 forgets."""
+
+    def decorate(options: type[_Options]) -> type[_Options]:
+        _BASES[options] = base
+        return options
+
+    return decorate
+
+
 def takes(options: type, **defaults: Any) -> Callable[[_Function], _Function]:
     """Show the options that a function takes through `**options` in its signature, where `help` finds them."""
 
@@ -70,6 +81,5 @@ def takes(options: type, **defaults: Any) -> Callable[[_Function], _Function]:
 
 def _described(options: type) -> str:
     """The entries' descriptions, from the docstrings of `options` and its bases."""
-    inherited = [_described(base) for base in getattr(options, "__orig_bases__", ()) if isinstance(base, type)]
     own = inspect.cleandoc(options.__doc__ or "").partition("Attributes:")[2]
-    return "".join(inherited or ["Options:"]) + own
+    return (_described(_BASES[options]) if options in _BASES else "Options:") + own

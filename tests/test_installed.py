@@ -69,11 +69,9 @@ def test_the_wheel_holds_its_packages_and_runs_the_first_example(scratch):
     names = zipfile.ZipFile(next(scratch.folder.glob("postcard_core*.whl"))).namelist()
     assert {name.split("/")[0] for name in names if "dist-info" not in name} == {
         "postcard_core",
-        "postcard_builtin",
-        "postcard_cli",
-        "postcard_survival",
-        "postcard_visits",
+        *(folder.name for folder in ROOT.glob("plugins/postcard_*")),
     }
+    assert "postcard_core/planning/plan.pyi" in names
     printed = scratch.run("-c", FIRST_EXAMPLE + "print(pc.__file__)")
     assert "Marginal effect" in printed and str(scratch.folder) in printed
     assert set(scratch.run("-c", EVERY_ESTIMATOR).split()) == {*OUR_ESTIMATORS, "net_benefit"}

@@ -16,7 +16,7 @@ from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.errors import PostcardError
 from postcard_core.registry.provenance import Provenance
-from postcard_core.serialise import plain_dict
+from postcard_core.serialise import json_notes, plain_dict
 from postcard_simulation.engine import FIGURES, Engine, Replicates
 
 if TYPE_CHECKING:
@@ -165,8 +165,10 @@ class Simulation(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain JSON data, without the replicates."""
-        names = ("n", "n_sim", "n_failed", "failures", "notes", "provenance")
-        return plain_dict({"contrasts": self._rows} | {name: getattr(self, name) for name in names})
+        names = ("n", "n_sim", "n_failed", "failures", "provenance")
+        return plain_dict(
+            {"contrasts": self._rows} | {name: getattr(self, name) for name in names} | json_notes(self.notes)
+        )
 
     def plot(self) -> Figure:
         """The estimates beside the truth, and the share of trials that reject at each level."""

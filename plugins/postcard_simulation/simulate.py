@@ -75,7 +75,7 @@ class Scoring:
     verbose: int | None
 
 
-@takes(AnalysisOptions)
+@takes(AnalysisOptions, variance=None)
 def simulate_trials(
     formula: str,
     exposure_indicator: str,

@@ -15,7 +15,7 @@ from postcard_core.data.columns import Data, as_frame
 from postcard_core.data.formula import default_prog_formula, parse_formula
 from postcard_core.data.selection import Rows
 from postcard_core.errors import Notes, PostcardError, listing
-from postcard_core.options import LIST, TABLE, TEXT, WHOLE, Option, declared, not_default
+from postcard_core.options import LIST, TABLE, TEXT, WHOLE, Option, declared, extending, not_default
 from postcard_core.prognostic.history import History, choose_controls, formula_texts, refuse_treated
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
@@ -25,6 +25,7 @@ from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.provenance import ScoreRecord
 
 
+@extending(AnalysisOptions)
 class ScoredOptions(AnalysisOptions, total=False):
     """The options of an analysis that may have a prognostic score. Pass `data_hist` or `prog_model`, or neither.
 

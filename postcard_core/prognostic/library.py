@@ -38,6 +38,7 @@ def _named(names: Sequence[str] = ("glm", "elastic_net", "mars", "lightgbm")) ->
 
 
 def resolve_learners(spec: LearnersSpec | None) -> dict[str, Learner]:
+    """The learners that the option `learners` asks for, by label. `None` gives the default ones."""
     if spec is None:
         return default_learners()
     if isinstance(spec, str) and spec == "all":

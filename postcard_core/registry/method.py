@@ -206,7 +206,8 @@ class Method:
                 'since it does not support "rates". Its author should declare that, or give the array another name.',
                 code="follow_up_is_no_offset",
             )
-        return attrs.evolve(outcomes, has_clusters=estimator.cluster_column is not None, has_offset=has_offset)
+        has_clusters = estimator.cluster_column is not None and "cluster" in outcomes.arrays
+        return attrs.evolve(outcomes, has_clusters=has_clusters, has_offset=has_offset)
 
 
 def _refuse_untaken(estimator: Estimator, given: Mapping[str, Any]) -> None:

@@ -31,6 +31,7 @@ _C = TypeVar("_C", bound=Component)
 
 
 def resolve(kind: type[_C], spec: object) -> _C:
+    """The component of a `kind`, such as `Estimator`, from its name, a mapping with `"name"` and options, or itself."""
     if isinstance(spec, kind):
         spec.validate()
         return spec

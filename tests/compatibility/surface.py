@@ -16,6 +16,7 @@ from postcard_cli.readers import ReadOptions
 from postcard_core.registry.hookspecs import HOOKS
 
 PUBLIC_MODULES = ("postcard_core", "postcard_core.testing", "postcard_core.toolkit")
+OF_PLUGINS = ("postcard_survival.samplesize_logrank", "postcard_builtin.clusters.samplesize_cluster")
 
 
 def parameters(function):
@@ -64,6 +65,7 @@ def flags(command):
 def surface():
     modules = {path: importlib.import_module(path) for path in PUBLIC_MODULES}
     public = {f"{path}.{name}": getattr(module, name) for path, module in modules.items() for name in module.__all__}
+    public |= {name: pkgutil.resolve_name(name) for name in OF_PLUGINS}
     paths = {}
     for found in pkgutil.walk_packages(pc.__path__, "postcard_core."):
         held = vars(importlib.import_module(found.name))
