@@ -18,6 +18,7 @@ plugins:
         python:
           paths: [., plugins]
           options:
+            preload_modules: [postcard_imputation, postcard_planning, postcard_reports, postcard_sequential, postcard_simulation, postcard_subgroups]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -29,10 +29,11 @@ from postcard_rerandomization.residual_test import TIED, ResidualTest, invertibl
 #: The most draws times participants. Each takes a bit of memory, and time in every step towards a limit.
 MAX_CELLS = 100_000_000
 _CELLS_AT_ONCE = 10_000_000
-_UNEQUAL_MINIMISATION = (
+_UNEQUAL_MINIMISATION = Note(
     "Under minimisation with over two arms of unequal shares, the draws carry one arm's effect into the tests of the "
     "others, and a tail can reject several times too often. Only the test that no arm differs is exact. Leave out "
-    "inference."
+    "inference.",
+    "unequal_minimisation",
 )
 #: The ratio of two arms' shares from which they count as unequal.
 _UNEQUAL = 1.2

@@ -20,7 +20,7 @@ from postcard_core.data.cohort import Cohort, People
 from postcard_core.data.columns import Data, as_frame, label
 from postcard_core.data.formula import unused_name
 from postcard_core.data.selection import Rows
-from postcard_core.errors import Notes, PostcardError
+from postcard_core.errors import Note, Notes, PostcardError
 from postcard_core.interfaces.contrast import ALTERNATIVES
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.options import not_default, takes
@@ -194,7 +194,7 @@ def find_population(
 
 def note_trouble(replicates: Replicates, notes: Notes) -> None:
     total, failed, separated = len(replicates.separated), len(replicates.failures), int(replicates.separated.sum())
-    notes.extend([*replicates.notes, *replicates.rules])
+    notes.extend([*replicates.notes, *(Note(rule, "strata_pooled") for rule in replicates.rules)])
     for caution, count in replicates.cautions.items():
         if count >= total / 100:
             notes.add(f"{count:,} of {total:,} trials would draw this warning: {caution}", code="simulated_warning")

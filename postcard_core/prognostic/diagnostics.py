@@ -16,7 +16,7 @@ from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numb
 from postcard_core.data.formula import Formula
 from postcard_core.data.units import Units
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
-from postcard_core.errors import listing
+from postcard_core.errors import Notes, listing
 from postcard_core.prognostic.history import History
 from postcard_core.serialise import plain_dict
 
@@ -148,20 +148,25 @@ class Diagnostics(Displayed):
     @property
     def notes(self) -> tuple[str, ...]:
         """Signs that the score may help less than hoped."""
-        notes = []
+        notes = Notes()
         if self.r_squared <= 0:
-            notes.append("The prognostic model predicts no better than the mean in its own history, so expect no gain.")
+            notes.add(
+                "The prognostic model predicts no better than the mean in its own history, so expect no gain.",
+                code="useless_score",
+            )
         if self.r_squared > 0.95:
-            notes.append(
+            notes.add(
                 f"The prognostic model explains {self.r_squared:.1%} of the outcome's variance. Check that none of its "
-                "columns was measured after baseline."
+                "columns was measured after baseline.",
+                code="score_too_good",
             )
         if far := [row["covariate"] for row in self._shift or () if abs(row["std_difference"]) > LARGE_SHIFT]:
-            notes.append(
+            notes.add(
                 f"The trial differs from the history by over {LARGE_SHIFT} SD in {listing(far)}. If that is known at "
-                "baseline the analysis stays valid, but the score may predict less well here."
+                "baseline the analysis stays valid, but the score may predict less well here.",
+                code="covariate_shift",
             )
-        return tuple(notes)
+        return notes.release()
 
     def to_dict(self) -> dict[str, Any]:
         """The diagnostics as plain JSON data."""

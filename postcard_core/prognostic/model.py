@@ -15,7 +15,7 @@ from postcard_core import companions
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_frame
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number
-from postcard_core.errors import Notes, PostcardError
+from postcard_core.errors import Note, Notes, PostcardError
 from postcard_core.files import encodable, write_atomic
 from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.learner import Learner
@@ -183,7 +183,7 @@ def load_prognostic_model(
         record=about["training"],
         board=about["leaderboard"],
         summary=about["summary"],
-        notes=tuple(about["notes"]),
+        notes=tuple(Note(note, "from_training") for note in about["notes"]),
         estimator=fitted.predictor,
         learners=about["training"]["learners"],
         tally=Tally(*(about["tally"][key] for key in attrs.fields_dict(Tally))) if about["tally"] else None,

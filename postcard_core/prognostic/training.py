@@ -52,7 +52,8 @@ def _warnings_as(notes: Notes) -> Iterator[None]:
     """A library's warnings matter only if its learner wins, and then they belong in the notes."""
     with recorded_warnings() as caught:
         yield
-    notes.extend(f"The learner warned: {' '.join(str(item.message).split())[:300]}" for item in caught[:3])
+    for item in caught[:3]:
+        notes.add(f"The learner warned: {' '.join(str(item.message).split())[:300]}", code="learner_warned")
 
 
 @attrs.frozen(eq=False)

@@ -51,7 +51,7 @@ def test_a_doubt_on_the_margin_is_a_note_of_a_simulation():
         found = pc.simulate_trials(
             "y ~ arm", "arm", 0.5, n=50, n_sim=5, data_hist=TRIAL[["y"]], target_effect=0, margin=-500
         )
-    assert found.to_dict()["note_codes"] == [{"code": "margin_unit", "is_warning": True}]
+    assert {"code": "margin_unit", "is_warning": True} in found.to_dict()["note_codes"]
 
 
 def test_the_readmes_table_is_what_the_estimators_declare():

@@ -110,8 +110,8 @@ def test_all_three_in_a_plan_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     THREE.to_csv("trial.csv", index=False)
     Path("plan.toml").write_text(
-        'formula = "y ~ arm"\nexposure_indicator = "arm"\nexposure_prob = "observed"\nreference = 0\nestimator = "glm"\n'
-        'inference = "few_degrees"\nadjust = "sidak"\nby = { name = "above", columns = ["x"] }'
+        'formula = "y ~ arm"\nexposure_indicator = "arm"\nexposure_prob = "observed"\nreference = 0\n'
+        'estimator = "glm"\ninference = "few_degrees"\nadjust = "sidak"\nby = { name = "above", columns = ["x"] }'
     )
     found = json.loads(
         CliRunner().invoke(main, "analyze plan.toml --data trial.csv --json", catch_exceptions=False).stdout
