@@ -38,6 +38,7 @@ from postcard_core.interfaces.extensions import (
     InferenceMethod,
     SubgroupMethod,
 )
+from postcard_core.interfaces.influence import Linearisable
 from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
@@ -77,6 +78,7 @@ __all__ = [
     "Example",
     "GlmEstimator",
     "InferenceMethod",
+    "Linearisable",
     "Notes",
     "OutcomeColumns",
     "OutcomeRange",

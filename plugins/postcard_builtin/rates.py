@@ -14,7 +14,17 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_builtin.estimators import Glm, require_rate_model
-from postcard_core.toolkit import Example, Notes, Settings, Trials
+from postcard_builtin.variance.common import Array
+from postcard_core.toolkit import Estimates, Example, Notes, Settings, Trials
+
+_STRATA = pc.Note(
+    "The standardised rate allows for the randomisation's strata only as far as they are in the formula.",
+    "strata_only_in_formula",
+)
+
+
+def _unstratified(trials: Trials) -> Trials:
+    return attrs.evolve(trials, strata=None, n_strata=1, randomization="simple")
 
 
 def _sandwich(trial: pc.FittedTrial, corrects_leverage: bool) -> pc.Covariance:
@@ -59,15 +69,15 @@ class StandardizedRate(Glm):
     def estimate(self, trials: Trials, settings: Settings) -> Any:
         options = {"corrects_leverage": settings.variance.name == "small_sample"}
         variance = pc.VarianceMethod(name=settings.variance.name, covariance=_sandwich, options=options, batched=True)
-        unstratified = attrs.evolve(trials, strata=None, n_strata=1, randomization="simple")
-        estimates = super().estimate(unstratified, attrs.evolve(settings, augment=False, variance=variance))
+        estimates = super().estimate(_unstratified(trials), attrs.evolve(settings, augment=False, variance=variance))
         notes = [*estimates.notes]
         if trials.randomization != "simple":
-            notes.append(
-                "The standardised rate allows for the randomisation's strata only as far as they are in the formula."
-            )
+            notes.append(_STRATA)
         # The warnings on skewness are made for a mean of outcomes, which this is not.
         return attrs.evolve(estimates, notes=notes, cautions={})
+
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array | None:
+        return super().influence_values(estimates, _unstratified(trials), attrs.evolve(settings, augment=False))
 
     def note_follow_up(self, difference: str, notes: Notes) -> None:
         notes.add(

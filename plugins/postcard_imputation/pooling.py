@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from postcard_core.analysis.inference import DISAGREE, Inference
 from postcard_core.analysis.result import Analysis
@@ -22,6 +24,9 @@ from postcard_reports import sentences
 from postcard_reports.analysis import add_result
 from postcard_reports.page import Report
 from postcard_subgroups.result import SubgroupAnalysis
+
+#: The mean influence values miss about twice the share of the variance that lies between imputations.
+_LITTLE_MISSING = 0.05
 
 
 def _combine(estimates: Sequence[Array], covariances: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -41,7 +46,18 @@ def _pooled(each: Sequence[Effects]) -> Effects:
     with np.errstate(all="ignore"):
         observed = complete * (1 - 2 / (complete + 3)) * (1 - share)
         df = 1 / (share**2 / (len(each) - 1) + 1 / observed)
-    return attrs.evolve(each[0], value=value, cov=cov, gap=gap, gap_cov=gap_cov, df=df)
+    deferred = functools.partial(_joint_cov, each) if each[0].deferred_cov else None
+    return attrs.evolve(each[0], value=value, cov=cov, gap=gap, gap_cov=gap_cov, df=df, deferred_cov=deferred)
+
+
+def _joint_cov(each: Sequence[Effects], at_no_effect: bool) -> Array:
+    """The total covariance, where each analysis takes its correlations from its influence values."""
+    within = []
+    for one in each:
+        joint, own = one.joint_cov(at_no_effect=at_no_effect), one.gap_cov if at_no_effect else one.cov
+        stretch = np.sqrt(np.diag(own) / np.diag(joint))
+        within.append(joint * np.outer(stretch, stretch))
+    return _combine([one.gap if at_no_effect else one.value for one in each], within)[1]
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -66,6 +82,27 @@ class PooledAnalysis(Inference):
         """For each contrast, the share of its variance that is due to the missing data."""
         each = [fit.effects(self.planned_test(), wald=True) for fit in self.fits]
         return tuple(_combine([one.value for one in each], [one.cov for one in each])[2].tolist())
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """The mean of the analyses' influence values, if at most 5% of the variance is due to the missing data.
+
+        They take the imputations as known, and so are refused beyond that. `vcov_contrasts` is always Rubin's total.
+        """
+        name, share = self.workings.spec.method.estimator.name, max(self.missing_share)
+        if not share <= _LITTLE_MISSING:
+            raise PostcardError(
+                f"This pool of {name!r} has no influence values, since they would leave out the {percent(share)} of "
+                "its variance that is due to the missing data. Use vcov_contrasts, or each of its fits' own values."
+            )
+        pairs = [(self.arms[arm], self.arms[reference]) for arm, reference in self._pairs]
+        each = [pd.concat([fit.contrast(*pair).influence for pair in pairs], axis=1) for fit in self.fits]
+        if not all(one.index.equals(each[0].index) for one in each):
+            raise PostcardError(
+                "The imputed data sets label or order their participants differently, so their influence values "
+                "cannot be matched. Put their rows in one order, and name the identifier with participant=..."
+            )
+        return pd.DataFrame(np.mean(each, axis=0), each[0].index, self.contrast_names)
 
     def summary(self, level: float = 0.95, **test: Any) -> Summary:
         """What `print` shows, for the arguments of `to_frame`."""

@@ -29,6 +29,7 @@ from postcard_core.prognostic.scores import ScoreSource
 from postcard_core.registry.inference import By, is_own_test, resolve_by
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.resolve import EstimatorSpec
+from postcard_core.toolkit import Linearisable
 
 
 @takes(AnalysisOptions)
@@ -131,6 +132,8 @@ class _Placeholder(Inference):
 
 
 def _check_test(spec: Specification, trial: TrialData, trials: Trials, test: Mapping[str, Any]) -> None:
+    estimator = spec.method.estimator
+    has_covariances = estimator.effect is None or isinstance(estimator, Linearisable)
     placeholder = _Placeholder(
         estimand=spec.method.estimand,
         n=0,
@@ -145,6 +148,6 @@ def _check_test(spec: Specification, trial: TrialData, trials: Trials, test: Map
             outcome_range=trial.outcome_range,
             provenance=spec.provenance(None, None),
         ),
-        has_covariances=spec.method.estimator.effect is None and is_own_test(spec.method.inference),
+        has_covariances=has_covariances and is_own_test(spec.method.inference),
     )
     placeholder.to_frame(**test)

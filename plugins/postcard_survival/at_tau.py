@@ -43,17 +43,20 @@ from postcard_survival.risk_sets import RiskSets
 
 _BEYOND = "tau lies beyond the follow-up of an arm, where its curve is unknown. Lower tau."
 _NO_EVENTS = "No event counts by tau, so there is no variance and no interval. Raise tau, or check its unit."
-_FEW_AT_RISK = (
+_FEW_AT_RISK = pc.Note(
     f"An arm has under {planning.FEW_AT_RISK} participants at risk at tau, so the interval may be too narrow. An "
-    "earlier tau is safer."
+    "earlier tau is safer.",
+    "few_at_risk",
 )
-_SKEWED = (
+_SKEWED = pc.Note(
     "So few have had the event by tau, or so few have not, that one tail of the test may reject too often at this size "
-    'and allocation. Check the level with simulate_trials, or use inference="rerandomization".'
+    'and allocation. Check the level with simulate_trials, or use inference="rerandomization".',
+    "skewed",
 )
-_FLAT_ARM = (
+_FLAT_ARM = pc.Note(
     "By tau an arm has had no events, or has nobody left. No interval can be given for that arm, and the contrast's "
-    "leaves its uncertainty out. Choose another tau."
+    "leaves its uncertainty out. Choose another tau.",
+    "flat_arm",
 )
 #: A critical value that moves this far changes a tail of 2.5% by about a quarter.
 _SHIFT = 0.1
@@ -177,6 +180,9 @@ class _AtTau(TimeToEvent, GlmEstimator):
             failures={_BEYOND: beyond, _NO_EVENTS: no_events, **found.failures},
             cautions={_FLAT_ARM: flat, _FEW_AT_RISK: in_any(few), _SKEWED: skewed & ~flat},
         )
+
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array | None:
+        return super().influence_values(estimates, with_observed_shares(trials), settings)
 
     def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
         pseudo_outcomes = self.derive(trials.outcomes, np.zeros_like(trials.arm))

@@ -17,6 +17,7 @@ from postcard_core.toolkit import (
     BlindVariance,
     Effect,
     Estimates,
+    Linearisable,
     Notes,
     OutcomeColumns,
     Outcomes,
@@ -34,6 +35,7 @@ from postcard_survival.covariates import ONE_SIDED, adjustment_of, covariates_of
 from postcard_survival.curves import Tables
 from postcard_survival.figure import draw_curves
 from postcard_survival.history import with_hazard_ratio
+from postcard_survival.influence import pair_influence
 from postcard_survival.information import explained_variance
 from postcard_survival.logrank import Comparison, compare
 from postcard_survival.outcome import read_events
@@ -49,14 +51,16 @@ _NEGATIVE = (
     'The adjusted variance is zero or negative, as can happen in a small trial. Use variance="small_sample", or fewer '
     "covariates."
 )
-_NO_RATIO = (
+_NO_RATIO = pc.Note(
     "The hazard ratio has no finite estimate, since an arm has no events while the other is at risk, or too few for "
     "the adjustment. The log-rank test stands, but there is no standard error, interval or test against a margin. "
-    'The estimator "rmst" gives an effect with an interval.'
+    'The estimator "rmst" gives an effect with an interval.',
+    "infinite_estimate",
 )
-_FEW_EVENTS = (
+_FEW_EVENTS = pc.Note(
     "With no effect, an arm would expect under 10 events, so one tail of the log-rank test may reject too often. "
-    "Check the level with simulate_trials, and use few covariates."
+    "Check the level with simulate_trials, and use few covariates.",
+    "few_events",
 )
 #: Where covariates remove more of the variance, looks are much less correlated than their events imply.
 _STRONG_ADJUSTMENT = 1 / 3
@@ -72,7 +76,7 @@ def _column_names(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class HazardRatio(TimeToEvent):
+class HazardRatio(TimeToEvent, Linearisable):
     """The marginal hazard ratio, with the covariate-adjusted log-rank test.
 
     Attributes:
@@ -129,6 +133,13 @@ class HazardRatio(TimeToEvent):
             failures=failures,
             cautions={_NO_RATIO: in_any(np.isinf(values[:, 1:, 0])), _FEW_EVENTS: _has_few_events(risk, trials)},
         )
+
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array:
+        assert isinstance(estimates, PairEstimates)
+        return pair_influence(trials, estimates.values[0])
+
+    def null_influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array:
+        return pair_influence(trials, np.zeros((trials.n_arms, trials.n_arms)))
 
     def _check_terms(self, trials: Trials) -> None:
         """Each arm has its own slopes anyway, so `arm * x` is `arm + x`. Other terms with the arm would be lost."""
@@ -262,5 +273,6 @@ def _note_strata(trials: Trials, notes: Notes) -> None:
         say = notes.warn if counts[lacking].sum() > trials.n / 10 else notes.add
         say(
             f"{lacking.sum():,} of the {len(counts):,} strata of stratify, with {counts[lacking].sum():,} "
-            "participants, lack an arm, and add nothing to that arm's comparisons. Fewer strata would use them."
+            "participants, lack an arm, and add nothing to that arm's comparisons. Fewer strata would use them.",
+            code="strata_lack_an_arm",
         )

@@ -110,7 +110,7 @@ def compare(
 
     def regress(theta: Array) -> tuple[Array, Array, Array]:
         """At `theta`: `c`, and the factor and the deduction that adjust a variance."""
-        shares = risk.timeline.integrate(*_weight_and_hazard(at_risk, events, theta), cells, risk.event)
+        shares = risk.timeline.integrate(*weight_and_hazard(at_risk, events, theta), cells, risk.event)
         slopes = adjustment.slopes(shares)
         if small_sample:
             factor = np.where(columns > 0, adjustment.variance_left(shares, slopes), 1)
@@ -129,7 +129,7 @@ def compare(
     return Comparison(log_ratio, (information * factor - deduction) / information**2, statistic, df, informed)
 
 
-def _weight_and_hazard(at_risk: Array, events: Array, theta: Array) -> tuple[Array, Array]:
+def weight_and_hazard(at_risk: Array, events: Array, theta: Array) -> tuple[Array, Array]:
     """For a participant's share of the score: the other arm's part of the risk, and their own arm's fitted hazard."""
     relative = np.stack([np.ones_like(theta), np.exp(theta)], axis=-1)[..., None]
     risks = relative * at_risk

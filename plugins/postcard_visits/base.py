@@ -37,9 +37,10 @@ from postcard_visits.tables import TablesByVisit, VisitEstimates, attendance_tab
 
 TableMaker: TypeAlias = Callable[[PlannedTest], dict[str, pd.DataFrame]]
 _FEW_IN_AN_ARM = 8
-FEW_OUTCOMES = (
+FEW_OUTCOMES = pc.Note(
     f"An arm has fewer than {_FEW_IN_AN_ARM} outcomes at the reported visit, so the standard error may be too small. "
-    "Check the level with simulate_trials, or report an earlier visit with at."
+    "Check the level with simulate_trials, or report an earlier visit with at.",
+    "few_outcomes",
 )
 
 

@@ -25,13 +25,16 @@ from postcard_visits.tables import DROPOUT, VisitEstimates, from_influence, want
 _FEW_EVENTS = 5
 #: Setting aside a larger share of the outcomes at the reported visit is a warning, and not only a note.
 _MANY_BLANKED = 0.1
-FLOORED = (
+FLOORED = pc.Note(
     f"Someone's chance of being seen was estimated below {FLOOR}, and raised to it. Few who stayed are like those who "
-    "left, so the estimate leans on the model of the outcome. Use fewer covariates, or report an earlier visit with at."
+    "left, so the estimate leans on the model of the outcome. Use fewer covariates, or report an earlier visit with "
+    "at.",
+    "weights_floored",
 )
-FEW_EVENTS = (
+FEW_EVENTS = pc.Note(
     f"An arm has fewer than {_FEW_EVENTS} participants with the event, or without it, at the reported visit. Wald's "
-    "test may not hold its level with so few. Check it with simulate_trials."
+    "test may not hold its level with so few. Check it with simulate_trials.",
+    "few_events",
 )
 
 

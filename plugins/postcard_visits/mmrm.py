@@ -12,7 +12,16 @@ import numpy as np
 import pandas as pd
 
 import postcard_core as pc
-from postcard_core.toolkit import ArmEstimates, BlindedPlan, BlindVariance, Estimates, Notes, Settings, Trials
+from postcard_core.toolkit import (
+    ArmEstimates,
+    BlindedPlan,
+    BlindVariance,
+    Estimates,
+    Linearisable,
+    Notes,
+    Settings,
+    Trials,
+)
 from postcard_visits import blinded, variance
 from postcard_visits.algebra import Array, pieces
 from postcard_visits.design import Design, take
@@ -28,7 +37,7 @@ _STRATIFIED = ("permuted_block", "minimization")
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class Mmrm(MixedEstimator):
+class Mmrm(MixedEstimator, Linearisable):
     """The MMRM, which is consistent if its model is right and outcomes are missing at random.
 
     Attributes:
@@ -80,7 +89,7 @@ class Mmrm(MixedEstimator):
             found = from_influence(trials, means, influence, predictions, df if name == "small_sample" else math.inf)
             if name == "sandwich":
                 whole = as_rows(influence + predictions - means[..., None])
-                found = attrs.evolve(found, covariance=whole @ whole.mT / trials.n**2, influence=None)
+                found = attrs.evolve(found, covariance=whole @ whole.mT / trials.n**2)
         return VisitEstimates.reporting(
             trials,
             found,
@@ -91,10 +100,19 @@ class Mmrm(MixedEstimator):
             failed_refit=failed_refit if len(trials) == 1 else None,
         )
 
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array:
+        """The model's own variances need none, so these are those of `variance="influence"`."""
+        visits, failures = [self.position(trials.outcomes)], Failures(1)
+        models = [self.fit_model(trials, arm, failures) for arm in self.modelled_arms(trials)]
+        predictions = np.concatenate([model.predictions(visits) for model in models], axis=2)
+        through_outcomes, _ = _influence(models, visits, ~failures.failed, "influence")
+        return np.asarray(through_outcomes[0, 0] + predictions[0, 0])
+
     def blind_variance(self, trials: Trials, plan: BlindedPlan, settings: Settings) -> BlindVariance:
-        unnamed = (
+        unnamed = pc.Note(
             f"The size is for visit {self.reported_visit(trials)}, the last that has outcomes so far. Name the final "
-            "analysis's visit with at, since a later one may vary more."
+            "analysis's visit with at, since a later one may vary more.",
+            "size_at_last_visit",
         )
         found = blinded.of_mmrm(trials, self.position(trials.outcomes), self.shared_terms, plan)
         return attrs.evolve(found, cautions=[unnamed] if self.at is None else [])

@@ -61,4 +61,4 @@ def announce_resamples(seen: Array, analyses: int) -> None:
 
 def _warn(text: str) -> None:
     """At once, whereas a note of the result would come when the wait is over."""
-    warnings.warn(text, pc.PostcardWarning, stacklevel=1)
+    warnings.warn(pc.Note(text, "long_wait"), pc.PostcardWarning, stacklevel=1)

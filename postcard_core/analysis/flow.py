@@ -32,6 +32,7 @@ class Flow:
         dropped: How many those were, by arm.
         filled: For each column of the outcome, in how many it is blank but the formula gives a value, by arm.
         derived: A sentence on the analysed rows that the data mark as derived.
+        identifiers: The columns that name each analysed participant's unit of randomisation, if any were given.
     """
 
     index: pd.Index
@@ -43,6 +44,7 @@ class Flow:
     dropped: Mapping[str, int]
     filled: Mapping[str, Mapping[str, int]]
     derived: str
+    identifiers: Mapping[str, Any] = attrs.field(factory=dict)
 
     @classmethod
     def of(cls, rows: Rows, completeness: Completeness, cohort: Cohort, arms: Arms) -> Flow:
@@ -66,6 +68,14 @@ class Flow:
             filled={name: _count_by_arm(everyone[arms.column][mask]) for name, mask in filled.items() if mask.any()},
             derived=completeness.derived.sentence(completeness.is_kept) if completeness.derived else "",
         )
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        """Each analysed participant's unit, or else their row."""
+        if not self.identifiers:
+            return self.index
+        labels = pd.MultiIndex.from_arrays(list(self.identifiers.values()), names=list(self.identifiers))
+        return labels if labels.nlevels > 1 else labels.get_level_values(0)
 
     def of_some(self, picks: Array) -> Flow:
         """That of some analysed participants. What the subset left out is the whole trial's matter."""

@@ -234,6 +234,29 @@ class Inference(Displayed, abc.ABC):
         return float(self._only().std_error[0])
 
     @property
+    def contrast_names(self) -> pd.Index:
+        """The contrasts as the print names them, such as `"High vs Placebo"`."""
+        return pd.Index([f"{self.arms[arm]} vs {self.arms[other]}" for arm, other in self._pairs], name="contrast")
+
+    @property
+    def vcov_contrasts(self) -> pd.DataFrame:
+        """The covariance of the contrasts on the scale of their tests, which for a ratio is the logarithm.
+
+        Its diagonal holds the squares of the reported errors on that scale, and a contrast without one has NaN. It
+        allows for permuted blocks and minimisation just as far as those errors do. If an estimator has no arm means,
+        the correlations are those of its `influence`, less what blocks remove.
+        """
+        errors, correlation = self._effects(self._pairs).scaled_error, np.eye(len(self._pairs))
+        if len(known := np.flatnonzero(np.isfinite(errors))) > 1:
+            effects = self._wald_effects([self._pairs[place] for place in known])
+            if not effects.has_covariances:
+                remedy = "Choose one with contrast(). Its author can add them with toolkit.Linearisable."
+                raise self.workings.spec.method.estimator.lacks("influence values", "relate its contrasts", remedy)
+            cov = effects.joint_cov(at_no_effect=False)
+            correlation[np.ix_(known, known)] = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
+        return pd.DataFrame(correlation * np.outer(errors, errors), self.contrast_names, self.contrast_names)
+
+    @property
     def p_value(self) -> float:
         """The two-sided p-value for no effect."""
         return self.test().p_value

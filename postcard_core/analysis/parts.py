@@ -52,6 +52,7 @@ class ReadTrial:
         score, whole = self.score, self.overall.workings
         if score is not None and score.scores is not None:
             score = attrs.evolve(score, scores=score.scores.iloc[picks])
+        flow = attrs.evolve(flow, identifiers={name: ids[picks] for name, ids in whole.flow.identifiers.items()})
         trials = assemble(spec, cohort, self.data.arms, score, notes, lost_rows=bool(flow.excluded))
         record = spec.provenance(str(whole.provenance.data_sha256), whole.provenance.score, subgroup=name)
         return Analysis.of(

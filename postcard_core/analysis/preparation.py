@@ -14,10 +14,11 @@ from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.clusters import without_false_repeats
 from postcard_core.data.cohort import Cohort, Completeness, People, complete_cases
-from postcard_core.data.columns import Table, is_missing
+from postcard_core.data.columns import Table, is_missing, locate
 from postcard_core.data.encoding import refuse_unfit_text
 from postcard_core.data.formula import Formula, unused_name
 from postcard_core.data.missing import Imputation, find_gaps
+from postcard_core.data.participants import with_named_index
 from postcard_core.data.screening import note_dot, note_doubts, refuse_unknown_labels
 from postcard_core.data.selection import Rows
 from postcard_core.data.strata import stratified_trials
@@ -71,7 +72,11 @@ def read_trial(
     method.note_logged_ratio(roles.formula, notes)
     frame = people.frame.iloc[completeness.kept] if completeness.dropped else people.frame
     outcome_range = method.estimator.outcome_range(checked.outcomes, method.settings)
-    return TrialData(checked, arms, frame, Flow.of(rows, completeness, cohort, arms), outcome_range, people)
+    flow = Flow.of(rows, completeness, cohort, arms)
+    if names := [column] if (column := method.estimator.cluster_column) else rows.participant:
+        columns = locate(with_named_index(frame), names)
+        flow = attrs.evolve(flow, identifiers={name: values.array.copy() for name, values in columns.items()})
+    return TrialData(checked, arms, frame, flow, outcome_range, people)
 
 
 def _note_lost_outcomes(completeness: Completeness, formula: Formula, notes: Notes) -> None:

@@ -28,11 +28,12 @@ from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm.estimator import GlmEstimates
 from postcard_core.glm.working_model import WorkingModel
 from postcard_core.inference.findings import Findings, compare, find_effects
-from postcard_core.interfaces.contrast import Effects, Pair, against_reference, contrast, single_means
+from postcard_core.interfaces.contrast import Effects, Pair, RetestedEffects, against_reference, contrast, single_means
 from postcard_core.interfaces.details import Details, PlannedTest
 from postcard_core.interfaces.estimates import ArmEstimates
 from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.family import Family
+from postcard_core.interfaces.influence import Influence, Linearisable
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.registry.provenance import Provenance
@@ -53,6 +54,7 @@ class Analysis(Inference):
     prog: PrognosticScore | None
     _against_reference: Effects
     _working_model: WorkingModel | None
+    _influence: Influence
     _other_effects: dict[tuple[Pair, ...], Effects] = attrs.field(factory=dict)
 
     @classmethod
@@ -70,7 +72,7 @@ class Analysis(Inference):
         """Review and keep what the estimator found in one trial. Users call `analyze`."""
         estimator, settings = spec.method.estimator, spec.method.settings
         review(findings, trials, spec, flow, outcome_range, notes)
-        estimates = findings.estimates
+        estimates, kept = findings.estimates, findings.estimates.without_working()
         details = estimator.details(estimates, trials, settings)
         return cls(
             estimand=settings.estimand,
@@ -82,25 +84,49 @@ class Analysis(Inference):
                 spec=spec,
                 trials=trials,
                 flow=flow,
-                estimates=estimates.without_working(),
+                estimates=kept,
                 details=details if isinstance(details, Details) else Details(details),
                 outcome_range=outcome_range,
                 provenance=record,
             ),
             against_reference=findings.effects.of_trial(0),
             working_model=WorkingModel.of(estimates.fit) if isinstance(estimates, GlmEstimates) else None,
+            influence=Influence(estimator, kept, trials, settings),
         )
 
     def _effects(self, pairs: Sequence[Pair]) -> Effects:
         if list(pairs) == against_reference(len(self._arms)):
-            return self._against_reference
+            return self._joined(self._against_reference, pairs)
         if tuple(pairs) not in self._other_effects:
             effects = compare(self.workings.estimates, self.workings.trials, self.workings.spec.method, pairs)
             self._other_effects[tuple(pairs)] = checked_effects(effects).of_trial(0)
-        return self._other_effects[tuple(pairs)]
+        return self._joined(self._other_effects[tuple(pairs)], pairs)
 
     def _wald_effects(self, pairs: Sequence[Pair]) -> Effects:
-        return checked_effects(contrast(self.workings.estimates, self.estimand, pairs)).of_trial(0)
+        return self._joined(checked_effects(contrast(self.workings.estimates, self.estimand, pairs)).of_trial(0), pairs)
+
+    def _joined(self, effects: Effects, pairs: Sequence[Pair]) -> Effects:
+        """Contrasts that an estimator gives directly take their covariances from its influence values."""
+        is_wanted = len(pairs) > 1 and not effects.has_covariances and not isinstance(effects, RetestedEffects)
+        if not (is_wanted and isinstance(self.estimator, Linearisable)):
+            return effects
+        deferred = functools.partial(self._influence.joint_cov, pairs)
+        return attrs.evolve(effects, has_covariances=True, deferred_cov=deferred)
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Each unit's influence on each contrast, on the scale of its test. They are worked out on first use.
+
+        A row is an analysed participant, indexed by `participant` or else as in the data, or a cluster by its label.
+        An estimate's error is about its column's mean at the true values, so `var / rows` is about its variance.
+
+        That is the variance under simple randomisation, with no correction for a small trial or small strata. Permuted
+        blocks remove what sets the arms' mean values apart within strata: `vcov_contrasts` takes that out, and these
+        values keep it. Under minimisation they hold where the strata are adjusted for, as by `glm` and for a time to
+        an event. Otherwise they overstate the variance.
+        """
+        labels = self.workings.flow.unit_labels[self.workings.trials.units.firsts]
+        return pd.DataFrame(self._influence.on(self._pairs).T, labels, self.contrast_names)
 
     def arm_effects(self) -> Effects | None:
         return (

@@ -12,23 +12,26 @@ from postcard_core.arrays import Array, all_zero_or_one
 from postcard_core.data.memory import within_memory
 from postcard_core.data.outcome import OutcomeColumns, Outcomes
 from postcard_core.data.trial import Trials
-from postcard_core.errors import Notes, PostcardError
+from postcard_core.errors import Note, Notes, PostcardError
 from postcard_core.glm import review
 from postcard_core.glm.basis import orthonormalise
 from postcard_core.glm.blinded import PooledFit, is_for_counts, of_a_risk
 from postcard_core.glm.cautions import cautions
 from postcard_core.glm.covariance import covariance_of_means
 from postcard_core.glm.failures import Failure
+from postcard_core.glm.fitted_trial import FittedTrial
 from postcard_core.glm.means import ArmMeans, PlugIn, design_failures, estimate_means
 from postcard_core.glm.solver import Controls, solve
 from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.estimator import Estimator, Settings, Target
+from postcard_core.interfaces.influence import Linearisable
 from postcard_core.interfaces.margins import OutcomeRange
 
-_FOLLOW_UP = (
+_FOLLOW_UP = Note(
     "The size is for participants who are followed as long as these have been. If some are still in follow-up, it is "
-    'too large: blank their counts, and pass missing="drop".'
+    'too large: blank their counts, and pass missing="drop".',
+    "follow_up_as_so_far",
 )
 
 
@@ -40,7 +43,7 @@ class GlmEstimates(ArmEstimates):
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class GlmEstimator(Estimator):
+class GlmEstimator(Estimator, Linearisable):
     """An estimator that derives one number for each participant, and analyses it by the GLM plug-in method.
 
     A subclass writes `derive`, and `read_outcome` unless its outcome is plain numbers. Every estimand and variance
@@ -92,6 +95,18 @@ class GlmEstimator(Estimator):
             separated=fit.glm.separated,
             fit=fit,
         )
+
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array | None:
+        """The means' derivatives in each participant's weight. `variance="influence"` has `I_a / pi_a * e + m_a`."""
+        assert isinstance(estimates, ArmEstimates)
+        fit = FittedTrial(estimate_means(self._derived(trials), plug_in(settings)), settings.seed, False)
+        variances = np.diag(estimates.covariance[0])
+        if ((fit.means - estimates.means[0]) ** 2 > 1e-8 * variances).any(where=variances > 0):
+            return None  # a subclass estimates in its own way
+        if settings.augment and settings.variance.name == "influence":
+            return np.asarray(fit.indicators * fit.residuals / fit.probabilities[:, None] + fit.predictions)
+        parts = fit.linearise(observed=True)
+        return np.asarray(fit.n * (parts.model + parts.weights * fit.residuals) + fit.predictions)
 
     def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
         """By default the derived number, with everyone in one arm."""

@@ -42,13 +42,14 @@ class Effects:
     """`c` contrasts, `(..., c)`. Tests and intervals are on the log scale for a ratio.
 
     Attributes:
-        value: The estimates on the test scale, with covariance `cov`.
+        value: The estimates on the test scale, with the variances in `cov`. For their correlation, ask `joint_cov`.
         null: The no-effect value on the estimand's scale, or NaN where it is no constant.
         gap: What the test of no effect compares with 0, with covariance `gap_cov`. Where `null` is NaN it is the
             difference of the means: a no-effect value that depends on `psi0` is itself an estimate, and taking it
             as known would give the test the wrong level.
         has_covariances: Whether the covariance between contrasts is known.
         interval_inverts_test: Whether intervals and p-values are sure to agree.
+        deferred_cov: What works out `joint_cov` from `at_no_effect`, where that takes influence values.
     """
 
     scale: Scale
@@ -60,6 +61,7 @@ class Effects:
     df: Array
     has_covariances: bool = True
     interval_inverts_test: bool = True
+    deferred_cov: Callable[[bool], Array] | None = None
 
     def of_trial(self, trial: int) -> Self:
         return attrs.evolve(self, **sliced_fields(self, trial))
@@ -144,7 +146,7 @@ class Effects:
 
     def joint_cov(self, *, at_no_effect: bool) -> Array:
         """A matrix with the correlation of one trial's statistics."""
-        return self.gap_cov if at_no_effect else self.cov
+        return self.deferred_cov(at_no_effect) if self.deferred_cov else self.gap_cov if at_no_effect else self.cov
 
     def lacks_estimate(self) -> Array:
         """For each trial, whether a contrast is undefined."""

@@ -10,7 +10,7 @@ import attrs
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.errors import PostcardError
+from postcard_core.errors import Note, PostcardError
 from postcard_core.interfaces.component import Component
 
 #: What a trial can have that a method must declare, and how messages word it.
@@ -77,9 +77,6 @@ class VarianceMethod(Component):
                     f"The variance method {self.name!r} does not support {FEATURES[feature]}{reason}. "
                     "Choose another with variance=..."
                 )
-        return [
-            f"The variance method {self.name!r} takes no account of {FEATURES[feature]}, "
-            "so the standard error may be too large."
-            for feature in features
-            if feature in self.ignores
-        ]
+        text = "The variance method {!r} takes no account of {}, so the standard error may be too large."
+        ignored = [FEATURES[feature] for feature in features if feature in self.ignores]
+        return [Note(text.format(self.name, scheme), "randomization_ignored") for scheme in ignored]

@@ -11,7 +11,7 @@ import pandas as pd
 
 import postcard_core as pc
 from postcard_builtin.clusters import review, tables
-from postcard_builtin.clusters.grouping import AVERAGES, Clusters
+from postcard_builtin.clusters.grouping import AVERAGES, Array, Clusters
 from postcard_builtin.clusters.model import Fit, fit_means, response
 from postcard_builtin.clusters.planning import ClusterPlan, mean_of, with_mean
 from postcard_builtin.clusters.sandwich import Sandwich
@@ -21,6 +21,7 @@ from postcard_core.toolkit import (
     ArmEstimates,
     Estimates,
     Example,
+    Linearisable,
     Notes,
     OutcomeColumns,
     OutcomeRange,
@@ -51,7 +52,7 @@ def _column_name(value: Any) -> str | None:
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class Cluster(pc.Estimator):
+class Cluster(pc.Estimator, Linearisable):
     """Arm means by the GLM plug-in method, with a variance that counts each cluster once.
 
     Attributes:
@@ -124,6 +125,13 @@ class Cluster(pc.Estimator):
             fit=fit,
             clusters=clusters,
         )
+
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array:
+        """Each cluster's term of the sandwich, with its correction, shared out among its participants."""
+        clusters = Clusters.of(trials.outcomes["cluster"])
+        fit = fit_means(trials, clusters.weights(str(self.average), trials.follow_up), settings)
+        shares = Sandwich.of(fit, clusters).influence[0].T / clusters.sizes
+        return np.asarray(trials.n * shares[:, clusters.member[0]])
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         review.refuse_design(trials, Clusters.of(trials.outcomes["cluster"]), str(self.cluster))

@@ -168,13 +168,17 @@ class CrossFit(Glm):
 
         # 3. Estimate as if it were a baseline covariate.
         is_kept = dropped == ""
-        glm = super().estimate(_ScoredTrials.of(trials, scores, is_kept) if is_kept.any() else trials, settings)
+        scored = _ScoredTrials.of(trials, scores, is_kept) if is_kept.any() else trials
+        glm = super().estimate(scored, settings)
         has_failed = np.any([np.zeros(len(trials), dtype=bool), *failures.values()], axis=0)
         fields: dict[str, Any] = attrs.asdict(glm.without_working(), recurse=False) | {
             "means": np.where(has_failed[:, None], np.nan, glm.means),
             "failures": {**glm.failures, **failures},
             "notes": [*glm.notes, *([] if has_covariates.any() else [_nothing_added(_NO_COVARIATES)])],
         }
+        if len(trials) == 1 and is_kept[0] and np.isfinite(glm.means).all():
+            # Left for later, these would need the score to be learned again.
+            fields["influence"] = np.asarray(super().influence_values(glm, scored, settings))[None]
         return _CrossFitted(**fields, glm=glm, learned=learned, dropped=dropped)
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:

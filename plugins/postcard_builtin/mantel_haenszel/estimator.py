@@ -23,6 +23,7 @@ from postcard_core.toolkit import (
     Effect,
     Estimates,
     Example,
+    Linearisable,
     Notes,
     OutcomeColumns,
     OutcomeRange,
@@ -76,7 +77,7 @@ def _as_columns(value: Any) -> tuple[str, ...]:
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class MantelHaenszel(pc.Estimator):
+class MantelHaenszel(pc.Estimator, Linearisable):
     """The weighted average of the strata's risk differences. Each pair of arms is compared on its own rows.
 
     Attributes:
@@ -167,6 +168,13 @@ class MantelHaenszel(pc.Estimator):
             failures=dict(masks[:3]),
             cautions=dict(masks[3:]),
         )
+
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array:
+        stratum, values = dense_ranks(trials.outcomes["stratum"])[0], np.zeros((trials.n_arms, trials.n_arms, trials.n))
+        for pair, tables in _by_pair(trials):
+            own = np.isin(trials.arm[0], pair)
+            values[*pair, own] = tables.influence(trials.arm[0, own] == pair[0], stratum[own], trials.y[0, own])
+        return np.asarray(trials.n * (values - values.swapaxes(0, 1)))
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         self._check_terms(trials)

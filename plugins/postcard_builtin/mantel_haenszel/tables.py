@@ -76,6 +76,18 @@ class Tables:
         lopsided = self.difference[:, None] * (n1 * p0 - n0 * p1 + (n0 - n1) / 2) / self.totals
         return np.asarray(self.weights * (lopsided + (p1 * (1 - p0) + p0 * (1 - p1)) / 2))
 
+    def influence(self, side: Array, stratum: Array, y: Array) -> Array:
+        """For one trial, each participant's share in the error of `d`. `side` is 1 in the arm and 0 in its reference.
+
+        `d` is the arm's coefficient in least squares with an intercept for each stratum, so the share is the residual
+        `e` times `(side - n_1k / n_k) / sum w`. It is stretched by `sqrt(n_k / (n_k - 1))`, since that intercept takes
+        up much of `e` in a small stratum. That factor is our own.
+        """
+        n, d = self.totals[0, stratum], self.difference[0]
+        excess = side - self.sizes[1, 0, stratum] / n
+        residuals = y - self.events.sum(axis=0)[0, stratum] / n - d * excess
+        return np.asarray(excess * residuals * np.sqrt(n / np.maximum(n - 1, 1)) / self.weights.sum())
+
     def share_missed(self, name: str) -> Array:
         """How much of the variance within strata a method would miss, were all risks alike, `(B,)`."""
         sizes = np.maximum(self.sizes, 1)

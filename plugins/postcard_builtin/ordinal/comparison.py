@@ -48,9 +48,13 @@ class Comparison:
         """Whether the model leaves no residual, and so no measure of chance."""
         return np.asarray(np.abs(self.residuals).max(axis=-1) < 1e-7)
 
+    def influence(self, trials: Trials, shares: Array) -> Array:
+        """`phi`, with the arms' `shares` as `pi`, `(B, k) -> (B, n)`."""
+        return np.asarray(self.residuals / np.take_along_axis(shares, trials.arm, axis=-1) + self.predictions)
+
     def influence_variance(self, trials: Trials) -> Array:
         """`var(phi) / n`, less what stratified blocks remove."""
-        phi = self.residuals / np.take_along_axis(trials.probabilities, trials.arm, axis=-1) + self.predictions
+        phi = self.influence(trials, trials.probabilities)
         found = ArmEstimates.from_influence(trials, self.theta[:, None], phi[:, None], self.predictions[:, None])
         return found.covariance[:, 0, 0]
 

@@ -26,6 +26,7 @@ from postcard_core.toolkit import (
     Effect,
     Estimates,
     Example,
+    Linearisable,
     Notes,
     OutcomeColumns,
     OutcomeRange,
@@ -73,7 +74,7 @@ class _Chances(PairEstimates):
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class MannWhitney(pc.Estimator, Redrawable):
+class MannWhitney(pc.Estimator, Redrawable, Linearisable):
     """The chance that a treated participant does better than an unrelated control, with half of ties.
 
     Attributes:
@@ -148,6 +149,17 @@ class MannWhitney(pc.Estimator, Redrawable):
             probabilities=probabilities,
             design=design,
         )
+
+    def influence_values(self, estimates: Estimates, trials: Trials, settings: Settings) -> Array:
+        model, k = Distributions.of(trials, Design.of(trials)), trials.n_arms
+        probabilities = np.stack([model.probabilities(arm) for arm in range(k)], axis=1)
+        shares = trials.probabilities if settings.variance.name == "influence" else model.counts.sum(axis=2) / trials.n
+        values, sign = np.full((k, k, trials.n), np.nan), 1 if self.better == "higher" else -1
+        for reference, arm in itertools.combinations(range(k), 2):
+            found = Comparison.of(trials, model, probabilities, arm, reference)
+            values[arm, reference] = sign * found.influence(trials, shares)[0] / (found.theta * (1 - found.theta))
+            values[reference, arm] = -values[arm, reference]
+        return values
 
     def pivot(self, trial: Trials, pair: tuple[int, int], allocations: Any) -> RankPivot:
         own = np.isin(trial.arm[0], pair)
