@@ -30,6 +30,18 @@ def bisect(is_beyond: Callable[[Array], Array], inside: Array, outside: Array, s
     return np.asarray((inside + outside) / 2)
 
 
+def newton(falling: Callable[[Array], Array], x: Array, scale: Array, steps: int = 8) -> Array:
+    """Each element's root near `x`, or NaN unless the function is seen to fall through 0 within `scale / 1e6` of it."""
+    root, step = np.full(x.shape, np.nan), 1e-6 * scale
+    for _ in range(steps):
+        before, after = falling(np.array([x - step, x + step]))
+        x = x + step * (before + after) / (before - after)
+        root = np.where(np.isnan(root) & (before > 0) & (after <= 0), x, root)
+        if not (np.isnan(root) & np.isfinite(x)).any():
+            break
+    return root
+
+
 @attrs.frozen(slots=False, eq=False)
 class Measure:
     """An `estimand` that rises or falls with one `kind` of measure. `of_risks` keeps the means between 0 and 1."""
@@ -110,11 +122,7 @@ class Measure:
 
     def limits(self, low: Array, high: Array) -> tuple[Array, Array]:
         """An interval of the coordinate as one of the estimand, on the scale of its tests."""
-        if self.kind == DIFFERENCE:  # which has no pair of means at infinity
-            ends = [
-                np.where(np.isinf(x), self.sign * x, self.value(np.nan_to_num(x, posinf=0, neginf=0)))
-                for x in (low, high)
-            ]
-        else:
-            ends = [self.value(low), self.value(high)]
+        ends = np.array([low, high])
+        is_open = np.isinf(ends) & (self.kind == DIFFERENCE)  # which has no pair of means at infinity
+        ends = np.where(is_open, self.sign * ends, self.value(np.where(is_open, 0, ends)))
         return (ends[0], ends[1]) if self.sign > 0 else (ends[1], ends[0])

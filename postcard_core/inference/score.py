@@ -7,6 +7,7 @@ over that of an unadjusted one at the same risks. That combination is our own.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import attrs
@@ -14,7 +15,7 @@ import numpy as np
 
 from postcard_core.arrays import Array, group_sums
 from postcard_core.data.trial import Trials
-from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect
+from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect, newton
 from postcard_core.interfaces.contrast import Effects, Pair, contrast
 from postcard_core.interfaces.estimates import ArmEstimates
 
@@ -57,6 +58,51 @@ def skewness_term(q1: Array, q0: Array, n1: Array, n0: Array, slope: Array) -> A
     return np.asarray(third / (6 * binomial_variance(q1, q0, n1, n0, slope) ** 1.5))
 
 
+def _design_effect(slope: Array, plain1: Array, plain0: Array, v1: Array, v0: Array, both: Array) -> Array:
+    unadjusted = plain1 + slope**2 * plain0
+    return np.where(unadjusted > 0, (v1 - 2 * slope * both + slope**2 * v0) / unadjusted, 1)
+
+
+def _score(kind: str, x: Array, summary: Array) -> Array:
+    """The statistic for the null hypothesis that the coordinate is `x`. It falls as `x` rises."""
+    p1, p0, n1, n0, *variances = summary
+    with np.errstate(all="ignore"):
+        q1, q0, slope = null_risks(kind, x, p1, p0, n1, n0)
+        variance = _design_effect(slope, *variances) * binomial_variance(q1, q0, n1, n0, slope)
+        z = (p1 - q1 - slope * (p0 - q0)) / np.sqrt(variance)
+        g = skewness_term(q1, q0, n1, n0, slope)
+        corrected = 2 * (z + g) / (1 + np.sqrt(np.maximum(1 + 4 * g * (z + g), 0)))
+    # Two arms without events, or with nothing else, say nothing against a null that they fit exactly.
+    is_informative = np.abs(p1 - q1) + np.abs(p0 - q0) + q1 * (1 - q1) + q0 * (1 - q0) > 1e-14
+    return np.where(is_informative, corrected if np.isfinite(corrected).all() else np.nan_to_num(corrected), 0)
+
+
+def _invert(measure: Measure, summary: Array, critical: Array) -> Array:
+    """The lower and upper coordinate at which the statistic reaches `critical`, `(2, m)`, for `m` contrasts.
+
+    Newton's method starts from Wald's limits. Bisection finds those that it misses, and those of arms with very few
+    events, where the statistic can reach one value twice.
+    """
+    kind, reach, side = measure.kind, min(measure.reach, _FAR), np.repeat([-1.0, 1.0], len(critical))
+    summary, critical = np.concatenate([summary, summary], axis=1), np.concatenate([critical, critical])
+    risks, sizes, (v1, v0, both) = summary[:2], summary[2:4], summary[6:]
+    observed, ends = measure.coordinate(*risks), np.full(len(side), np.nan)
+    with np.errstate(all="ignore"):
+        d1, d0 = np.ones_like(risks) / (1 if kind == DIFFERENCE else risks if kind == RATIO else risks * (1 - risks))
+        error = np.sqrt(d1**2 * v1 + d0**2 * v0 - 2 * d1 * d0 * both)
+        if (easy := (np.minimum(risks, 1 - risks) * sizes > 1 + critical**2 / 3).all(axis=0)).any():
+            theirs, target = summary.compress(easy, axis=1), -(side * critical)[easy]
+            wald = observed[easy] - target * error[easy]
+            ends[easy] = newton(lambda x: _score(kind, x, theirs) - target, wald, error[easy])
+        if (left := ~((side * (ends - observed) > 0) & (np.abs(ends) < reach))).any():
+            theirs, way, bound = summary.compress(left, axis=1), side[left], critical[left]
+            start = np.clip(np.nan_to_num(observed[left]), -reach, reach)
+            ends[left] = bisect(lambda x: -way * _score(kind, x, theirs) > bound, start, way * reach, _STEPS)
+    # With no events in an arm, the interval of a ratio is open on that side.
+    is_open = (side * ends > reach * (1 - 1e-9)) | (side * observed == np.inf)
+    return np.where(is_open, side * measure.reach, ends).reshape(2, -1)
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class ScoreEffects(Effects):
     """Contrasts of risks. The estimates and standard errors are Wald's, and the tests and intervals are not.
@@ -74,39 +120,33 @@ class ScoreEffects(Effects):
     sizes: Array
     unadjusted: Array
     risk_cov: Array
+    _limits_found: dict[bytes, Array] = attrs.field(init=False, factory=dict, repr=False)
+
+    @functools.cached_property
+    def _summary(self) -> Array:
+        """The four arrays above as one, `(9, ..., c)`, which is all that the statistic depends on."""
+        return np.moveaxis(np.concatenate([self.risks, self.sizes, self.unadjusted, self.risk_cov], axis=-2), -2, 0)
 
     def design_effect(self, slope: Array) -> Array:
-        (plain1, plain0), (v1, v0, both) = np.moveaxis(self.unadjusted, -2, 0), np.moveaxis(self.risk_cov, -2, 0)
-        unadjusted = plain1 + slope**2 * plain0
-        return np.where(unadjusted > 0, (v1 - 2 * slope * both + slope**2 * v0) / unadjusted, 1)
+        return _design_effect(slope, *self._summary[4:])
 
-    def _score(self, x: Array) -> Array:
-        """The statistic for the null hypothesis that the coordinate is `x`. It falls as `x` rises."""
-        (p1, p0), (n1, n0) = np.moveaxis(self.risks, -2, 0), np.moveaxis(self.sizes, -2, 0)
-        with np.errstate(all="ignore"):
-            q1, q0, slope = null_risks(self.measure.kind, x, p1, p0, n1, n0)
-            variance = self.design_effect(slope) * binomial_variance(q1, q0, n1, n0, slope)
-            z = (p1 - q1 - slope * (p0 - q0)) / np.sqrt(variance)
-            g = skewness_term(q1, q0, n1, n0, slope)
-            corrected = 2 * (z + g) / (1 + np.sqrt(np.maximum(1 + 4 * g * (z + g), 0)))
-        # Two arms without events, or with nothing else, say nothing against a null that they fit exactly.
-        return np.where(
-            np.abs(p1 - q1) + np.abs(p0 - q0) + q1 * (1 - q1) + q0 * (1 - q0) > 1e-14, np.nan_to_num(corrected), 0
-        )
+    @functools.cached_property
+    def _at_no_effect(self) -> Array:
+        return _score(self.measure.kind, np.array(0.0), self._summary)
 
     def _statistic_at(self, margin: float | None) -> Array:
-        return self.measure.sign * self._score(np.array(self.measure.coordinate_of(margin)))
+        if margin is None:
+            return self.measure.sign * self._at_no_effect
+        x = np.array(self.measure.coordinate_of(margin))
+        return self.measure.sign * _score(self.measure.kind, x, self._summary)
 
     def _limits_at(self, critical: Array | float) -> tuple[Array, Array]:
-        reach = min(self.measure.reach, _FAR)
-        observed = self.measure.coordinate(*np.moveaxis(self.risks, -2, 0))
-        sides = np.array([-1.0, 1.0]).reshape(2, *[1] * observed.ndim)
-        start = np.clip(np.nan_to_num(observed), -reach, reach) + 0 * sides
-        ends = bisect(lambda x: -sides * self._score(x) > critical, start, sides * reach + 0 * start, _STEPS)
-        # With no events in an arm, the interval of a ratio is open on that side.
-        is_open = (sides * ends > reach * (1 - 1e-9)) | (sides * observed == np.inf)
-        low, high = np.where(is_open, sides * self.measure.reach, ends)
-        return self.measure.limits(low, high)
+        critical = np.full(self.value.shape, critical, np.float64)
+        if (key := critical.tobytes()) not in self._limits_found:
+            ends = _invert(self.measure, self._summary.reshape(9, -1), critical.ravel())
+            self._limits_found[key] = np.reshape(self.measure.limits(*ends), (2, *critical.shape))
+        low, high = self._limits_found[key].copy()
+        return low, high
 
     def joint_cov(self, *, at_no_effect: bool) -> Array:
         """From binomial variances, with half an event added so that an arm without events still has one."""
