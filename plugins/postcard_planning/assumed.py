@@ -20,14 +20,15 @@ from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.measure import Measure
 from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.options import NUMBER, TABLE, TEXT, WHOLE, Option, declared, takes
-from postcard_core.planning.design import Design, Moments, PlanningOptions, Signal, make_design
-from postcard_core.planning.hypothesis import require_signal, required_power
+from postcard_core.planning.design import Moments, PlanningOptions, make_design
 from postcard_core.planning.power_and_size import DetectableEffect, Power, SampleSize, checked_dropout, whole_arms
+from postcard_core.planning.power_function import PowerFunction, required_power
 from postcard_core.registry.inference import SCORE, UNSETTLED, InferenceSpec, resolve_inference
 from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimandSpec, resolve_family
 from postcard_planning.assumed_outcome import AssumedOutcome, Mean, Risk, assumed_outcome
-from postcard_planning.detectable import Direction, require_possible_margin
+from postcard_planning.detectable import nearest_effect, require_possible_margin
+from postcard_planning.planned_test import TOO_FEW, AnalysedDesign, fewest_to_analyse
 
 _MOST_PARTICIPANTS = 1e12
 
@@ -88,7 +89,7 @@ class _Trial:
     """An assumed outcome with its design. Until the trial is `aimed`, the design's target is a placeholder."""
 
     outcome: AssumedOutcome
-    design: Design
+    design: AnalysedDesign
     dropout: float
     given: Mapping[str, Any]
 
@@ -99,7 +100,7 @@ class _Trial:
         outcome = assumed_outcome(given)
         design = make_design(0, exposure_prob, {key: given[key] for key in given.keys() & declared(PlanningOptions)})
         _require_domain(design.estimand, outcome, outcome.control_name, outcome.control)
-        design = attrs.evolve(
+        analysed = AnalysedDesign.of(
             design,
             family=resolve_family("binomial") if isinstance(outcome, Risk) else None,
             bounds=outcome.bounds,
@@ -107,7 +108,7 @@ class _Trial:
             score_test=_score_test(design.estimand, outcome, given.get("inference"), notes),
             covariates=checks.whole("covariates", given.get("covariates", int(outcome.r_squared > 0)), 0, 10_000),
         )
-        return cls(outcome, design, checked_dropout(dropout), given)
+        return cls(outcome, analysed, checked_dropout(dropout), given)
 
     def target(self, target_effect: float | None) -> float:
         """The effect, which is given either itself or by the treated arm's mean."""
@@ -127,8 +128,8 @@ class _Trial:
         design = design.settle_at(outcome.control, outcome.usual_range, notes, binary=isinstance(outcome, Risk))
         return attrs.evolve(self, design=design)
 
-    def signal(self, target: float) -> tuple[Signal, dict[str, Any]]:
-        """At any `target`, with the assumptions to report."""
+    def at(self, target: float) -> tuple[PowerFunction, dict[str, Any]]:
+        """The power function at any `target`, with the assumptions to report."""
         outcome, design = self.outcome, self.design
         treated = design.estimand.reach(target, outcome.control, outcome.bounds)
         var0, var1 = outcome.variances(treated)
@@ -136,9 +137,9 @@ class _Trial:
         # The potential outcomes are correlated through their predictions alone, which gives the formula above.
         tau = math.sqrt(explained0 / var0 * explained1 / var1) if explained1 else 0
         design = attrs.evolve(design, target_effect=target, var1=var1, kappa1_squared=var1 - explained1, tau=tau, eta=0)
-        signal, found = design.describe(Moments(outcome.control, var0, var0 - explained0))
+        function, found = design.describe(Moments(outcome.control, var0, var0 - explained0))
         of_the_test = ("estimand", "target_effect", "alternative", "margin", "alpha", "scale", "exposure_prob")
-        return signal, {
+        return function, {
             "dropout": self.dropout,
             **outcome.record(treated),
             "r_squared": outcome.r_squared,
@@ -147,14 +148,19 @@ class _Trial:
         }
 
     def power(self, target: float, enrolled: float) -> float:
-        return float(self.design.power(self.signal(target)[0], enrolled * (1 - self.dropout)))
+        return float(self.at(target)[0].power(enrolled * (1 - self.dropout), target))
 
-    def size(self, power: float) -> float:
+    def size(self, power: float, notes: Notes) -> float:
         """The unrounded number to enrol."""
-        target = self.design.target_effect
-        signal, found = self.signal(target)
-        require_signal(signal.strength, target, found["margin"], found["alternative"])
-        return float(self.design.size(signal, power)) / (1 - self.dropout)
+        design, target = self.design, self.design.target_effect
+        function, _ = self.at(target)
+        function.hypothesis.require_beyond(target, math.sqrt(function.variance))
+        fewest = fewest_to_analyse(design.covariates or 0, design.exposure_prob)
+        size, least = (n / (1 - self.dropout) for n in (float(function.size(power, target)), fewest))
+        if sum(whole_arms(size, design.exposure_prob)) >= sum(whole_arms(least, design.exposure_prob)):
+            return size
+        notes.warn(TOO_FEW)
+        return least
 
     def unadjusted(self) -> _Trial:
         outcome = attrs.evolve(self.outcome, r_squared=0)
@@ -182,7 +188,7 @@ class _Trial:
                 "The gain from adjustment is for an effect that is the same for everyone.", code="constant_effect"
             )
         provenance = Provenance(components={"estimand": design.estimand})
-        return self.signal(design.target_effect)[1], notes.release(), provenance.to_dict()
+        return self.at(design.target_effect)[1], notes.release(), provenance.to_dict()
 
 
 def _require_domain(estimand: Estimand, outcome: AssumedOutcome, name: str, mean: float) -> None:
@@ -218,6 +224,7 @@ def samplesize_assumed(
     *,
     power: float = 0.9,
     dropout: float = 0,
+    n_max: int | None = None,
     **options: Unpack[AssumedOptions],
 ) -> SampleSize:
     """The size of a two-arm trial from two risks, two rates or an SD, for the test that `analyze` runs.
@@ -227,19 +234,26 @@ def samplesize_assumed(
         exposure_prob: The probability of the treated arm.
         power: The desired power.
         dropout: The share of those enrolled who will give no outcome.
+        n_max: The most that can be enrolled. If that is too few, a warning says what power it gives.
         **options: Those of `AssumedOptions`.
     """
     notes = Notes()
     trial = _Trial.checked(exposure_prob, dropout, options, notes)
     trial = trial.aimed(trial.target(target_effect), notes)
-    size = trial.size(power)
+    size = trial.size(power, notes)
     if trial.outcome.r_squared:
-        total, usual = (int(sum(whole_arms(n, exposure_prob))) for n in (size, trial.unadjusted().size(power)))
+        total, usual = (int(sum(whole_arms(n, exposure_prob))) for n in (size, trial.unadjusted().size(power, Notes())))
         saving = f"so adjustment saves {percent(1 - total / usual)}" if total < usual else "which is no more"
         notes.add(
             f"The usual unadjusted formula gives {usual:,}, {saving}. Unless the R-squared is well known, re-estimate "
             "the size while blinded, or count on half of it.",
             code="unadjusted_size",
+        )
+    if n_max is not None and checks.whole("n_max", n_max, 1) < (total := int(sum(whole_arms(size, exposure_prob)))):
+        notes.warn(
+            f"The cap n_max = {n_max:,} is too low, as this plan needs {total:,}. It gives about "
+            f"{percent(trial.power(trial.design.target_effect, n_max))} power. Raise it, or change the aim.",
+            code="cap_too_low",
         )
     assumptions, said, provenance = trial.record(size, notes)
     return SampleSize(size, {"power": power, **assumptions}, said, provenance)
@@ -295,11 +309,11 @@ def detectable_effect(
     nudged = psi0 + 0.1 * min(math.sqrt(outcome.variances(psi0)[0] / n), room)
     slight, slighter = (float(estimand.functions.f(mean, psi0)) for mean in (nudged, (nudged + psi0) / 2))
     nearly_null = trial.aimed(slight, Notes())
-    scale, margin = nearly_null.design.own_scale, nearly_null.signal(slight)[1]["margin"]
-    require_possible_margin(design, psi0, margin)
-    start = Direction(scale, slighter, side).distance_to(slight)
+    hypothesis = nearly_null.design.hypothesis(psi0)
+    require_possible_margin(design, psi0, margin := float(hypothesis.margin))
+    start = abs(hypothesis.distance(slight) - hypothesis.distance(slighter))
 
-    effect = Direction(scale, margin, side).nearest_effect(lambda at: nearly_null.power(at, n), power, start)
+    effect = nearest_effect(hypothesis, lambda at: nearly_null.power(at, n), power, start)
     if math.isnan(effect):
         raise PostcardError(
             f"With {n:,g} participants, no effect that is {side} than {margin:g} reaches {percent(power)} power. "

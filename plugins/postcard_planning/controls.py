@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import attrs
 import numpy as np
 
+from postcard_core.analysis.scoring import score_column
 from postcard_core.arrays import Array
+from postcard_core.data.columns import Data, as_frame
 from postcard_core.data.formula import Formula, parse_formula
 from postcard_core.data.missing import find_gaps
-from postcard_core.data.selection import Rows
+from postcard_core.data.selection import Rows, Selection
 from postcard_core.errors import Notes, PostcardError, suggest
+from postcard_core.interfaces.planning import PlanningModel
 from postcard_core.prognostic.features import Features
-from postcard_core.prognostic.history import History
+from postcard_core.prognostic.history import History, choose_controls, formula_texts, refuse_treated
 from postcard_core.prognostic.model import PrognosticModel
-from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
-from postcard_core.registry.method import Method
+from postcard_core.registry.method import Label, Method
 from postcard_core.registry.provenance import ScoreRecord
+from postcard_planning.scenarios import ADJUSTED, glm_out_of_fold
+from postcard_planning.variances import VarianceSource
 
 
 @attrs.frozen(eq=False)
@@ -28,7 +36,95 @@ class Score:
     record: ScoreRecord
 
 
-def adjusted_formula(
+@attrs.frozen(eq=False)
+class HistoricalControls:
+    """The history of a plan.
+
+    Attributes:
+        adjusted: The formula of the covariate-adjusted analysis.
+        candidates: The names of the history's formulas that are for a score.
+        selected: How its rows were chosen, for the provenance.
+    """
+
+    history: History
+    method: Method
+    adjusted: Formula
+    candidates: tuple[str, ...]
+    selected: Mapping[str, Any]
+
+    @classmethod
+    def read(
+        cls,
+        formula: str,
+        prog_formula: str | Mapping[str, str] | None,
+        data: Data,
+        selection: Selection,
+        method: Method,
+        notes: Notes,
+        *,
+        arm: str | None,
+        reference: Label | None,
+        prog_model: ScoreSource | None,
+        missing: str,
+        groups: str | None,
+    ) -> HistoricalControls:
+        rows = choose_controls(as_frame(data, "data_hist"), selection, formula, notes)
+        refuse_treated(rows.frame, arm, reference)
+        adjusted = _adjusted_formula(formula, rows, arm, score_column(prog_model), groups, method)
+        candidates = formula_texts(prog_formula or str(adjusted))
+        history = History.read(
+            {f"{ADJUSTED}: {formula}": str(adjusted), **candidates},
+            rows,
+            method,
+            notes,
+            missing=missing,
+            groups=groups,
+            hidden=[arm] if arm else [],
+            for_planning=not method.estimator.supplies("planning_model"),
+        )
+        _note_history(history, adjusted, method, notes)
+        selected = selection.record() | ({"left_out": rows.left_out} if selection.subset else {})
+        return cls(history, method, adjusted, tuple(candidates), selected)
+
+    def in_units_of(self, model: PlanningModel | None) -> HistoricalControls:
+        """With folds that keep together the controls whom the `model` takes not to be independent."""
+        if model is None or self.history.groups is not None:
+            return self
+        return attrs.evolve(self, history=attrs.evolve(self.history, groups=model.units()))
+
+    def by_covariates(self, folds: int, notes: Notes) -> dict[str, Array]:
+        """The covariate-adjusted analysis's predictions out of fold, if there are covariates."""
+        if not self.adjusted.terms:
+            return {}
+        history, settings = self.history, self.method.settings
+        drawn = history.folds(folds, settings.seed, notes)
+        return {ADJUSTED: glm_out_of_fold(history, self.adjusted, settings.family, drawn)}
+
+    def ready_score(self, given: ScoreSource, arm: str | None, source: VarianceSource, notes: Notes) -> Score:
+        """The history is the score's held-out set."""
+        score, rows = PrognosticScore.from_source(given, self.adjusted, arm), self.history.rows
+        family = self.method.settings.family
+        score.refuse_own_history(rows, "learners", notes)
+        linked = score.on_link_scale(score.on_response_scale(rows, notes), family, notes)
+        if gaps := np.isnan(linked).sum():
+            raise PostcardError(f"Column {score.column!r} is missing in {gaps:,} rows. Leave them out.")
+        source.check_score(predictions := family.link.inverse(linked))
+        return Score(predictions, score.model if isinstance(score.model, PrognosticModel) else None, score.record())
+
+    @property
+    def can_learn(self) -> bool:
+        has_covariates = any(self.history.formulas[name].terms for name in self.candidates)
+        return has_covariates and "score" not in self.method.estimator.declines()
+
+    def trained_score(self, search: Search, notes: Notes) -> Score:
+        """The plan judges the way of training, not this one fit, so it shows no fingerprint that could be pinned."""
+        formulas = {name: self.history.formulas[name] for name in self.candidates}
+        history = attrs.evolve(self.history, formulas=formulas)
+        predictions, model = search.out_of_sample(history, notes), search.best(history, notes)
+        return Score(predictions, model, attrs.evolve(PrognosticScore(model, ()).record(), fingerprint=None))
+
+
+def _adjusted_formula(
     formula: str, controls: Rows, arm: str | None, score: str | None, groups: str | None, method: Method
 ) -> Formula:
     """The analysis's formula, less any terms with the arm."""
@@ -45,7 +141,7 @@ def adjusted_formula(
     return adjusted
 
 
-def note_history(history: History, adjusted: Formula, method: Method, notes: Notes) -> None:
+def _note_history(history: History, adjusted: Formula, method: Method, notes: Notes) -> None:
     method.note_logged_ratio(adjusted, notes)
     factors = [factor for formula in history.formulas.values() for factor in formula.factors]
     covariates = {name: history.table[name] for factor in factors for name in factor.columns}
@@ -59,23 +155,6 @@ def note_history(history: History, adjusted: Formula, method: Method, notes: Not
             "The plan assumes that follow-up in both arms is distributed as in the history.",
             code="follow_up_as_in_history",
         )
-
-
-def ready_score(score: PrognosticScore, history: History, method: Method, notes: Notes) -> Score:
-    """The history is the score's held-out set."""
-    family = method.settings.family
-    score.refuse_own_history(history.rows, "learners", notes)
-    linked = score.on_link_scale(score.on_response_scale(history.rows, notes), family, notes)
-    if gaps := np.isnan(linked).sum():
-        raise PostcardError(f"Column {score.column!r} is missing in {gaps:,} rows. Leave them out.")
-    model = score.model if isinstance(score.model, PrognosticModel) else None
-    return Score(family.link.inverse(linked), model, score.record())
-
-
-def trained_score(search: Search, history: History, notes: Notes) -> Score:
-    """The plan judges the way of training, not this one fit, so it shows no fingerprint that could be pinned."""
-    predictions, model = search.out_of_sample(history, notes), search.best(history, notes)
-    return Score(predictions, model, attrs.evolve(PrognosticScore(model, ()).record(), fingerprint=None))
 
 
 def count_columns(history: History, adjusted: Formula) -> int:

@@ -20,10 +20,10 @@ from postcard_core.options import takes
 from postcard_core.planning.design import Moments, PlanningOptions, make_design, refuse_other_scale
 from postcard_core.planning.marginal import vector
 from postcard_core.registry.provenance import Provenance
-from postcard_core.serialise import plain_dict
+from postcard_core.serialise import json_notes, plain_dict
 from postcard_models.outside_models import predict_with
 from postcard_planning.example import example_controls, example_models
-from postcard_planning.linear import ancova, power_gs, power_nc
+from postcard_planning.linear import MeanComparison, ancova
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +69,9 @@ class PowerCurve(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """The curve as plain JSON data."""
         fields = {"n": self._ns, "power": self._powers, "desired_power": self.desired_power}
-        return plain_dict(fields | {"required_n": self.required_n, "notes": self.notes, "provenance": self.provenance})
+        return plain_dict(
+            fields | {"required_n": self.required_n, **json_notes(self.notes), "provenance": self.provenance}
+        )
 
     def plot(self, *, ax: Any = None) -> Figure:
         """The curves, with the desired power and each model's required size marked."""
@@ -178,7 +180,8 @@ def repeat_power_marginaleffect(
     shifted = y - y[:, :1]  # keeps the running variance accurate, and exactly 0 for equal values
     mean = np.cumsum(shifted, axis=1)[:, sizes - 1] / sizes
     variance = np.maximum(np.cumsum(shifted**2, axis=1)[:, sizes - 1] - sizes * mean**2, 0) / (sizes - 1)
-    power = design.power(design.signal(Moments(mean + y[:, :1], variance, errors)), sizes)
+    function = design.power_function(design.quantities(Moments(mean + y[:, :1], variance, errors)))
+    power = function.power(sizes, design.target_effect)
     if (undefined := np.isnan(power).any(axis=(0, 1))).any():
         notes.add(
             f"In some samples of up to {sizes[undefined][-1]:,} controls the power is undefined, as with no events. "
@@ -189,6 +192,7 @@ def repeat_power_marginaleffect(
     fields = attrs.asdict(design, recurse=False)
     not_settings = ("estimand", "family", "tolerance", "bounds", "kappa_follows", "own_scale")
     settings = {name: value for name, value in fields.items() if name not in not_settings}
+    settings |= {"score_test": None, "covariates": None}  # a curve is for Wald's test in a large trial
     record = attrs.evolve(design.provenance(), settings=settings, seed=seed, more={"n_iter": n_iter})
     return PowerCurve(sizes, powers, desired_power, notes.release(), record)
 
@@ -243,11 +247,10 @@ def repeat_power_linear(
             raise PostcardError(
                 f"{label!r} needs at least {used + 2} participants, but ns starts at {sizes[0]}. Start it higher."
             )
+        comparison = MeanComparison.checked(variance, ate, r, margin, alpha, alternative)
+        notes.merge(comparison.notes())
         powers[label] = np.array(
-            [
-                power_gs(variance, n=n, **test) if name == "power_gs" else power_nc(variance, n - used - 1, n=n, **test)
-                for n in sizes
-            ]
+            [comparison.normal_power(n) if name == "power_gs" else comparison.t_power(n, n - used - 1) for n in sizes]
         )
     record = Provenance(settings=test | {"power_fun": name, "inflation": inflation, "deflation": deflation})
     return PowerCurve(sizes, powers, checks.number("desired_power", desired_power, 0, 1), notes.release(), record)

@@ -26,7 +26,7 @@ def meanings(plan: PlanFindings) -> Bullets:
         "Brackets hold a 90% interval for chance variation in the history. Savings are against the unadjusted "
         "analysis. Sizes are totals to enrol."
     )
-    items = list(filter(None, [plan.account.method, brackets])) if plan.account else _MEANINGS
+    items = list(filter(None, [plan.description.method, brackets])) if plan.description else _MEANINGS
     return Bullets("What the figures assume", items)
 
 
@@ -47,7 +47,7 @@ def design_facts(plan: PlanFindings) -> dict[str, str]:
         "Target": f"{given['estimand']} = {given['target_effect']:g}{means}",
         "Test": f"{given['alternative']} than {given['margin']:g}, at one-sided level {given['alpha'] / 2:g}",
         "Treated share": percent(given["exposure_prob"], 1),
-        **(plan.account.facts if plan.account else {}),
+        **(plan.description.facts if plan.description else {}),
     }
     if given["dropout"]:
         facts["Dropout"] = level_text(given["dropout"])
@@ -75,8 +75,8 @@ def _own_grid(sizes: Sequence[Mapping[str, Any]], columns: Sequence[str], counte
 
 
 def size_grid(plan: PlanFindings) -> Grid:
-    if plan.account:
-        return _own_grid(plan.sizes, plan.account.columns, plan.counted)
+    if plan.description:
+        return _own_grid(plan.sizes, plan.description.columns, plan.counted)
     usual = plan.sizes[0]["n_constant"]
 
     def size_and_saving(row: Mapping[str, Any], column: str) -> list[str]:
@@ -90,7 +90,7 @@ def size_grid(plan: PlanFindings) -> Grid:
 
 
 def sensitivity_blocks(plan: PlanFindings) -> list[Block]:
-    if plan.account:
+    if plan.description:
         header = ["Gain retained", "n"]
         rows = [[percent(row["retained"]), f"{row['n']:,}"] for row in plan.sensitivity]
     else:

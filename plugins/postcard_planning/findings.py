@@ -15,7 +15,7 @@ Row = dict[str, Any]
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Account:
+class PlanDescription:
     """What an estimator that plans by its own variance says of the plan: see `PlanningModel`."""
 
     columns: tuple[str, ...]
@@ -32,7 +32,7 @@ class Sizes:
     curves: Mapping[str, PowerCurve]
     assumptions: Mapping[str, Any]
     settings: Mapping[str, Any]
-    account: Account | None = None
+    description: PlanDescription | None = None
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -44,7 +44,7 @@ class PlanFindings:
     simulation: list[Row] | None
     assumptions: Mapping[str, Any]
     provenance: Provenance
-    account: Account | None = None
+    description: PlanDescription | None = None
 
     @property
     def counted(self) -> str:

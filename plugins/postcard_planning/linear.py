@@ -23,8 +23,9 @@ from postcard_core.data.screening import note_doubts, refuse_unknown_labels
 from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm.basis import orthonormalise
-from postcard_core.planning.hypothesis import normal_critical, require_signal, required_power, tested_side
+from postcard_core.interfaces.hypothesis import Hypothesis
 from postcard_core.planning.power_and_size import Power, SampleSize, checked_dropout
+from postcard_core.planning.power_function import PowerFunction
 from postcard_core.registry.method import require_outcome_form
 from postcard_core.registry.provenance import Provenance
 
@@ -101,7 +102,9 @@ def variance_ancova(
 
 
 @attrs.frozen
-class _Comparison:
+class MeanComparison:
+    """A difference in means, with its test."""
+
     variance: float
     ate: float
     r: float
@@ -112,27 +115,40 @@ class _Comparison:
     @classmethod
     def checked(
         cls, variance: float, ate: float, r: float, margin: float, alpha: float, side: str | None
-    ) -> _Comparison:
+    ) -> MeanComparison:
         ate, margin = checks.number("ate", ate), checks.number("margin", margin)
         variance, r = checks.number("variance", variance, 0), checks.number("r", r, 0)
-        return cls(variance, ate, r, margin, checks.number("alpha", alpha, 0, 1), tested_side(ate, margin, 0, side))
+        hypothesis = Hypothesis(margin, Hypothesis.side_of(ate, margin, 0, side), alpha)
+        return cls(variance, ate, r, margin, hypothesis.alpha, hypothesis.alternative)
 
     @property
-    def signal(self) -> float:
-        """The test statistic's mean at `n = 1`, negative if the effect is on the wrong side."""
-        distance = (self.ate - self.margin) * (1 if self.alternative == "greater" else -1)
-        return math.sqrt(self.r) / (1 + self.r) * distance / math.sqrt(self.variance)
+    def _normal(self) -> PowerFunction:
+        """With Guenther and Schouten's allowance for the t quantile."""
+        hypothesis = Hypothesis(self.margin, self.alternative, self.alpha)
+        return PowerFunction(
+            hypothesis, (1 + self.r) ** 2 / self.r * self.variance, allowance=hypothesis.critical**2 / 2
+        )
+
+    def normal_power(self, n: float) -> float:
+        normal = self._normal
+        return float(normal.power(checks.number("n", n, normal.allowance), self.ate))
+
+    def normal_size(self, power: float) -> float:
+        normal = self._normal
+        normal.hypothesis.require_beyond(self.ate, math.sqrt(normal.variance))
+        return float(normal.size(power, self.ate))
 
     def t_power(self, n: float, df: float) -> float:
         from scipy.stats import nct
 
-        critical, shift = -special.stdtrit(df, self.alpha / 2), self.signal * math.sqrt(n)
+        critical, normal = -special.stdtrit(df, self.alpha / 2), self._normal
+        shift = float(normal.hypothesis.distance(self.ate)) * math.sqrt(n / normal.variance)
         power = float(nct.sf(critical, df, shift)) if abs(shift) < 1e3 else math.nan
         if math.isnan(power):  # far in a tail SciPy gives up, and there the normal part no longer matters
             power = float(special.chdtr(df, df * (shift / critical) ** 2)) if shift > 0 else 0.0
         return min(max(power, 0), 1)
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> Notes:
         """These functions do not know the outcome's range, but a margin in the wrong unit is far beyond its spread."""
         notes = Notes()
         if (distance := abs(self.margin) / math.sqrt(self.variance)) > 5:
@@ -141,22 +157,17 @@ class _Comparison:
                 "10 percentage points between risks is 0.1.",
                 code="margin_unit",
             )
-        return notes.release()
+        return notes
 
     def power(self, value: float, **more: Any) -> Power:
-        return Power(value, {**more, **attrs.asdict(self)}, self.notes(), Provenance().to_dict())
-
-    def normal_size(self, power: float) -> float:
-        require_signal(self.signal, self.ate, self.margin, self.alternative)
-        z = normal_critical(self.alpha)
-        return ((z + required_power(power, self.alpha)) / self.signal) ** 2 + z**2 / 2
+        return Power(value, {**more, **attrs.asdict(self)}, self.notes().release(), Provenance().to_dict())
 
     def size(self, value: float, power: float, dropout: float, **more: Any) -> SampleSize:
         assumptions = {"power": power, "dropout": checked_dropout(dropout), **attrs.asdict(self), **more}
         return SampleSize(
             value / (1 - dropout),
             assumptions | {"exposure_prob": self.r / (1 + self.r)},
-            self.notes(),
+            self.notes().release(),
             Provenance().to_dict(),
         )
 
@@ -182,10 +193,8 @@ def power_gs(
         alpha: The two-sided level.
         alternative: `"greater"` or `"less"`. By default the side of the margin on which `ate` lies.
     """
-    test = _Comparison.checked(variance, ate, r, margin, alpha, alternative)
-    z = normal_critical(alpha)
-    n = checks.number("n", n, z**2 / 2)
-    return test.power(float(special.ndtr(test.signal * math.sqrt(n - z**2 / 2) - z)), n=n)
+    test = MeanComparison.checked(variance, ate, r, margin, alpha, alternative)
+    return test.power(test.normal_power(n), n=checks.number("n", n))
 
 
 def samplesize_gs(
@@ -200,7 +209,7 @@ def samplesize_gs(
     dropout: float = 0,
 ) -> SampleSize:
     """`(1 + r)^2 / r * (z + z(power))^2 * variance / d^2 + z^2 / 2`, over `1 - dropout`. See `power_gs`."""
-    test = _Comparison.checked(variance, ate, r, margin, alpha, alternative)
+    test = MeanComparison.checked(variance, ate, r, margin, alpha, alternative)
     return test.size(test.normal_size(power), power, dropout)
 
 
@@ -216,7 +225,7 @@ def power_nc(
     alternative: str | None = None,
 ) -> Power:
     """The t-test's power on `df` degrees of freedom, from the non-central t distribution. See `power_gs`."""
-    test = _Comparison.checked(variance, ate, r, margin, alpha, alternative)
+    test = MeanComparison.checked(variance, ate, r, margin, alpha, alternative)
     n, df = checks.number("n", n, 0), checks.number("df", df, 1, closed=True)
     return test.power(test.t_power(n, df), n=n, df=df)
 
@@ -239,7 +248,7 @@ def samplesize_nc(
     """
     from scipy.optimize import brentq
 
-    test = _Comparison.checked(variance, ate, r, margin, alpha, alternative)
+    test = MeanComparison.checked(variance, ate, r, margin, alpha, alternative)
     used = checks.whole("n_coefficients", n_coefficients, 2)
 
     def shortfall(n: float) -> float:

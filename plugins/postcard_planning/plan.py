@@ -5,41 +5,39 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import attrs
-
 from postcard_core import checks
-from postcard_core.analysis.scoring import score_column
-from postcard_core.data.columns import Data, as_frame
+from postcard_core.data.columns import Data
 from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.options import not_default
-from postcard_core.planning.design import Design
+from postcard_core.interfaces.planning import PlannedTrial
+from postcard_core.options import not_default, takes
+from postcard_core.planning.design import Design, SizingOptions
 from postcard_core.planning.power_and_size import checked_dropout
-from postcard_core.prognostic.history import History, choose_controls, formula_texts, refuse_treated
 from postcard_core.prognostic.library import LearnersSpec
-from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
+from postcard_core.prognostic.scores import ScoreSource
 from postcard_core.prognostic.selection import Search
 from postcard_core.registry.capabilities import require
 from postcard_core.registry.inference import InferenceSpec
 from postcard_core.registry.method import AnalysisOptions, Label, Method
 from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimatorSpec, FamilySpec
-from postcard_planning.by_means import MeansPlanner, means_design
-from postcard_planning.by_size import PlannerBySize
-from postcard_planning.controls import adjusted_formula, note_history, ready_score, trained_score
-from postcard_planning.detectable import other_effects
-from postcard_planning.findings import PlanFindings
-from postcard_planning.own_variance import OwnPlanner, planned_trial
+from postcard_planning.by_means import ByMeans, means_design
+from postcard_planning.controls import HistoricalControls, Score
+from postcard_planning.findings import PlanFindings, Row, Sizes
+from postcard_planning.limits import note_limits
+from postcard_planning.own_variance import ByModel, planned_trial
 from postcard_planning.recommendation import recommend
-from postcard_planning.scenarios import ADJUSTED, PROGNOSTIC, glm_out_of_fold
-from postcard_planning.sizing import Sizer
+from postcard_planning.scenarios import PROGNOSTIC
+from postcard_planning.sizing import Planner
 from postcard_planning.trial_plan import TrialPlan
-from postcard_planning.verification import Rehearsal, simulation_options
+from postcard_planning.variances import VarianceSource
+from postcard_planning.verification import SimulationCheck, require_simulation, simulation_options
 
 _ESTIMAND = ("estimand_fun", "estimand_fun_deriv0", "estimand_fun_deriv1")
 _SCHEME = ("strata", "randomization", "block_size")
 
 
+@takes(SizingOptions)
 def plan_trial(
     formula: str,
     data_hist: Data,
@@ -48,6 +46,7 @@ def plan_trial(
     *,
     power: float = 0.9,
     dropout: float = 0,
+    n_max: int | None = None,
     family: FamilySpec = "gaussian",
     exposure_indicator: str | None = None,
     reference: Label | None = None,
@@ -84,6 +83,7 @@ def plan_trial(
         exposure_prob: The probability of the treated arm.
         power: The desired power.
         dropout: The share of those enrolled who will give no outcome.
+        n_max: The most that can be enrolled. The recommended cap keeps to it, or a warning says that it is too low.
         family: As for `rctglm`. It also lets the treated arm's variance follow its mean.
         exposure_indicator: The arm's column, if the formula or the history has one. Its terms are left out.
         reference: The control arm in that column, unless it is 0.
@@ -105,127 +105,133 @@ def plan_trial(
         estimator: As for `analyze`. The sizes are then for the test that `analyze` runs, and a simulation runs it on
             the tested side. Without it they are R's, and a simulation runs `rctglm`.
         inference: As for `analyze`. Re-randomisation is sized like Wald's test.
-        **options: `estimand_fun`, `margin`, `alpha`, `alternative` and the other options of
-            `power_marginaleffect`, except `n`, `tau` and `eta`. An estimator that plans by a variance of its own
-            takes those four and its own options, such as the length of follow-up.
+        **options: Those below. An estimator that plans by a variance of its own takes `estimand_fun`, `margin`,
+            `alpha` and `alternative` of them, and adds others, such as `accrual` and `follow_up` for a time to event,
+            `retention` for visits, or `cluster_size`. `toolkit.planning_options(estimator)` lists them with their
+            defaults.
     """
     if family is None:
         raise PostcardError('plan_trial needs a family, such as "gaussian".')
     analysis = not_default(AnalysisOptions, family=family, event=event, seed=seed, inference=inference)
-    analysis |= {name: options[name] for name in _ESTIMAND if name in options}
+    analysis |= {name: options.pop(name) for name in _ESTIMAND if name in options}
     method, notes = Method.choose(estimator, analysis), Notes()
-    options = {name: value for name, value in options.items() if name not in _ESTIMAND}
-    require(method.estimator, "plan")
-    has_own_variance = method.estimator.supplies("planning_model")
-    rehearse = simulation_options(simulate)
-    if rehearse is not None and set(_SCHEME) <= method.estimator.planning_options.keys():
-        options, rehearse = _with_scheme_of(rehearse, options), _with_scheme_of(options, rehearse)
-    design = (planned_trial if has_own_variance else means_design)(method, target_effect, exposure_prob, options)
-    sizer = Sizer(checks.number("power", power, 0, 1), checked_dropout(dropout))
-    if rehearse is not None and not has_own_variance and "simulate" in method.estimator.declines():
-        raise method.estimator.lacks("add_effect", "check a plan by simulation", "Leave out simulate.")
+    design, simulated = _checked_design(method, target_effect, exposure_prob, options, simulation_options(simulate))
+    power, dropout = checks.number("power", power, 0, 1), checked_dropout(dropout)
+    n_max = None if n_max is None else checks.whole("n_max", n_max, 1)
 
-    # 1. Read the historical controls.
-    selection = Selection.of(participant, subset, method.estimator.occasion)
-    controls = choose_controls(as_frame(data_hist, "data_hist"), selection, formula, notes)
-    refuse_treated(controls.frame, exposure_indicator, reference)
-    adjusted = adjusted_formula(formula, controls, exposure_indicator, score_column(prog_model), groups, method)
-    candidates = formula_texts(prog_formula or str(adjusted))
-    history = History.read(
-        {f"{ADJUSTED}: {formula}": str(adjusted), **candidates},
-        controls,
+    # 1. Read the historical controls, and check the design against them.
+    controls = HistoricalControls.read(
+        formula,
+        prog_formula,
+        data_hist,
+        Selection.of(participant, subset, method.estimator.occasion),
         method,
         notes,
+        arm=exposure_indicator,
+        reference=reference,
+        prog_model=prog_model,
         missing=missing,
         groups=groups,
-        hidden=[exposure_indicator] if exposure_indicator else [],
-        for_planning=not has_own_variance,
     )
-    note_history(history, adjusted, method, notes)
-    planner: MeansPlanner | OwnPlanner
-    if isinstance(design, Design):
-        planner = MeansPlanner.settle(design, method, sizer, history, adjusted, notes)
-    else:
-        planner = PlannerBySize.settle(design, method, sizer, history, adjusted, notes, simulated=rehearse is not None)
-    history = planner.history
+    source = _variance_source(design, method, controls, notes)
+    if simulated is not None:
+        require_simulation(source, method.estimator)
+    planner, controls = Planner(source, power, dropout), controls.in_units_of(source.model)
 
     # 2. Predict them out of sample, from the covariates and by the score.
-    predictions = {}
-    if adjusted.terms:
-        folds = history.folds(cv_prog_folds, method.settings.seed, notes)
-        predictions[ADJUSTED] = glm_out_of_fold(history, adjusted, method.settings.family, folds)
-    for_the_score = attrs.evolve(history, formulas={name: history.formulas[name] for name in candidates})
-    score, can_learn = None, "score" not in method.estimator.declines()
+    predictions, score = controls.by_covariates(cv_prog_folds, notes), None
     if prog_model is not None:
         checks.refuse_unused(
             "prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None
         )
-        score = ready_score(
-            PrognosticScore.from_source(prog_model, adjusted, exposure_indicator), history, method, notes
-        )
-        planner.check_score(score.predictions)
-    elif can_learn and any(candidate.terms for candidate in for_the_score.formulas.values()):
-        score = trained_score(Search(learners, method, cv_prog_folds, metric, n_jobs, verbose), for_the_score, notes)
+        score = controls.ready_score(prog_model, exposure_indicator, source, notes)
+    elif controls.can_learn:
+        score = controls.trained_score(Search(learners, method, cv_prog_folds, metric, n_jobs, verbose), notes)
     else:
         checks.refuse_unused("a plan that has no score to learn", learners=learners)
-    if score:
-        predictions[PROGNOSTIC] = score.predictions
+    planner = planner.adjusting(predictions | ({PROGNOSTIC: score.predictions} if score else {}))
 
-    # 3. Turn each analysis's prediction error into sample sizes.
-    sizes = planner.sizes(predictions, notes)
-    rows, assumptions = sizes.rows, sizes.assumptions
+    # 3. Turn each analysis's predictions into a variance and that into sizes, and see where they cannot be trusted.
+    sizes = planner.sizes(method.settings.seed)
+    note_limits(planner, sizes, controls.history, notes)
 
     # 4. Try them on trials that are resampled from the history.
-    simulation = None
-    if rehearse is not None:
+    rows, simulation = sizes.rows, None
+    if simulated is not None:
         scores = score.predictions if score else None
-        rehearsal = Rehearsal.build(
-            planner.design, planner.model, history, adjusted, scores, estimator, analysis, rehearse, n_jobs, notes
+        check = SimulationCheck.build(
+            source, controls.history, controls.adjusted, scores, estimator, analysis, simulated, n_jobs, notes
         )
-        rows, simulation = rehearsal.verify(rows, sizer, assumptions["margin"], verbose, notes)
+        rows, simulation = check.verify(rows, planner, verbose, notes)
 
     # 5. Say what to do.
-    recommendation = recommend(rows, sizes, method, sizer.dropout, notes)
+    recommendation = recommend(rows, sizes, planner, method, n_max, notes)
+    settings = {"event": event, "groups": groups, "cv_prog_folds": cv_prog_folds, "held_out": prog_model is not None}
+    settings |= {**controls.selected, "simulate": simulated} | ({"n_max": n_max} if n_max else {})
+    return TrialPlan(
+        recommendation=recommendation,
+        curves=sizes.curves,
+        model=score.model if score else None,
+        notes=notes.release(),
+        findings=_findings(planner, sizes, rows, simulation, controls, score, settings),
+        planner=planner,
+    )
 
-    shown = {"formula": str(adjusted), "power": power, "dropout": sizer.dropout, "controls": len(history)}
-    settings = {
-        **shown,
-        **{key: assumptions[key] for key in ("target_effect", "exposure_prob", "margin", "alpha", "alternative")},
-        "excluded": history.n_excluded,
-        "event": event,
-        "groups": groups,
-        "cv_prog_folds": cv_prog_folds,
-        "held_out": prog_model is not None,
-        **selection.record(),
-        **({"left_out": controls.left_out} if subset else {}),
-        "simulate": rehearse,
-        **sizes.settings,
+
+def _checked_design(
+    method: Method, target: float, exposure_prob: float, options: dict[str, Any], simulated: dict[str, Any] | None
+) -> tuple[Design | PlannedTrial, dict[str, Any] | None]:
+    """The design, and the options of any simulation."""
+    estimator = method.estimator
+    require(estimator, "plan")
+    if simulated is not None and set(_SCHEME) <= estimator.planning_options.keys():
+        options, simulated = _with_scheme_of(simulated, options), _with_scheme_of(options, simulated)
+    checked = planned_trial if estimator.supplies("planning_model") else means_design
+    return checked(method, target, exposure_prob, options), simulated
+
+
+def _with_scheme_of(other: Mapping[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """The formula and its simulation are for one randomisation, unless each is given its own."""
+    return own if own.keys() & set(_SCHEME) else own | {name: other[name] for name in _SCHEME if name in other}
+
+
+def _variance_source(
+    design: Design | PlannedTrial, method: Method, controls: HistoricalControls, notes: Notes
+) -> VarianceSource:
+    if isinstance(design, Design):
+        return ByMeans.settle(design, method, controls.history, controls.adjusted, notes)
+    return ByModel.settle(design, method, controls.history, controls.adjusted, notes)
+
+
+def _findings(
+    planner: Planner,
+    sizes: Sizes,
+    rows: list[Row],
+    simulation: list[Row] | None,
+    controls: HistoricalControls,
+    score: Score | None,
+    settings: Mapping[str, Any],
+) -> PlanFindings:
+    history, method, assumptions = controls.history, controls.method, sizes.assumptions
+    shown = {
+        "formula": str(controls.adjusted),
+        "power": planner.power,
+        "dropout": planner.dropout,
+        "controls": len(history),
     }
-    findings = PlanFindings(
+    test = {key: assumptions[key] for key in ("target_effect", "exposure_prob", "margin", "alpha", "alternative")}
+    return PlanFindings(
         sizes=rows,
         sensitivity=sizes.sensitivity,
-        account=sizes.account,
+        description=sizes.description,
         simulation=simulation,
         assumptions={**shown, "estimand_name": method.estimand.description or assumptions["estimand"], **assumptions},
         provenance=Provenance(
             components={role: part for role, part in method.components.items() if role != "variance"},
-            settings=settings,
+            settings={**shown, **test, "excluded": history.n_excluded, **settings, **sizes.settings},
             seed=method.settings.seed,
             data_sha256=history.table.digest(),
             score=score.record if score else None,
             more={"prognostic_score": None},
         ),
     )
-    return TrialPlan(
-        recommendation=recommendation,
-        curves=sizes.curves,
-        model=score.model if score else None,
-        notes=notes.release(),
-        findings=findings,
-        effects=other_effects(planner, method, predictions, assumptions),
-    )
-
-
-def _with_scheme_of(other: Mapping[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """The formula and its simulation are for one randomisation, unless each is given its own."""
-    return own if own.keys() & set(_SCHEME) else own | {name: other[name] for name in _SCHEME if name in other}

@@ -9,12 +9,13 @@ import attrs
 import numpy as np
 
 from postcard_core.display.base import Block, Bullets, Displayed, percent
-from postcard_core.errors import Notes
+from postcard_core.errors import Note, Notes
 from postcard_core.planning.power_and_size import whole_arms
 from postcard_core.registry.method import Method
-from postcard_core.serialise import plain_dict
+from postcard_core.serialise import json_notes, plain_dict
 from postcard_planning.findings import Row, Sizes
 from postcard_planning.scenarios import ADJUSTED, PROGNOSTIC, UNADJUSTED
+from postcard_planning.sizing import Planner
 
 #: The share of the planned outcomes at which the size is re-estimated.
 LOOK_AT = 0.75
@@ -28,9 +29,10 @@ _SMALL_TRIAL = 100
 _FEWEST_OUTCOMES = 20
 #: A simulated power that is this far below the formula's raises the fixed size.
 _SHORTFALL = 0.02
-_UNEQUAL = (
+_UNEQUAL = Note(
     "The arms are unequal, and blinded data cannot tell which of them varies more. If the smaller arm does, the "
-    "re-estimated size is too small, and the power can fall by 10 points or more."
+    "re-estimated size is too small, and the power can fall by 10 points or more.",
+    "unequal_arms",
 )
 _ADJUSTING = {
     UNADJUSTED: "with no adjustment",
@@ -49,7 +51,8 @@ class Recommendation(Displayed):
         n_counts: What the sizes count: `"participants"`, or `"clusters"` if those are randomised.
         reestimate_at: The number of participants with an outcome at which to re-estimate the size, or `None`. Where
             they are followed over time it counts those who have finished or left, and for a hazard ratio all enrolled.
-        n_max: The cap on the re-estimated size, or `None`. It is enough if adjustment gains nothing.
+        n_max: The cap on the re-estimated size, or `None`. It is enough if adjustment gains nothing, unless the
+            plan's own `n_max` has lowered it.
         n_fixed: The size for a trial that cannot adapt. It is enough if adjustment keeps half its gain.
         power_without_gain: The power of `n_fixed` if adjustment gains nothing.
         n_unadjusted: The size by the usual unadjusted formula.
@@ -70,6 +73,7 @@ class Recommendation(Displayed):
     events_fixed: int | None
     cautions: tuple[str, ...]
     _is_followed_over_time: bool
+    _is_capped: bool = False
 
     @property
     def saving(self) -> float:
@@ -84,7 +88,9 @@ class Recommendation(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """The recommendation as plain JSON data."""
         fields = attrs.asdict(self, filter=lambda field, _: not field.name.startswith("_"))
-        return plain_dict(fields | {"saving": self.saving, "saving_fixed": self.saving_fixed})
+        return plain_dict(
+            fields | {"saving": self.saving, "saving_fixed": self.saving_fixed} | json_notes(self.cautions)
+        )
 
     @property
     def _moment(self) -> str:
@@ -92,7 +98,7 @@ class Recommendation(Displayed):
         counted = "have finished or left" if self._is_followed_over_time else "have an outcome"
         return f"{self.reestimate_at:,} {'are enrolled' if self.events else counted}"
 
-    def _protocol(self) -> str:
+    def protocol(self) -> str:
         """The recommendation as a protocol would state it."""
         if self.reestimate_at is None:
             reason = "" if self.analysis == UNADJUSTED else ", which counts on half of the gain from adjustment"
@@ -106,7 +112,7 @@ class Recommendation(Displayed):
             f"is at least the number already enrolled and at most {self.n_max:,}, and the analysis is the ordinary one."
         )
 
-    def _steps(self) -> list[str]:
+    def steps(self) -> list[str]:
         """What to do, in sentences. The first stands on its own."""
         first = f"{self.n:,} {self.n_counts}, {_ADJUSTING[self.analysis]}."
         if self.saving > 0:
@@ -118,6 +124,7 @@ class Recommendation(Displayed):
         covers = "adjustment gains nothing"
         if self.analysis == UNADJUSTED:
             covers = "the outcome varies more than in the history"
+        room = "" if self._is_capped else f", which leaves room for the case that {covers}"
         fixed = f"{self.n_fixed:,}"
         if self.saving_fixed > 0:
             fixed += f" ({percent(self.saving_fixed)} fewer than {self.n_unadjusted:,})"
@@ -127,7 +134,7 @@ class Recommendation(Displayed):
             f"Plan for {first}",
             f"Re-estimate the size, still blinded, when {self._moment}. Do so once more at "
             f"{percent(LOOK_AT)} of the new size, if that is still ahead. That answer is final.",
-            f"Cap the size at {self.n_max:,}, which leaves room for the case that {covers}.",
+            f"Cap the size at {self.n_max:,}{room}.",
             *self._events(),
             f"If the size cannot change, enrol {fixed}. {self._fixed_promise()}",
         ]
@@ -147,14 +154,16 @@ class Recommendation(Displayed):
         return [f"The power rests on the events, so follow participants until there are {self.events:,}{revised}."]
 
     def _blocks(self) -> list[Block]:
-        return [Bullets("Recommendation", self._steps()), Bullets("Take care", self.cautions)]
+        return [Bullets("Recommendation", self.steps()), Bullets("Take care", self.cautions)]
 
 
-def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, notes: Notes) -> Recommendation:
+def recommend(
+    rows: list[Row], sizes: Sizes, planner: Planner, method: Method, n_max: int | None, notes: Notes
+) -> Recommendation:
     """From a plan's `rows`, which are those of `sizes` with anything that simulation added."""
-    column, basis = ("n", "formula") if sizes.account else ("n_constant", "constant")
+    column, basis = ("n", "formula") if sizes.description else ("n_constant", "constant")
     share, best = sizes.assumptions["exposure_prob"], min(rows, key=lambda row: row[column])
-    smallest, usual = best[column], rows[0][column]
+    smallest, usual, dropout = best[column], rows[0][column], planner.dropout
 
     def in_whole_arms(total: float) -> int:
         return int(sum(whole_arms(total, share)))
@@ -176,6 +185,11 @@ def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, not
         cap = in_whole_arms(max(HEADROOM * usual, rows[0][f"{column}_high"] or 0, fixed))
         cautions = _cautions(share, n * (1 - dropout), is_raised=n > smallest)
     notes.extend(cautions)
+    is_capped = n_max is not None and n_max < (cap or n)
+    if n_max is not None and is_capped:
+        cautions.append(_on_the_cap(n_max, n, fixed, best["analysis"], basis, planner))
+        (notes.warn if cautions[-1].is_warning else notes.add)(cautions[-1])
+        cap = cap and max(n_max, n)
 
     def events_with(total: int) -> int | None:
         is_event_driven = method.estimator.effect is not None and "events" in best
@@ -195,29 +209,47 @@ def recommend(rows: list[Row], sizes: Sizes, method: Method, dropout: float, not
         events=events_with(n),
         events_fixed=events_with(fixed),
         cautions=tuple(cautions),
-        is_followed_over_time=sizes.account is not None,
+        is_followed_over_time=sizes.description is not None,
+        is_capped=is_capped,
     )
 
 
-def _obstacle(method: Method, unadjusted: int, least: int) -> str | None:
+def _on_the_cap(n_max: int, n: int, fixed: int, analysis: str, basis: str, planner: Planner) -> Note:
+    """What a cap below the recommended one costs."""
+    power, without_gain = (percent(float(planner.power_with(n_max, name, basis))) for name in (analysis, UNADJUSTED))
+    otherwise = f", and about {without_gain} if adjustment gains nothing" * (analysis != UNADJUSTED)
+    gives = f"It gives about {power} power if the history holds{otherwise}."
+    if n_max < n:
+        text = f"The cap n_max = {n_max:,} is too low, as this plan needs {n:,}. {gives} Raise it, or change the aim."
+        return Note(text, "cap_too_low", is_warning=True)
+    beyond = f" The fixed size of {fixed:,} is beyond it." * (fixed > n_max)
+    return Note(
+        f"The cap n_max = {n_max:,} leaves less room to re-estimate than is advised. {gives}{beyond}", "low_cap"
+    )
+
+
+def _obstacle(method: Method, unadjusted: int, least: int) -> Note | None:
     """Why the size cannot be re-estimated, if it cannot."""
     if "reestimate" in method.estimator.declines():
-        return (
-            f"The size is fixed, since the estimator {method.estimator.name!r} gives no variance from blinded data by "
-            "which to re-estimate it."
+        reason = (
+            f"the estimator {method.estimator.name!r} gives no variance from blinded data by which to re-estimate it"
         )
-    if unadjusted < least:
-        return f"The size is fixed, since the trial is too small to wait for {_FEWEST_OUTCOMES} outcomes."
-    return None
+    elif unadjusted < least:
+        reason = f"the trial is too small to wait for {_FEWEST_OUTCOMES} outcomes"
+    else:
+        return None
+    return Note(f"The size is fixed, since {reason}.", "fixed_size")
 
 
-def _cautions(share: float, analysed: float, *, is_raised: bool) -> list[str]:
+def _cautions(share: float, analysed: float, *, is_raised: bool) -> list[Note]:
     cautions = [] if abs(share - 0.5) <= 0.01 else [_UNEQUAL]
     if analysed < _SMALL_TRIAL:
-        cautions.append(
+        text = (
             f"With under {_SMALL_TRIAL} participants the re-estimated size is imprecise. It tends to overshoot, and "
             "can still fall a few points short of the power. Check the design with simulate_adaptive."
         )
+        cautions.append(Note(text, "imprecise_reestimation"))
     if is_raised:
-        cautions.append(f"The size is above the table's, so that {_FEWEST_OUTCOMES} outcomes come before the look.")
+        text = f"The size is above the table's, so that {_FEWEST_OUTCOMES} outcomes come before the look."
+        cautions.append(Note(text, "raised_for_the_look"))
     return cautions

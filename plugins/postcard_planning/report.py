@@ -9,7 +9,7 @@ from postcard_core.analysis.flow import subset_blocks
 from postcard_core.display.base import Bullets, Facts, in_a_sentence, level_text, number, percent
 from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_planning.description import design_facts, meanings, sensitivity_blocks, simulation_blocks, size_grid
-from postcard_planning.findings import Account, PlanFindings, Row
+from postcard_planning.findings import PlanDescription, PlanFindings, Row
 from postcard_planning.recommendation import Recommendation
 from postcard_planning.scenarios import UNADJUSTED
 from postcard_reports.analysis import add_score_section
@@ -29,7 +29,7 @@ def plan_report(
     notes: Sequence[str],
 ) -> Report:
     given, record = plan.assumptions, plan.provenance
-    first, *steps = advice._steps()
+    first, *steps = advice.steps()
     report = Report(title, [f"{first} {_aim(plan)}"])
     report.section("Recommendation", Bullets("", [first, *steps]), Bullets("Take care", advice.cautions))
     report.section(
@@ -38,7 +38,7 @@ def plan_report(
         meanings(plan),
         figure=(
             curves,
-            "Power against total sample size for each analysis" + ", under both assumptions" * (not plan.account),
+            "Power against total sample size for each analysis" + ", under both assumptions" * (not plan.description),
         ),
     )
     report.notes(notes)
@@ -56,8 +56,8 @@ def plan_report(
         else f"{'The other' if left_out else 'Nobody: all'} {given['controls']:,} historical controls were used.",
     )
     (best,) = (row for row in plan.sizes if row["analysis"] == advice.analysis)
-    methods = _own_methods(plan, best, plan.account) if plan.account else _methods(plan, best)
-    report.section("Methods", methods, advice._protocol(), Facts(design_facts(plan)))
+    methods = _own_methods(plan, best, plan.description) if plan.description else _methods(plan, best)
+    report.section("Methods", methods, advice.protocol(), Facts(design_facts(plan)))
     report.provenance({**sources, **record.facts()}, record.to_dict())
     return report
 
@@ -81,7 +81,7 @@ def _validation(plan: PlanFindings) -> str:
     return folds
 
 
-def _own_methods(plan: PlanFindings, best: Row, account: Account) -> str:
+def _own_methods(plan: PlanFindings, best: Row, description: PlanDescription) -> str:
     given, record = plan.assumptions, plan.provenance
     gain = f" The gain from adjustment is judged by {_validation(plan)}." if len(plan.sizes) > 1 else ""
     dropout = f", allowing for {level_text(given['dropout'])} dropout" if given["dropout"] else ""
@@ -89,7 +89,7 @@ def _own_methods(plan: PlanFindings, best: Row, account: Account) -> str:
         f"The sample size is for the estimate by {record.components['estimator'].label} of {given['estimand']}, with "
         f"{percent(given['exposure_prob'], 1)} of {plan.counted} treated. The trial is to show that it is "
         f"{given['alternative']} than {given['margin']:g}, at one-sided level {given['alpha'] / 2:g} on the "
-        f"{given['scale']} scale, when its true value is {given['target_effect']:g}. {account.method}{gain} From "
+        f"{given['scale']} scale, when its true value is {given['target_effect']:g}. {description.method}{gain} From "
         f"{given['controls']:,} historical controls, that gives {level_text(given['power'])} power with "
         f"{best['n']:,} {plan.counted}{dropout}. The software is postcard-core {record.versions['postcard-core']}."
     )

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import attrs
 import numpy as np
 
@@ -14,7 +11,6 @@ from postcard_core.errors import PostcardError
 from postcard_core.glm.regression import fit_glm
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
-from postcard_core.planning.design import Design, Moments
 from postcard_core.prognostic.history import History
 from postcard_core.prognostic.training import Recipe
 
@@ -50,47 +46,14 @@ def glm_out_of_fold(history: History, formula: Formula, family: Family, folds: A
     return predictions
 
 
-@attrs.frozen(eq=False)
-class Evidence:
-    """The history's outcomes, and each adjusted analysis's predictions of them."""
-
-    y: Array
-    time: Array | None
-    predictions: Mapping[str, Array]
-
-    def on_the_outcomes_scale(self) -> Array:
-        """Numbers with the controls' mean, in the outcome's range. A rate's linearised `response` can be negative."""
-        return self.y if self.time is None else np.asarray(self.y / self.time.mean())
-
-    @property
-    def analyses(self) -> list[str]:
-        return [UNADJUSTED, *self.predictions]
-
-    def response(self, rows: Any = slice(None)) -> Array:
-        """The outcome. A rate's is linearised as in the analysis, which lets the same formulas serve."""
-        y = self.y[rows]
-        if self.time is None:
-            return np.asarray(y)
-        time = self.time[rows]
-        rate = y.sum() / time.sum()
-        return np.asarray(rate + (y - rate * time) / time.mean())
-
-    def moments(self, rows: Any = slice(None)) -> Array:
-        """The mean, and then each analysis's mean squared error. The unadjusted one's is the variance."""
-        response = self.response(rows)
-        errors = [np.mean((response - predicted[rows]) ** 2) for predicted in self.predictions.values()]
-        return np.array([response.mean(), response.var(ddof=1), *errors])
+def columns_of(analysis: str, covariates: float) -> float:
+    """The columns that an analysis has beside the arm, where the formula has so many."""
+    return {UNADJUSTED: 0, ADJUSTED: covariates, PROGNOSTIC: covariates + 1}[analysis]
 
 
-def design_for(design: Design, analysis: str, *, constant: bool) -> Design:
-    """With no covariate the prediction error is the variance itself, under treatment too."""
-    kappa = None if analysis == UNADJUSTED else design.kappa1_squared
-    if design.covariates is not None:
-        added = {UNADJUSTED: 0, ADJUSTED: design.covariates, PROGNOSTIC: design.covariates + 1}
-        design = attrs.evolve(design, covariates=added[analysis])
-    return attrs.evolve(design, tau=float(constant), eta=1.0, kappa1_squared=kappa, kappa_follows=True)
-
-
-def moments_for(table: Array, position: int) -> Moments:
-    """One analysis's moments from rows of `Evidence.moments`."""
-    return Moments(table[..., 0], table[..., 1], table[..., 1 + position])
+def linearised(y: Array, time: Array | None) -> Array:
+    """The outcome. A rate's is linearised as in the analysis, which lets the same formulas serve."""
+    if time is None:
+        return y
+    rate = y.sum() / time.sum()
+    return np.asarray(rate + (y - rate * time) / time.mean())

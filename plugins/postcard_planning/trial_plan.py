@@ -11,15 +11,15 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.display.base import Block, Displayed
-from postcard_core.planning.hypothesis import required_power
+from postcard_core.planning.power_function import required_power
 from postcard_core.prognostic.model import PrognosticModel
-from postcard_core.serialise import plain_dict
+from postcard_core.serialise import json_notes, plain_dict
 from postcard_planning.curves import PowerCurve, plot_power_curves
 from postcard_planning.description import plan_blocks
-from postcard_planning.detectable import MeansEffects, OwnEffects
 from postcard_planning.findings import PlanFindings
 from postcard_planning.recommendation import Recommendation
 from postcard_planning.report import plan_report
+from postcard_planning.sizing import Planner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +44,7 @@ class TrialPlan(Displayed):
     model: PrognosticModel | None
     notes: tuple[str, ...]
     _findings: PlanFindings
-    _effects: MeansEffects | OwnEffects
+    _planner: Planner
 
     def to_frame(self) -> pd.DataFrame:
         """One row per analysis.
@@ -70,17 +70,20 @@ class TrialPlan(Displayed):
             n: The total enrolled, before the plan's dropout.
             power: By default the plan's.
         """
-        given = self._findings.assumptions
-        analysed = checks.number("n", n, 4, closed=True) * (1 - given["dropout"])
-        power = given["power"] if power is None else power
-        required_power(power, given["alpha"])
-        names = [row["analysis"] for row in self._findings.sizes]
-        return pd.DataFrame({"analysis": name, **self._effects.detectable(name, analysed, power)} for name in names)
+        planner, n = self._planner, checks.number("n", n, 4, closed=True)
+        power = planner.power if power is None else power
+        required_power(power, planner.source.hypothesis.alpha)
+        columns = {"effect_bound" if basis == "bound" else "effect": basis for basis in planner.source.bases}
+        return pd.DataFrame(
+            {"analysis": analysis}
+            | {name: planner.detectable(analysis, columns[name], n, power) for name in sorted(columns)}
+            for analysis in planner.predictions
+        )
 
     @property
     def sensitivity(self) -> pd.DataFrame:
         """The prognostic analysis's sizes if the score keeps only the share `retained` of its R-squared."""
-        columns = ["variance", "n"] if self._findings.account else ["r_squared", "n_bound", "n_constant"]
+        columns = ["variance", "n"] if self._findings.description else ["r_squared", "n_bound", "n_constant"]
         return pd.DataFrame(self._findings.sensitivity, columns=["retained", *columns])
 
     @property
@@ -106,7 +109,9 @@ class TrialPlan(Displayed):
             "sensitivity": self._findings.sensitivity,
             "simulation": self._findings.simulation,
         }
-        return plain_dict(tables | {name: getattr(self, name) for name in ("assumptions", "notes", "provenance")})
+        return plain_dict(
+            tables | {"assumptions": self.assumptions, **json_notes(self.notes), "provenance": self.provenance}
+        )
 
     def plot(self) -> Figure:
         """The power curves, with a panel for each assumption."""

@@ -19,6 +19,7 @@ from postcard_core.data.columns import Table
 from postcard_core.data.formula import Factor, Formula, unused_name
 from postcard_core.data.missing import Imputation, find_gaps
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.parallel import progress
 from postcard_core.planning.design import Design
@@ -27,7 +28,8 @@ from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.registry.resolve import EstimatorSpec
 from postcard_planning.findings import Row
 from postcard_planning.scenarios import PROGNOSTIC, UNADJUSTED
-from postcard_planning.sizing import BASES, Sizer
+from postcard_planning.sizing import Planner
+from postcard_planning.variances import VarianceSource
 from postcard_simulation.engine import Engine, PlannedTest
 from postcard_simulation.randomisation import Scheme
 from postcard_simulation.result import Simulation
@@ -56,6 +58,14 @@ def simulation_options(simulate: Any) -> dict[str, Any] | None:
     given = dict(simulate) if isinstance(simulate, Mapping) else {} if simulate is True else {"n_sim": simulate}
     checks.known_keys("simulate", given, _OPTIONS)
     return given | {"n_sim": checks.whole("simulate's n_sim", given.get("n_sim", _DEFAULT_TRIALS), 100, MAX_TRIALS)}
+
+
+def require_simulation(source: VarianceSource, estimator: Estimator) -> None:
+    """A simulated trial gets its effect from the planning model, or without one from the estimator."""
+    if source.model is None and "simulate" in estimator.declines():
+        raise estimator.lacks("add_effect", "check a plan by simulation", "Leave out simulate.")
+    if source.model is not None and type(source.model).enrol is PlanningModel.enrol:
+        raise estimator.lacks("enrol in its planning model", "check a plan by simulation", "Leave out simulate.")
 
 
 @attrs.frozen(eq=False)
@@ -87,7 +97,7 @@ class _Enrolled:
 
 
 @attrs.frozen(eq=False)
-class Rehearsal:
+class SimulationCheck:
     """Trials resampled from the history. Gaps in covariates are imputed once, beforehand."""
 
     design: Design | PlannedTrial
@@ -102,8 +112,7 @@ class Rehearsal:
     @classmethod
     def build(
         cls,
-        design: Design | PlannedTrial,
-        model: PlanningModel | None,
+        source: VarianceSource,
         history: History,
         formula: Formula,
         scores: Array | None,
@@ -112,8 +121,9 @@ class Rehearsal:
         simulate: Mapping[str, Any],
         n_jobs: int,
         notes: Notes,
-    ) -> Rehearsal:
+    ) -> SimulationCheck:
         """`analysis` holds the plan's options of the analysis, and `simulate` those of `simulation_options`."""
+        design, model = source.design, source.model
         if isinstance(design, Design) and (design.var1 is not None or design.kappa1_squared is not None):
             notes.warn(
                 "The simulation resamples the history, so it does not use var1 or kappa1_squared. Where those are "
@@ -157,17 +167,19 @@ class Rehearsal:
         return Simulation.of(engine, engine.simulate(self.n_sim, self.n_jobs, 0), None, (), spec.provenance(None, None))
 
     def verify(
-        self, rows: list[Row], sizer: Sizer, null: float, verbose: int | None, notes: Notes
+        self, rows: list[Row], planner: Planner, verbose: int | None, notes: Notes
     ) -> tuple[list[Row], list[Row]]:
         """The plan's `rows` with what simulation adds to them, and the table of all that was simulated."""
-        verified, simulated = [], []
+        verified, simulated, null = [], [], float(planner.source.hypothesis.margin)
         for row in progress(rows, len(rows), "Simulating sizes", verbose):
-            enrolled = {"formula": row["n"]} if self.model else {basis: row[f"n_{basis}"] for basis in BASES}
-            sizes = {basis: max(4, round(n * (1 - sizer.dropout))) for basis, n in enrolled.items()}
+            sizes = {
+                basis: max(4, round(row[f"n{end}"] * (1 - planner.dropout)))
+                for basis, end in planner.source.bases.items()
+            }
             added: Row = {"n_simulated": None}
-            for found in self.check(row["analysis"], sizes, sizer.power, null, notes):
+            for found in self.check(row["analysis"], sizes, planner.power, null, notes):
                 if found["basis"] == "simulated":
-                    added["n_simulated"] = int(sizer.enrolled(self.design, found["n_analysed"]))
+                    added["n_simulated"] = int(planner.enrolled(found["n_analysed"]))
                 added |= {f"{name}_{found['basis']}": found[name] for name in ("power", "type_1_error")}
                 simulated.append(found)
             verified.append(row | added)
@@ -237,7 +249,8 @@ def _note_row(row: Mapping[str, Any], power: float, counted: str, notes: Notes) 
     where = f"{row['analysis']} with {row['n_analysed']:,} analysed {counted}"
     if row["power"] + 2 * row["power_mcse"] < power:
         say = notes.warn if row["basis"] in ("bound", "formula") else notes.add
-        say(f"{where} has a simulated power of {row['power']:.1%}, short of the formula's {power:.0%}.")
+        text = f"{where} has a simulated power of {row['power']:.1%}, short of the formula's {power:.0%}."
+        say(text, code="simulated_power_short")
     if row["type_1_error"] - 2 * row["type_1_error_mcse"] > 1.1 * row["nominal_level"]:
         notes.add(
             f"{where} has a simulated type I error of {row['type_1_error']:.1%}, against a nominal "

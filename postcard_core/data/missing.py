@@ -55,7 +55,8 @@ def rows_to_drop(
             else:
                 remedy = 'Pass missing="drop" to leave them out, or analyse multiply imputed data with pool().'
             raise PostcardError(
-                f"Column {name!r}{whose} is missing in {table.rows(mask)}. {flag_advice(name, table) or remedy}"
+                f"Column {name!r}{whose} is missing in {table.rows(mask)}. {flag_advice(name, table) or remedy}",
+                code="missing_covariate" if name in imputable else "missing_outcome",
             )
         dropped[name] = mask
     return dropped

@@ -10,6 +10,7 @@ import numpy as np
 
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes
+from postcard_core.interfaces.hypothesis import Hypothesis
 from postcard_core.interfaces.planning import PlannedTrial
 from postcard_core.interfaces.scale import Scale
 
@@ -40,11 +41,15 @@ class BlindedPlan(PlannedTrial):
         return np.array([1 - self.exposure_prob, self.exposure_prob])
 
     @property
+    def hypothesis(self) -> Hypothesis:
+        """What is tested. Its margin is `null`."""
+        side = Hypothesis.side_of(self.target_effect, self.null, self.null, self.alternative)
+        return Hypothesis(self.null, side, self.alpha, self.scale)
+
+    @property
     def distance(self) -> float:
         """How far the target lies from the null hypothesis, on the scale that `slopes` are for."""
-        if math.isnan(self.null):
-            return 1.0
-        return abs(float(self.scale.forward(self.target_effect) - self.scale.forward(self.null)))
+        return 1.0 if math.isnan(self.null) else abs(float(self.hypothesis.distance(self.target_effect)))
 
     def slopes(self, means: Array) -> Array:
         """The derivatives of what is tested in the control and the treated mean, `(B, 2) -> (B, 2)`."""

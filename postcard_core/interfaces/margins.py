@@ -9,7 +9,7 @@ import numpy as np
 
 from postcard_core import checks
 from postcard_core.arrays import Array
-from postcard_core.errors import warn
+from postcard_core.errors import Notes, warn
 from postcard_core.interfaces.estimand import Estimand
 from postcard_core.interfaces.scale import NATURAL, Scale
 
@@ -48,6 +48,11 @@ class OutcomeRange:
         """Refuse a margin that the estimand cannot reach, and warn of one that these outcomes cannot."""
         if doubt := self.doubt_on_margin(margin, estimand, scale):
             warn(doubt)
+
+    def note_margin(self, margin: float | None, estimand: Estimand, scale: Scale, notes: Notes) -> None:
+        """As `check_margin`, but the warning joins the `notes` of a result."""
+        if doubt := self.doubt_on_margin(margin, estimand, scale):
+            notes.warn(doubt, code="margin_unit")
 
     def doubt_on_margin(self, margin: float | None, estimand: Estimand, scale: Scale) -> str:
         """As `check_margin`, but the warning is returned, so that a result can keep it."""

@@ -14,6 +14,7 @@ from postcard_core.arrays import Array
 from postcard_core.data.outcome import Outcomes
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.estimand import Estimand
+from postcard_core.interfaces.hypothesis import Hypothesis
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -37,6 +38,22 @@ class PlannedTrial:
     alpha: float
     alternative: str | None
     options: Mapping[str, Any]
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        """What is tested, with the margin and the side filled in. A ratio's means are taken to be positive."""
+        return self.hypothesis_at(self.estimand.probes[1:2])
+
+    def hypothesis_at(self, means: Array) -> Hypothesis:
+        """The same at the arms' means, control first, which settle the scale and the value under no effect."""
+        estimand, psi0 = self.estimand, means[:1]
+        no_effect = float(estimand.no_effect(psi0)[0])
+        if np.isnan(no_effect) and self.margin is None:
+            raise PostcardError(f"The estimand {estimand.text} has no fixed value under no effect. Pass a margin.")
+        no_effect = float(estimand.functions.f(psi0, psi0)[0]) if np.isnan(no_effect) else no_effect
+        margin = no_effect if self.margin is None else self.margin
+        side = Hypothesis.side_of(self.target_effect, margin, no_effect, self.alternative)
+        return Hypothesis(margin, side, self.alpha, estimand.scale_at(means))
 
     def treated_mean(self, control_mean: float, bounds: tuple[float, float] = (-np.inf, np.inf)) -> float:
         """The treated arm's mean at the target effect. One beyond the `bounds` is an error."""
@@ -92,6 +109,10 @@ class PlanningModel(abc.ABC):
     def allowance(self, usual: float) -> float:
         """Participants to add for the t quantile and the coefficients. The `usual` number is a linear model's."""
         return usual
+
+    def allows_for_dropout(self) -> bool:
+        """Whether `variance` expects some to leave already, so that a plan's `dropout` may count them twice."""
+        return False
 
     def efficiency(self, n: Array, gain: Array) -> Array:
         """The share of the information `n / variance` that trials of `n` have, if that depends on their size.

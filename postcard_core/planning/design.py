@@ -10,23 +10,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any, Self, TypedDict
 
 import attrs
 import numpy as np
-from scipy import special
 
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.inference.measure import Measure
-from postcard_core.inference.score import binomial_variance, null_risks
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.interfaces.family import Family
+from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.scale import LOG, NATURAL, Scale
-from postcard_core.options import NUMBER, TABLE, TEXT, Option, with_defaults
-from postcard_core.planning.hypothesis import normal_critical, required_power, small_trial_cost, tested_side
+from postcard_core.options import NUMBER, TABLE, TEXT, Option, extending, with_defaults
+from postcard_core.planning.power_function import PowerFunction
 from postcard_core.prognostic.limits import leave_the_range
 from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimandSpec, FamilySpec, resolve_estimand, resolve_family
@@ -36,8 +35,8 @@ from postcard_core.serialise import Portable
 TreatedVariance = float | Callable[[float], float] | None
 
 
-class PlanningOptions(TypedDict, total=False):
-    """The options that the planning functions share.
+class SizingOptions(TypedDict, total=False):
+    """The options that `plan_trial` shares with the other planning functions.
 
     Attributes:
         var1: The outcome's variance under treatment, or a function of the controls' variance.
@@ -52,8 +51,6 @@ class PlanningOptions(TypedDict, total=False):
         alternative: `"greater"` or `"less"`. By default the side of the margin on which the target lies.
         scale: `"natural"` or `"log"`. By default, for a ratio, whichever gives less power.
         family: Lets the treated arm's variance follow its mean. Without it, it equals the controls'.
-        tau: The correlation of the two potential outcomes.
-        eta: The correlation of their residuals. `tau=0, eta=1` is a bound, and `tau=1, eta=1` a constant effect.
     """
 
     var1: Annotated[TreatedVariance, Option(None, NUMBER)]
@@ -68,6 +65,17 @@ class PlanningOptions(TypedDict, total=False):
     alternative: Annotated[str | None, Option(None, TEXT)]
     scale: Annotated[str | None, Option(None, TEXT)]
     family: Annotated[FamilySpec | None, Option(None, TEXT + TABLE)]
+
+
+@extending(SizingOptions)
+class PlanningOptions(SizingOptions, total=False):
+    """The options that the planning functions share.
+
+    Attributes:
+        tau: The correlation of the two potential outcomes.
+        eta: The correlation of their residuals. `tau=0, eta=1` is a bound, and `tau=1, eta=1` a constant effect.
+    """
+
     tau: Annotated[float, Option(0)]
     eta: Annotated[float, Option(1)]
 
@@ -89,15 +97,6 @@ class Moments:
         )
 
 
-@attrs.frozen(eq=False)
-class Signal:
-    """A test rejects if a normal variable of mean `strength * sqrt(n - spent)` passes the `hurdle`."""
-
-    strength: Any
-    hurdle: Any
-    spent: float = 0
-
-
 @attrs.frozen(slots=False, eq=False)
 class Design(Portable):
     """A planned trial, apart from its size and its controls' moments.
@@ -107,8 +106,6 @@ class Design(Portable):
         bounds: The range that the treated mean must lie in.
         kappa_follows: Whether `var1` also sets the default of `kappa1_squared`, in proportion.
         own_scale: The scale on which the estimand is tested at the planned means.
-        score_test: The measure of risks, if the trial will be analysed by the score test.
-        covariates: The number of the model's columns beside the arm, if the plan is to allow for estimating them.
     """
 
     estimand: Estimand
@@ -127,19 +124,23 @@ class Design(Portable):
     bounds: tuple[float, float] = (-math.inf, math.inf)
     kappa_follows: bool = False
     own_scale: Scale = NATURAL
-    score_test: Measure | None = None
-    covariates: int | None = None
 
     @property
     def _log_scale(self) -> Scale:
         """The estimand's own scale of testing, unless the log is forced on one that has none."""
         return LOG if self.scale == "log" and not self.own_scale.log else self.own_scale
 
-    @property
-    def _spent(self) -> float:
-        return 0 if self.covariates is None else small_trial_cost(self.covariates, self.exposure_prob, self.alpha)
+    def hypothesis(self, psi0: Any) -> Hypothesis:
+        """What is tested at this control mean, once the design is settled."""
+        margin, target = (
+            self.estimand.functions.f(psi0, psi0) if self.margin is None else self.margin,
+            self.target_effect,
+        )
+        scales = {"natural": [NATURAL], None: [NATURAL, self._log_scale]}.get(self.scale, [self._log_scale])
+        choices = [Hypothesis(margin, str(self.alternative), self.alpha, scale) for scale in scales]
+        return min(choices, key=lambda one: np.nansum(one.distance(target) * one.scale.stretch(target)))
 
-    def settle(self, response: Array, notes: Notes) -> Design:
+    def settle(self, response: Array, notes: Notes) -> Self:
         """Check the design against the controls, and fix the tested side and the range of the mean."""
         if np.ptp(response) == 0:
             raise PostcardError(f"The response is always {response[0]:g}, so it has no variance to plan with.")
@@ -151,7 +152,7 @@ class Design(Portable):
         seen = response.min(), response.max()
         return attrs.evolve(self, bounds=bounds).settle_at(float(response.mean()), seen, notes, binary=binary)
 
-    def settle_at(self, psi0: float, seen: tuple[float, float], notes: Notes, *, binary: bool) -> Design:
+    def settle_at(self, psi0: float, seen: tuple[float, float], notes: Notes, *, binary: bool) -> Self:
         """The same from the controls' mean, and the range in which their outcomes are `seen`."""
         funs, target, bounds = self.estimand.functions, self.target_effect, self.bounds
         psi1 = self.estimand.reach(target, psi0, bounds, self.tolerance)
@@ -163,15 +164,9 @@ class Design(Portable):
         settled = attrs.evolve(self, own_scale=self.estimand.scale_at(np.array([psi0, psi1])))
         settled._log_scale.require("target_effect", target)
         settled._log_scale.require("The margin", margin)
-        if self.margin is not None:
-            self.estimand.require_reachable("The margin", margin, (0, 1) if binary else bounds, settled.own_scale)
-            if not self.estimand.can_be(margin, seen, settled.own_scale):
-                notes.warn(
-                    f"The margin {margin:g} lies beyond any effect that responses from {seen[0]:.4g} to "
-                    f"{seen[1]:.4g} could give. Check its unit.",
-                    code="margin_unit",
-                )
-        side = tested_side(target, margin, no_effect, self.alternative)
+        outcomes = OutcomeRange((0, 1) if binary else bounds, seen)
+        outcomes.note_margin(self.margin, self.estimand, settled.own_scale, notes)
+        side = Hypothesis.side_of(target, margin, no_effect, self.alternative)
         if self.margin is None and np.isnan(self.estimand.no_effect(np.array(psi0))):
             notes.warn(
                 f"The estimand's no-effect value depends on the control mean. This plan is for a test against the "
@@ -199,7 +194,7 @@ class Design(Portable):
         return attrs.evolve(settled, alternative=side)
 
     def quantities(self, moments: Moments) -> dict[str, Array]:
-        """Every step to `signal`, the mean of the test statistic at `n = 1`. Unreachable targets give NaN."""
+        """Every step to the `variance`, on the estimand's natural scale. An unreachable target gives NaN."""
         psi0, var0, kappa0 = np.broadcast_arrays(*map(np.atleast_1d, attrs.astuple(moments, recurse=False)))
         funs, target = self.estimand.functions, self.target_effect
         odds = self.exposure_prob / (1 - self.exposure_prob)
@@ -214,17 +209,8 @@ class Design(Portable):
             joint = self.tau * np.sqrt(var0 * var1) - self.eta * np.sqrt(kappa0 * kappa1)
             apart = r0**2 * (var0 + odds * kappa0) + r1**2 * (var1 + kappa1 / odds)
             variance = apart + 2 * r0 * r1 * joint
-            margin = funs.f(psi0, psi0) if self.margin is None else np.full(psi0.shape, self.margin)
-            side = 1 if self.alternative == "greater" else -1
-            scale, natural = self._log_scale, side * (target - margin)
-            logged = side * scale.stretch(target) * (scale.forward(target) - scale.forward(margin))
-            distance = {"natural": natural, "log": logged, "own": logged, None: np.minimum(natural, logged)}[self.scale]
-            hurdle = np.full(psi0.shape, normal_critical(self.alpha))
-            if self.score_test is not None:
-                distance, hurdle = self._for_score_test(self.score_test, psi1, psi0, r1, side)
-            signal = np.where((variance > 1e-14 * apart) & (var0 > 0), distance / np.sqrt(variance), np.nan)
+            variance = np.where((variance <= 1e-14 * apart) | (var0 <= 0), 0, variance)
         return {
-            "margin": margin,
             "psi0": psi0,
             "psi1": psi1,
             "var0": var0,
@@ -232,42 +218,30 @@ class Design(Portable):
             "kappa0_squared": kappa0,
             "kappa1_squared": kappa1,
             "variance": variance,
-            "signal": signal,
-            "hurdle": hurdle,
-            "logged": np.asarray(distance != natural),
         }
 
-    def _for_score_test(self, measure: Measure, psi1: Array, psi0: Array, r1: Array, side: int) -> tuple[Array, Array]:
-        """The score test divides by its error under the null, which moves the hurdle as well as the distance."""
-        shares = np.array(self.exposure_prob), np.array(1 - self.exposure_prob)
-        q1, q0, slope = null_risks(measure.kind, np.array(measure.coordinate_of(self.margin)), psi1, psi0, *shares)
-        under_null, actual = (binomial_variance(*risks, *shares, slope) for risks in ((q1, q0), (psi1, psi0)))
-        # Both in the estimand's units, so that the planned variance brings the design effect.
-        r0 = self.estimand.functions.d0(psi1, psi0)
-        stretch = np.abs(r1) * np.sqrt(binomial_variance(psi1, psi0, *shares, r0 / r1) / actual)
-        distance = side * measure.sign * (psi1 - q1 - slope * (psi0 - q0)) * stretch
-        return distance, normal_critical(self.alpha) * np.sqrt(under_null / actual)
+    def power_function(self, quantities: Mapping[str, Any]) -> PowerFunction:
+        """That of Wald's test in a large trial. Where there is no variance, the power is NaN."""
+        hypothesis, variance = self.hypothesis(quantities["psi0"]), quantities["variance"]
+        stretch = hypothesis.scale.stretch(self.target_effect)
+        return PowerFunction(hypothesis, np.where(variance > 0, variance, np.nan) / stretch**2)
 
-    def signal(self, moments: Moments) -> Signal:
-        found = self.quantities(moments)
-        return Signal(found["signal"], found["hurdle"], self._spent)
-
-    def describe(self, moments: Moments) -> tuple[Signal, dict[str, Any]]:
-        """The signal at one set of moments, and the assumptions to report with it."""
+    def describe(self, moments: Moments) -> tuple[PowerFunction, dict[str, Any]]:
+        """The power function at one set of moments, and the assumptions to report with it."""
         found = {name: value.item() for name, value in self.quantities(moments).items()}
-        signal, logged = Signal(found.pop("signal"), found.pop("hurdle"), self._spent), found.pop("logged")
-        if not math.isfinite(signal.strength):
+        function = self.power_function(found)
+        if not np.isfinite(function.variance):
             raise PostcardError(
                 f"The variance of the estimate comes out as {found['variance']:.3g}, so the power is undefined. "
                 "Check that the predictions are not the response itself, and that the estimand changes with the means."
             )
-        return signal, {
+        return function, {
             "estimand": str(self.estimand.functions.f),
             "target_effect": self.target_effect,
             "alternative": self.alternative,
-            "margin": found.pop("margin"),
+            "margin": float(function.hypothesis.margin),
             "alpha": self.alpha,
-            "scale": "score" if self.score_test else self._log_scale.name if logged else "natural",
+            "scale": function.hypothesis.scale.name,
             "exposure_prob": self.exposure_prob,
             "family": self.family and self.family.name,
             "tau": self.tau,
@@ -275,22 +249,13 @@ class Design(Portable):
             **found,
         }
 
-    def power(self, signal: Signal, n: Any) -> Array:
-        return np.asarray(special.ndtr(signal.strength * np.sqrt(np.maximum(n - signal.spent, 0)) - signal.hurdle))
-
-    def size(self, signal: Signal, power: float) -> Array:
-        """The unrounded number of participants, and infinity where none is enough."""
-        with np.errstate(all="ignore"):
-            needed = ((signal.hurdle + required_power(power, self.alpha)) / np.asarray(signal.strength)) ** 2
-        return np.where(np.asarray(signal.strength) > 0, needed + signal.spent, np.inf)
-
     def note_other_scale(self, moments: Moments, notes: Notes) -> None:
         """R's default takes the scale with less power, but the analysis tests a ratio on the log scale."""
         if self.scale is not None or not self.own_scale.log:
             return
-        on_log = attrs.evolve(self, scale="log").signal(moments).strength.item()
-        planned = self.signal(moments).strength.item()
-        if planned > 0 and (excess := (on_log / planned) ** 2) > 1.2:
+        designs, target = (self, attrs.evolve(self, scale="log")), self.target_effect
+        planned, on_log = (design.describe(moments)[0].size(0.9, target).item() for design in designs)
+        if (excess := planned / on_log) > 1.2:
             notes.add(
                 f"This is planned on the estimand's natural scale, as in R, which takes {excess:.1f} times as many "
                 'participants as the log scale on which the analysis tests. Pass scale="log", or name an estimator in '

@@ -22,12 +22,12 @@ def has_heavy_tails(response: Array) -> Array:
     return np.asarray(is_heavy & rests_on_one & ~all_zero_or_one(response))
 
 
-def note_heavy_tails(response: Array, notes: Notes) -> None:
+def note_heavy_tails(response: Array, notes: Notes, unit: str = "control", size: str = "even the safe bound") -> None:
     if has_heavy_tails(response):
         squares = (response - response.mean()) ** 2
         notes.warn(
-            f"The history has a heavy tail: one control holds {squares.max() / squares.sum():.0%} of the sum of "
-            "squares. The true variance is then often far larger, so even the safe bound may be too small, and an "
+            f"The history has a heavy tail: one {unit} holds {squares.max() / squares.sum():.0%} of the sum of "
+            f"squares. The true variance is then often far larger, so {size} may be too small, and an "
             "interval too narrow. Check that value, use a larger history, or plan for a capped or logged outcome.",
             code="heavy_tail",
         )

@@ -13,10 +13,10 @@ from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.options import takes
-from postcard_core.planning.design import Design, Moments, PlanningOptions, Signal, make_design, refuse_other_scale
+from postcard_core.planning.design import Design, Moments, PlanningOptions, make_design, refuse_other_scale
 from postcard_core.planning.heavy_tails import note_heavy_tails
-from postcard_core.planning.hypothesis import require_signal
 from postcard_core.planning.power_and_size import Power, SampleSize, checked_dropout
+from postcard_core.planning.power_function import PowerFunction
 
 
 def vector(name: str, values: Any) -> Array:
@@ -39,7 +39,7 @@ def vector(name: str, values: Any) -> Array:
     return array.astype(np.float64, copy=False)
 
 
-def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tuple[Design, Signal, dict[str, Any]]:
+def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tuple[PowerFunction, dict[str, Any]]:
     y, predicted = vector("response", response), vector("predictions", predictions)
     if len(y) != len(predicted):
         raise PostcardError(f"response has {len(y):,} values and predictions {len(predicted):,}. They must pair up.")
@@ -53,17 +53,18 @@ def _assess(response: Any, predictions: Any, design: Design, notes: Notes) -> tu
     refuse_other_scale(y, predicted, design.bounds)
     if moments.kappa0_squared > 1.1 * moments.var0:
         say = notes.warn if moments.kappa0_squared > 1.5 * moments.var0 else notes.add
-        say("The predictions are worse than the response's mean. Check that they are on the response's scale.")
+        text = "The predictions are worse than the response's mean. Check that they are on the response's scale."
+        say(text, code="poor_predictions")
     if (design.tau, design.eta) == (0, 1):
         notes.add(
             "tau=0, eta=1 is a conservative bound on the variance. If the effect is the same for everyone "
             "(tau=1, eta=1), fewer participants are needed.",
             code="variance_bound",
         )
-    signal, assumptions = design.describe(moments)
+    function, assumptions = design.describe(moments)
     design.note_other_scale(moments, notes)
     note_heavy_tails(y, notes)
-    return design, signal, assumptions | {"controls": len(y)}
+    return function, assumptions | {"controls": len(y)}
 
 
 @takes(PlanningOptions)
@@ -87,11 +88,10 @@ def power_marginaleffect(
         **options: Those of `PlanningOptions`. Any other is an error.
     """
     design, notes = make_design(target_effect, exposure_prob, options), Notes()
-    design, signal, assumptions = _assess(response, predictions, design, notes)
+    function, assumptions = _assess(response, predictions, design, notes)
     size = assumptions["controls"] if n is None else checks.number("n", n, 0)
-    return Power(
-        float(design.power(signal, size)), {"n": size, **assumptions}, notes.release(), design.provenance().to_dict()
-    )
+    power = float(function.power(size, design.target_effect))
+    return Power(power, {"n": size, **assumptions}, notes.release(), design.provenance().to_dict())
 
 
 @takes(PlanningOptions)
@@ -116,12 +116,10 @@ def samplesize_marginaleffect(
         dropout: The share of those enrolled who will give no outcome.
         **options: Those of `PlanningOptions`.
     """
-    notes, dropout = Notes(), checked_dropout(dropout)
-    design, signal, assumptions = _assess(
-        response, predictions, make_design(target_effect, exposure_prob, options), notes
-    )
-    require_signal(signal.strength, target_effect, assumptions["margin"], assumptions["alternative"])
-    size = float(design.size(signal, power))
+    design, notes, dropout = make_design(target_effect, exposure_prob, options), Notes(), checked_dropout(dropout)
+    function, assumptions = _assess(response, predictions, design, notes)
+    function.hypothesis.require_beyond(design.target_effect, np.sqrt(function.variance))
+    size = float(function.size(power, design.target_effect))
     if size < 100:
         notes.add(
             "The formula is for large samples. Check a trial this small with simulate_trials.", code="small_trial"

@@ -12,7 +12,8 @@ import numpy as np
 from postcard_core import checks, companions
 from postcard_core.arrays import Array
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Heading, number, percent
-from postcard_core.serialise import plain, plain_dict
+from postcard_core.errors import Note
+from postcard_core.serialise import json_notes, plain, plain_dict
 
 
 def whole_arms(total: Any, exposure_prob: float) -> tuple[Array, Array]:
@@ -33,8 +34,8 @@ class _Figure(Displayed, float):
         cls, value: float, assumptions: Mapping[str, Any], notes: Iterable[str] = (), provenance: Any = None
     ) -> Self:
         figure = float.__new__(cls, value)
-        record = {"assumptions": assumptions, "notes": tuple(notes), "provenance": provenance or {}}
-        object.__setattr__(figure, "_record", plain(record))
+        record = {"assumptions": plain(assumptions), "notes": tuple(map(Note, notes))}
+        object.__setattr__(figure, "_record", record | {"provenance": plain(provenance or {})})
         return figure
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,7 +95,7 @@ class Power(_Figure):
 
     def to_dict(self) -> dict[str, Any]:
         """The power and its record as plain JSON data."""
-        return {"power": float(self), **plain(self._record)}
+        return {"power": float(self), **plain(self._record), **json_notes(self.notes)}
 
     def _blocks(self) -> list[Block]:
         return [
@@ -132,7 +133,7 @@ class SampleSize(_Figure):
     def to_dict(self) -> dict[str, Any]:
         """The sizes and their record as plain JSON data."""
         sizes = {name: getattr(self, name) for name in ("n", "n_control", "n_treated", "total")}
-        return {"unrounded": float(self), **sizes, **plain(self._record)}
+        return {"unrounded": float(self), **sizes, **plain(self._record), **json_notes(self.notes)}
 
     def _blocks(self) -> list[Block]:
         total = f"{self.total:,} {self.assumptions.get('n_counts', '')}".rstrip()
@@ -148,7 +149,7 @@ class DetectableEffect(_Figure):
 
     def to_dict(self) -> dict[str, Any]:
         """The effect and its record as plain JSON data."""
-        return {"effect": float(self), **plain(self._record)}
+        return {"effect": float(self), **plain(self._record), **json_notes(self.notes)}
 
     def _blocks(self) -> list[Block]:
         given = self.assumptions

@@ -110,7 +110,7 @@ class _Trials:
         """Each look comes at its fraction of the size that was last estimated, and spends by its share of that."""
         running, total = self.everyone, len(design.fractions)
         seen, counts, spent = np.zeros(len(running), dtype=np.int64), *np.zeros((2, len(running), total))
-        spend = np.vectorize(functools.partial(design._rule.spending.spent, design._rule.alpha / 2), otypes=[float])
+        spend = np.vectorize(design.alpha_spent, otypes=[float])
         if self.rules.rule is not None:
             seen = np.minimum(
                 np.maximum(rounded_up(design.fractions[0] * self.kept * self.target), _FIRST), self.queue.sizes

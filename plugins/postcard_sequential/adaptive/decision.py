@@ -7,12 +7,10 @@ import math
 from typing import Any
 
 import attrs
-from scipy import special
 
 from postcard_core import checks
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.planning.hypothesis import normal_critical, required_power
 from postcard_sequential.adaptive.need import APART, SHARE, Need, Reestimation, rounded_up
 from postcard_sequential.adaptive.wild import wild_outcomes
 from postcard_sequential.monitoring.design import SequentialDesign
@@ -123,11 +121,8 @@ class Decision:
 
     @property
     def power(self) -> float:
-        """At `size`, by the rule's own formula, so that the size which it asks for has the desired power."""
-        alpha = self.rule.plan.alpha
-        critical, sure = normal_critical(alpha), required_power(self.rule.power, alpha)
-        share = self.need.share_reached(self.to_analyse, self.inflation)
-        return float(special.ndtr((critical + sure) * math.sqrt(share) - critical))
+        """At `size`."""
+        return self.need.power_with(self.to_analyse, self.inflation)
 
     def review(self, notes: Notes) -> None:
         needed, lacking = math.ceil(self.needed), self.enrolled - self.blinded.n
@@ -154,7 +149,7 @@ class Decision:
                 "be, raise dropout.",
                 code="pending_outcomes",
             )
-        if self.dropout and self.rule.spec.method.estimator.occasion:
+        if self.dropout and (self.rule.spec.method.estimator.occasion or self.rule.plan.options.get("dropout_hazard")):
             notes.warn(
                 "This estimator allows for those who leave, so dropout counts them twice. Leave it out.",
                 code="dropout_counted_twice",

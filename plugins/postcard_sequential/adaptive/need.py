@@ -27,13 +27,12 @@ from postcard_core.data.strata import with_main_effects
 from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.measure import Measure
-from postcard_core.inference.score import binomial_variance, null_risks
 from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
+from postcard_core.interfaces.hypothesis import Hypothesis
 from postcard_core.interfaces.margins import OutcomeRange
-from postcard_core.planning.hypothesis import normal_critical, require_signal, required_power, tested_side
+from postcard_core.planning.power_function import PowerFunction, required_power
 from postcard_core.prognostic.scores import PrognosticScore
-from postcard_core.registry.capabilities import require
-from postcard_planning.by_size import size_worth
+from postcard_planning.planned_test import PowerBySize, score_test
 
 #: The share of a size at which it is re-estimated.
 SHARE = 0.75
@@ -66,27 +65,32 @@ class Need:
     """What each trial needs, or NaN with a reason in `failures`.
 
     Attributes:
-        worth: The participants that the variance calls for, if each brought their full information.
-        spent: Those that go on t quantiles and coefficients.
+        function: The power function of a trial with one analysis. Its variance has the `allowance` for noise.
+        effect: The target, as that function's hypothesis measures it.
     """
 
-    worth: Array
-    spent: Array
+    function: PowerFunction
+    effect: float
+    power: float
     allowance: Array
     found: BlindVariance
     failures: dict[int, str]
 
-    def size(self, inflation: float = 1) -> Array:
-        """The unrounded number to analyse, for `inflation` times the information."""
-        if self.found.efficiency is None:
-            return np.asarray((self.worth + self.spent) * inflation)
-        return np.asarray(size_worth(self.worth * inflation, self.found.efficiency) + self.spent * inflation)
+    def _inflated(self, inflation: float) -> PowerFunction:
+        """For a trial whose looks call for `inflation` times the information."""
+        plain = self.function
+        inflated = PowerFunction(plain.hypothesis, plain.variance * inflation, allowance=plain.allowance * inflation)
+        return PowerBySize.of(inflated, self.found.efficiency)
 
-    def share_reached(self, n: float, inflation: float = 1) -> float:
-        """For one trial: the share of the information that it needs which `n` participants bring."""
-        left = np.maximum(n - self.spent[:, None] * inflation, 0)
-        worth = left if self.found.efficiency is None else left * self.found.efficiency(left)
-        return float(worth[0, 0] / (self.worth[0] * inflation))
+    def size(self, inflation: float = 1) -> Array:
+        """The unrounded number to analyse."""
+        with np.errstate(invalid="ignore"):
+            sizes = self._inflated(inflation).size(self.power, self.effect)
+        return np.where(np.isnan(self.function.variance), np.nan, sizes)
+
+    def power_with(self, n: float, inflation: float = 1) -> float:
+        """For one trial: by the rule's own formula, so that the size which it asks for has the desired power."""
+        return float(self._inflated(inflation).power(n, self.effect).item())
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -121,38 +125,39 @@ class Reestimation:
 
     def need(self, trials: Trials) -> Need:
         method, plan = self.spec.method, self.plan
-        critical, sure = normal_critical(plan.alpha), required_power(self.power, plan.alpha)
-        drift = critical + sure
+        hypothesis, effect = plan.hypothesis, plan.target_effect
+        if math.isnan(plan.null):  # the test compares the means, and the variance is in units of their difference
+            hypothesis, effect = Hypothesis(0, "greater", plan.alpha), plan.distance
+        sure = required_power(self.power, plan.alpha)
         with np.errstate(all="ignore"):
             found = method.estimator.blind_variance(trials, plan, method.settings)
-            allowance = found.noise * (1 + sure * drift) / 4
-            size = drift**2 * found.variance * (1 + allowance) / plan.distance**2
+            allowance = found.noise * (1 + sure * (hypothesis.critical + sure)) / 4
+            variance = found.variance * (1 + allowance)
             if method.inference.name == "score" and found.means is not None:
                 cost = self._cost_of_score_test(found.means)
-                size = size * (cost - np.clip(cost - 1, -_SLACK, _SLACK))
+                variance = variance * (cost - np.clip(cost - 1, -_SLACK, _SLACK))
         reasons = list(found.failures.items())
         if found.means is not None:
             reasons.append((UNREACHABLE, np.isnan(found.means[:, 0])))
         failures: dict[int, str] = {}
-        for reason, mask in [*reasons, (NO_VARIANCE, ~(np.isfinite(size + found.coefficients) & (found.variance > 0)))]:
+        for reason, mask in [
+            *reasons,
+            (NO_VARIANCE, ~(np.isfinite(variance + found.coefficients) & (found.variance > 0))),
+        ]:
             for trial in np.flatnonzero(mask).tolist():
                 failures.setdefault(trial, reason)
-        size[list(failures)] = np.nan
-        return Need(size, critical**2 / 2 + found.coefficients, allowance, found, failures)
+        variance[list(failures)] = np.nan
+        function = PowerFunction(hypothesis, variance, allowance=hypothesis.critical**2 / 2 + found.coefficients)
+        return Need(function, effect, self.power, allowance, found, failures)
 
     def _cost_of_score_test(self, risks: Array) -> Array:
         """Its size over that of Wald's test, both without covariates."""
-        plan, (p0, p1), (n0, n1) = self.plan, risks.T, self.plan.shares
-        measure = Measure.of(plan.estimand, of_risks=True)
+        plan, measure = self.plan, Measure.of(self.plan.estimand, of_risks=True)
         assert measure is not None
-        critical, sure = normal_critical(plan.alpha), required_power(self.power, plan.alpha)
-        q1, q0, slope = null_risks(measure.kind, np.array(measure.coordinate_of(plan.margin)), p1, p0, n1, n0)
-        under_null, actual = np.sqrt(
-            [binomial_variance(q1, q0, n1, n0, slope), binomial_variance(p1, p0, n1, n0, slope)]
-        )
-        by_score = ((critical * under_null + sure * actual) / (p1 - q1 - slope * (p0 - q0))) ** 2
         variance = np.sum(plan.slopes(risks) ** 2 * risks * (1 - risks) / plan.shares, axis=-1)
-        return np.asarray(by_score / ((critical + sure) ** 2 * variance / plan.distance**2))
+        wald = PowerFunction(plan.hypothesis, variance)
+        by_score = score_test(wald, plan, measure, *risks.T)
+        return np.asarray(by_score.size(self.power, plan.target_effect) / wald.size(self.power, plan.target_effect))
 
 
 def blinded_plan(
@@ -164,6 +169,7 @@ def blinded_plan(
     margin: float | None,
     alpha: float,
     alternative: str | None,
+    notes: Notes,
 ) -> BlindedPlan:
     """Check the target and the test, and settle the test's scale and side at the pooled outcome."""
     estimand, probabilities = spec.method.estimand, arms.probabilities(spec.exposure_prob) if len(arms) == 2 else None
@@ -174,7 +180,7 @@ def blinded_plan(
     centre = np.array([overall if usable else estimand.probes[1]])
     scale = estimand.scale_at(centre)
     estimand.require_reachable("target_effect", target, outcome_range.possible, scale)
-    outcome_range.check_margin(margin, estimand, scale)
+    outcome_range.note_margin(margin, estimand, scale, notes)
     if spec.method.estimator.effect is None:
         estimand.verify_derivatives(0.9 * centre[0] + 0.1 * estimand.probes[0], centre[0])
     constant = float(estimand.no_effect(centre)[0])
@@ -182,11 +188,10 @@ def blinded_plan(
     tested = no_effect if margin is None else float(margin)
     if math.isnan(tested):
         raise PostcardError(f"The estimand {estimand.text} is undefined when the arms are equal. Pass a margin.")
-    ahead, at_null = float(scale.forward(target)), float(scale.forward(tested))
-    side = tested_side(target, tested, no_effect, alternative) if math.isfinite(no_effect) else alternative
-    side = side or ("greater" if ahead > at_null else "less")
-    signal = (ahead - at_null) / max(abs(ahead), abs(at_null), 1e-300)
-    require_signal(signal if side == "greater" else -signal, target, tested, side)
+    if alternative is None and not math.isfinite(no_effect):  # as for a number needed to treat
+        alternative = "greater" if scale.forward(target) > scale.forward(tested) else "less"
+    side = Hypothesis.side_of(target, tested, no_effect, alternative)
+    Hypothesis(tested, side, alpha, scale).require_beyond(target)
     return BlindedPlan(
         estimand=estimand,
         target_effect=target,
@@ -200,7 +205,3 @@ def blinded_plan(
         strata=tuple(spec.strata),
         randomization=spec.randomization,
     )
-
-
-def require_reestimation(spec: Specification) -> None:
-    require(spec.method.estimator, "reestimate")

@@ -14,7 +14,7 @@ from postcard_core import checks
 from postcard_core.analysis.specification import model_facts
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.registry.provenance import Provenance
-from postcard_core.serialise import json_rows, plain_dict
+from postcard_core.serialise import json_notes, json_rows, plain_dict
 from postcard_sequential.adaptive.course import DECISIONS, AdaptiveDesign, Courses
 from postcard_simulation.engine import FIGURES
 from postcard_simulation.result import measure
@@ -138,7 +138,8 @@ class AdaptiveSimulation(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain JSON data, without the replicates."""
         tables = {"measures": json_rows(self.to_frame()), "sizes": self.sizes.to_dict(), "stops": json_rows(self.stops)}
-        return plain_dict(tables | {name: getattr(self, name) for name in ("n_sim", "failures", "notes", "provenance")})
+        record = {"n_sim": self.n_sim, "failures": self.failures, **json_notes(self.notes)}
+        return plain_dict(tables | record | {"provenance": self.provenance})
 
     def plot(self) -> Figure:
         """The distribution of the final size, by decision."""

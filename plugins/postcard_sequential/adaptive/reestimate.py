@@ -19,26 +19,22 @@ from postcard_core.data.selection import Rows
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.interfaces.estimator import Estimator
 from postcard_core.options import takes
-from postcard_core.planning.hypothesis import required_power
 from postcard_core.planning.power_and_size import checked_dropout
+from postcard_core.planning.power_function import required_power
 from postcard_core.prognostic.scores import ScoreSource
+from postcard_core.registry.capabilities import require
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.resolve import EstimatorSpec, resolve
 from postcard_planning.dry_running import with_made_up_arms
 from postcard_sequential.adaptive.decision import Decision
-from postcard_sequential.adaptive.need import (
-    TWO_ARMS,
-    Reestimation,
-    blinded_plan,
-    require_reestimation,
-)
+from postcard_sequential.adaptive.need import TWO_ARMS, Reestimation, blinded_plan
 from postcard_sequential.adaptive.size import ReestimatedSize
 from postcard_sequential.monitoring.design import SequentialDesign
 
 _LIKE_AN_ARM = re.compile(r"(act)?arm(cd)?|trt\w*|treat(ed|ment)?|tx|rx|group|allocation|assignment", re.IGNORECASE)
 
 
-@takes(AnalysisOptions)
+@takes(AnalysisOptions, variance=None)
 def reestimate_sample_size(
     formula: str,
     data: Data,
@@ -92,7 +88,7 @@ def reestimate_sample_size(
         raise PostcardError("The score must be frozen before the trial. Train it now, and pass it as prog_model.")
     own = {name: options.pop(name) for name in _own_options(estimator) if name in options}
     spec = _blinded_analysis(formula, frame, exposure_indicator, exposure_prob, estimator, options, notes)
-    require_reestimation(spec)
+    require(spec.method.estimator, "reestimate")
     required_power(power, alpha := checks.number("alpha", alpha, 0, 1))
     require_same_test(design, power, alpha)
 
@@ -100,7 +96,7 @@ def reestimate_sample_size(
     rows, score = with_made_up_arms(spec.choose_rows(data, notes), spec), ready_score(prog_model, spec)
     trial = _read(spec, rows, score_column(prog_model), notes).with_scores(score, notes)
     spec = spec.for_outcomes(trial.cohort.outcomes, notes)
-    plan = blinded_plan(spec, trial.arms, trial.outcome_range, target_effect, own, margin, alpha, alternative)
+    plan = blinded_plan(spec, trial.arms, trial.outcome_range, target_effect, own, margin, alpha, alternative, notes)
 
     # 2. Fit the model without the arm, and find the size at which its variance gives the power.
     rule = Reestimation(spec=spec, arms=trial.arms, score=score, plan=plan, power=power)
@@ -209,8 +205,9 @@ def _read(spec: Specification, rows: Rows, column: str | None, notes: Notes) -> 
     try:
         trial = read_trial(spec, rows, column, seen)
     except PostcardError as error:
-        advice = " to leave them out, or analyse multiply imputed data with pool()."
-        pending = ": they then stay out of the fit, and count as enrolled."
-        raise PostcardError(str(error).replace(advice, pending)) from None
+        if error.code != "missing_outcome":
+            raise
+        pending = "Pending outcomes need no imputation: once dropped, they stay out of the fit, and count as enrolled."
+        raise PostcardError(f"{error} {pending}", code=error.code) from None
     notes.merge(seen, only_warnings=spec.selection.occasion is None)  # with visits, they say which is reported
     return trial

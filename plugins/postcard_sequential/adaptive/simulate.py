@@ -14,15 +14,16 @@ from postcard_core.data.columns import Data
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.options import takes
 from postcard_core.parallel import run_tasks
-from postcard_core.planning.hypothesis import required_power
 from postcard_core.planning.power_and_size import checked_dropout
+from postcard_core.planning.power_function import required_power
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.scores import ScoreSource
+from postcard_core.registry.capabilities import require
 from postcard_core.registry.inference import is_own_test
 from postcard_core.registry.method import AnalysisOptions
 from postcard_core.registry.resolve import EstimatorSpec
 from postcard_sequential.adaptive.course import AdaptiveDesign, Courses
-from postcard_sequential.adaptive.need import APART, Reestimation, blinded_plan, require_reestimation
+from postcard_sequential.adaptive.need import APART, Reestimation, blinded_plan
 from postcard_sequential.adaptive.operation import AdaptiveSimulation
 from postcard_sequential.adaptive.queue import trials_in_a_task
 from postcard_sequential.adaptive.reestimate import require_same_test
@@ -32,7 +33,7 @@ from postcard_simulation.simulate import MAX_PARTICIPANTS, MAX_TRIALS, Scoring, 
 from postcard_simulation.sources import DataFunction
 
 
-@takes(AnalysisOptions)
+@takes(AnalysisOptions, variance=None)
 def simulate_adaptive(
     formula: str,
     exposure_indicator: str,
@@ -107,7 +108,7 @@ def simulate_adaptive(
     if (chosen := spec.method.estimator).cluster_column is not None:
         raise chosen.lacks("order of enrolment for clusters", "be simulated adaptively", "Use simulate_trials.")
     if n_max is not None:
-        require_reestimation(spec)
+        require(chosen, "reestimate")
     if design is not None and n < 2 * APART * len(design.fractions):
         raise PostcardError(f"n is {n}, which is too few for {len(design.fractions)} looks. It counts both arms.")
     if not is_own_test(spec.method.inference):
@@ -123,7 +124,7 @@ def simulate_adaptive(
     population = find_population(spec, data_fun, data_hist, truth, scoring, block_size, notes)
     spec, arms, score = population.spec, population.source.arms, population.score
     own = {"block_size": block_size} if block_size and "block_size" in chosen.reestimation_options else {}
-    plan = blinded_plan(spec, arms, population.outcome_range, target_effect, own, margin, alpha, alternative)
+    plan = blinded_plan(spec, arms, population.outcome_range, target_effect, own, margin, alpha, alternative, notes)
     rules = AdaptiveDesign(
         engine=Engine(spec, population.source, score, cap, PlannedTest(margin, str(plan.alternative), alpha)),
         n=n,

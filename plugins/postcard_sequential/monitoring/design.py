@@ -14,6 +14,7 @@ from postcard_core import checks
 from postcard_core.analysis.result import Analysis
 from postcard_core.display.base import Block, Displayed, Facts, Grid, Heading, level_text, percent
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.hypothesis import Hypothesis
 from postcard_core.serialise import json_rows, plain_dict
 from postcard_sequential.monitoring.counting import COUNT, INVERSE_VARIANCE
 from postcard_sequential.monitoring.earlier import Earlier
@@ -72,6 +73,10 @@ class SequentialDesign(Displayed):
         at_null = stops(Running(0), self.fractions, self.efficacy, self.futility)
         return {"null": expected(at_null), "target": expected(self._at_target)}
 
+    def alpha_spent(self, fraction: float) -> float:
+        """The one-sided type I error that may be spent by this share of the information."""
+        return self._rule.spending.spent(self.alpha / 2, fraction)
+
     def monitor(
         self,
         estimates: Sequence[float] | Sequence[Analysis],
@@ -103,16 +108,16 @@ class SequentialDesign(Displayed):
             earlier: The latest `Look` at results, or its `to_dict()`. `estimates` then holds only what came after it.
                 A result from that look's own data gives that look again.
         """
-        sign = 1 if checks.choice("alternative", alternative, ("greater", "less")) == "greater" else -1
+        asked = Hypothesis(margin, alternative, self.alpha)  # the evidence fills in its margin and its scale
         final, notes, past = checks.flag("final", final), Notes(), None
         if holds_results(estimates):
             fits = [fit for fit in estimates if isinstance(fit, Analysis)]
             if len(fits) < len(estimates) or std_errors is not None:
                 raise PostcardError("Pass a result of analyze for every look, or estimates with std_errors, not both.")
             way = COUNT if information is None else checks.choice("information", information, (COUNT, INVERSE_VARIANCE))
-            evidence = from_results(fits, margin, sign, way, notes)
+            evidence = from_results(fits, asked, way, notes)
         else:
-            evidence = from_numbers(estimates, std_errors, margin, sign)
+            evidence = from_numbers(estimates, std_errors, asked)
             checks.refuse_unused("estimates that are numbers", information=information, earlier=earlier)
         if earlier is not None:
             past = Earlier.read(earlier.to_dict() if isinstance(earlier, Look) else earlier)
@@ -230,8 +235,8 @@ def _checked_maxima(max_information: Any, looks: int) -> list[float]:
 
 def _checked_target(target_effect: float, evidence: Evidence) -> float:
     target = checks.number("target_effect", target_effect)
-    evidence.scale.require("target_effect", target)
-    if evidence.sign * (float(evidence.scale.forward(target)) - evidence.margin) <= 0:
+    evidence.hypothesis.scale.require("target_effect", target)
+    if evidence.hypothesis.distance(target) <= 0:
         raise PostcardError(
             f"target_effect is {target:g}, but the looks are to show {hypothesis(evidence)}. Correct alternative, "
             "margin or target_effect."

@@ -15,7 +15,7 @@ from postcard_core.analysis.inference import DISAGREE
 from postcard_core.analysis.result import Analysis
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.contrast import Effects, OwnTestEffects, tail
-from postcard_core.interfaces.scale import NATURAL, Scale
+from postcard_core.interfaces.hypothesis import Hypothesis
 from postcard_core.registry.capabilities import require
 from postcard_core.registry.provenance import Provenance
 from postcard_imputation.pooling import PooledAnalysis
@@ -61,9 +61,8 @@ class Evidence:
 
     Attributes:
         unit: What the information is counted in.
-        precision: The inverse variance of the estimate, on the test's `scale`, for each unit of information.
-        margin: The null hypothesis, on that scale.
-        sign: 1 if the alternative is `"greater"`, and -1 if it is `"less"`.
+        precision: The inverse variance of the estimate, on the test's scale, for each unit of information.
+        hypothesis: What the looks are to show.
         last: The last look's own tests, which give the estimate and interval of a trial that stops.
         analysis: For results, what must be the same at every look.
         provenance: That of the latest result.
@@ -73,10 +72,8 @@ class Evidence:
     findings: list[Finding]
     unit: str
     precision: float
-    margin: float
-    sign: int
+    hypothesis: Hypothesis
     last: LastTest
-    scale: Scale = NATURAL
     analysis: Mapping[str, Any] = attrs.field(factory=dict)
     provenance: Provenance = attrs.field(factory=Provenance)
     analysis_notes: tuple[str, ...] = ()
@@ -91,8 +88,8 @@ class Evidence:
 
     def theta(self, effect: float) -> float:
         """An effect as the drift of the statistic, for each root of a unit of information."""
-        self.scale.require("effect", checks.number("effect", effect))
-        return self.sign * (float(self.scale.forward(effect)) - self.margin) * math.sqrt(self._known_precision)
+        self.hypothesis.scale.require("effect", checks.number("effect", effect))
+        return float(self.hypothesis.distance(effect)) * math.sqrt(self._known_precision)
 
     @property
     def has_interval(self) -> bool:
@@ -113,40 +110,40 @@ def no_finite_estimate() -> PostcardError:
     )
 
 
-def from_numbers(estimates: Any, std_errors: Any, margin: float | None, sign: int) -> Evidence:
+def from_numbers(estimates: Any, std_errors: Any, asked: Hypothesis) -> Evidence:
     values, errors = numbers("estimates", estimates), numbers("std_errors", std_errors, 0)
     if len(values) != len(errors):
         raise PostcardError(f"There are {len(values)} estimates and {len(errors)} std_errors. Give both for each look.")
-    null = 0.0 if margin is None else checks.number("margin", margin)
+    null, sign = 0.0 if asked.margin is None else checks.number("margin", asked.margin), asked.sign
     findings = [
         Finding(statistic=sign * (value - null) / error, amount=error**-2, estimate=value)
         for value, error in zip(values, errors, strict=True)
     ]
     last = LastTest.of_numbers(values[-1], errors[-1], null, sign)
-    return Evidence(findings=findings, unit=INFORMATION, precision=1, margin=null, sign=sign, last=last)
+    return Evidence(
+        findings=findings, unit=INFORMATION, precision=1, hypothesis=attrs.evolve(asked, margin=null), last=last
+    )
 
 
-def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way: str, notes: Notes) -> Evidence:
+def from_results(fits: Sequence[Analysis], asked: Hypothesis, way: str, notes: Notes) -> Evidence:
     """Each look's own one-sided p-value becomes a normal statistic, and its information is counted in this `way`."""
-    findings, analyses = [], []
+    findings, analyses, margin, sign = [], [], asked.margin, asked.sign
     for look, fit in enumerate(fits, start=1):
         require(fit.estimator, "monitor")
         statistic, (amount, unit) = sign * _normal_statistic(fit, margin), count_information(fit, way)
-        hypothesis: dict[str, Any] = {
-            "margin": margin and float(margin),
-            "alternative": "greater" if sign > 0 else "less",
-        }
-        analyses.append(describe_analysis(fit) | hypothesis | {"unit of information": unit})
+        test: dict[str, Any] = {"margin": margin and float(margin), "alternative": asked.alternative}
+        analyses.append(describe_analysis(fit) | test | {"unit of information": unit})
         require_same(analyses[0], analyses[-1], look)
         data = {"participants": fit.n, "data_sha256": fit.provenance["data_sha256"]}
         findings.append(Finding(statistic=statistic, amount=amount, estimate=fit.estimate, **data))
     review_count(fits[-1], way, notes)
-    for doubt in fits[-1].warnings_for(fits[-1].planned_test(**hypothesis)):
+    for doubt in fits[-1].warnings_for(fits[-1].planned_test(**test)):
         if doubt.code != DISAGREE:  # the look has an interval of its own
             notes.warn(doubt)
 
     last = fits[-1].effects()
-    null = float(last.scale.forward(last.null[0] if margin is None else margin))
+    hypothesis = attrs.evolve(asked, margin=float(last.null[0] if margin is None else margin), scale=last.scale)
+    null = float(last.scale.forward(hypothesis.margin))
     if not math.isfinite(null):
         raise PostcardError("The estimand has no fixed value under no effect. Pass a margin, or monitor a difference.")
     distance, error = abs(float(last.value[0]) - null), float(last.scaled_error[0])
@@ -155,10 +152,8 @@ def from_results(fits: Sequence[Analysis], margin: float | None, sign: int, way:
         findings=findings,
         unit=unit,
         precision=information / amount,
-        margin=null,
-        sign=sign,
+        hypothesis=hypothesis,
         last=_last_test(last, statistic, margin, sign),
-        scale=last.scale,
         analysis=analyses[-1],
         provenance=fits[-1].workings.provenance,
         analysis_notes=fits[-1].notes,

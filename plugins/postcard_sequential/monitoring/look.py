@@ -28,7 +28,7 @@ from postcard_core.display.base import (
     percent,
 )
 from postcard_core.errors import Notes, PostcardError
-from postcard_core.serialise import json_rows, plain_dict
+from postcard_core.serialise import json_notes, json_rows, plain_dict
 from postcard_reports.page import Report
 from postcard_sequential.monitoring import review
 from postcard_sequential.monitoring.bounds import Timing, is_whole
@@ -137,12 +137,14 @@ class Look(Displayed):
     @property
     def estimate(self) -> float:
         """The median-unbiased estimate."""
-        return float(self._evidence.scale.back(np.array(self._effect_with(0.5))))
+        return float(self._evidence.hypothesis.scale.back(np.array(self._effect_with(0.5))))
 
     def conf_int(self, level: float | None = None) -> tuple[float, float]:
         """The two-sided interval, by default at the design's `1 - alpha`."""
         tail = self._rule.alpha / 2 if level is None else (1 - checks.number("level", level, 0, 1)) / 2
-        low, high = self._evidence.scale.interval(*np.sort([self._effect_with(tail), self._effect_with(1 - tail)]))
+        low, high = self._evidence.hypothesis.scale.interval(
+            *np.sort([self._effect_with(tail), self._effect_with(1 - tail)])
+        )
         return float(low), float(high)
 
     def conditional_power(self, effect: float, future_information: Sequence[float] | None = None) -> float:
@@ -224,8 +226,8 @@ class Look(Displayed):
                 "conditional_power": self._outlook(),
                 "design": self._rule.record(),
                 "analysis": evidence.analysis,
-                "notes": self.notes,
-                "analysis_notes": evidence.analysis_notes,
+                **json_notes(self.notes),
+                **{f"analysis_{key}": value for key, value in json_notes(evidence.analysis_notes).items()},
                 "provenance": evidence.provenance.to_dict(),
             }
         )
@@ -262,8 +264,8 @@ class Look(Displayed):
         """As in a trial without looks, an estimator's own test need not agree with Wald's interval."""
         if "estimate" not in found or self._evidence.last.effects.interval_inverts_test:
             return []
-        margin = float(self._evidence.scale.back(np.array(self._evidence.margin)))
-        is_beyond = found["conf_low"] > margin if self._evidence.sign > 0 else found["conf_high"] < margin
+        margin, sign = self._evidence.hypothesis.margin, self._evidence.hypothesis.sign
+        is_beyond = found["conf_low"] > margin if sign > 0 else found["conf_high"] < margin
         if is_beyond == (found["p_value"] < self._rule.alpha / 2):
             return []
         return [

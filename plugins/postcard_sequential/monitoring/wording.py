@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from postcard_sequential.monitoring.counting import INFORMATION
 from postcard_sequential.monitoring.evidence import Evidence
 
@@ -26,8 +24,7 @@ def amount_text(amount: float) -> str:
 
 
 def hypothesis(evidence: Evidence) -> str:
-    margin = float(evidence.scale.back(np.array(evidence.margin)))
-    return f"an effect {'greater' if evidence.sign > 0 else 'less'} than {margin:g}"
+    return f"an effect {evidence.hypothesis.alternative} than {evidence.hypothesis.margin:g}"
 
 
 def methods(evidence: Evidence, *, stops: bool) -> str:
