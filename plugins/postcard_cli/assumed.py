@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import postcard_core as pc
+from postcard_cli.inputs import Inputs
 from postcard_cli.plan_file import Plan
 from postcard_core.toolkit import AnalysisOptions, AssumedOptions, PlanningOptions, declared_options
 
@@ -26,11 +28,11 @@ def has_assumptions(plan: Plan) -> bool:
     return bool(plan.pick(_ASSUMPTIONS))
 
 
-def from_assumptions(plan: Plan, share: float, note: Callable[[str], None], *, has_data: bool) -> Any:
+def from_assumptions(plan: Plan, share: float, inputs: Inputs, *, has_data: bool) -> Any:
     """Of the size `n`, the effect and the power, the plan leaves out the one that it asks for."""
     _refuse_misfits(plan, has_data)
     if "formula" in plan and "estimator" not in plan:
-        note(
+        inputs.note(
             "The plan names no estimator, so postcard analyze would use R's defaults. This figure is for the analysis "
             'with estimator = "glm". Add that line.'
         )
@@ -39,7 +41,11 @@ def from_assumptions(plan: Plan, share: float, note: Callable[[str], None], *, h
     if options.get("alternative") == "two-sided":
         del options["alternative"]
     if "n" not in plan:
-        return pc.samplesize_assumed(**options)
+        return pc.samplesize_assumed(**options, **plan.pick(["n_max"]))
+    if plan.need("n") > plan.values.get("n_max", math.inf):
+        inputs.warn(
+            f"This figure is for n = {plan.need('n'):,g}, which is above the cap n_max = {plan.need('n_max'):,}."
+        )
     if not plan.pick(_EFFECTS):
         return pc.detectable_effect(plan.need("n"), **options)
     if "power" in plan:

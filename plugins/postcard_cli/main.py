@@ -18,7 +18,7 @@ from postcard_cli.demo import write_demo
 from postcard_cli.monitor import take_look
 from postcard_cli.monitoring_plan import Monitoring
 from postcard_cli.plan_file import FILES, Plan
-from postcard_cli.reestimate import advice_for_looks, reestimate_size
+from postcard_cli.reestimate import advise_on_looks, reestimate_size
 from postcard_cli.steps import Run
 from postcard_core.toolkit import Command, check_output, resolve_component
 
@@ -183,6 +183,7 @@ def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None,
     """Work out sample sizes from historical controls, or from assumptions.
 
     The plan needs formula, exposure_prob and target_effect. With simulate = true, each size is simulated.
+    The recommended cap keeps to the plan's n_max, or a warning says that this is too low.
     Without a history, it needs control_risk, control_rate or sd in place of formula.
     """
     run = Run(Plan.load(plan_file), _say)
@@ -190,7 +191,7 @@ def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None,
     design = Monitoring.of(run.plan).design if "monitoring" in run.plan else None
     sizes = run.size(data, held_out)
     if design:
-        run.inputs.note(advice_for_looks(sizes, design, run.plan.values.get("dropout", 0)))
+        advise_on_looks(run, sizes, design)
     _deliver(run, sizes, sizes, as_json, report)
 
 

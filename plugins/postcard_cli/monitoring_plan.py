@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ import attrs
 
 import postcard_core as pc
 from postcard_cli.plan_file import Plan, as_fraction
-from postcard_core.toolkit import PlanningOptions, ScoredOptions, check_keys, declared_options
+from postcard_core.toolkit import Hypothesis, PlanningOptions, ScoredOptions, check_keys, declared_options
 
 MONITORING_KEYS = ("fractions", "spending", "futility", "max_information", "information")
 
@@ -19,7 +20,7 @@ MONITORING_KEYS = ("fractions", "spending", "futility", "max_information", "info
 _FREE = ("version", "title", "verbose", "n_jobs", "join", "subjects")
 #: Keys that `monitor` compares itself once they are resolved, so that two ways to write one thing are the same.
 _RESOLVED = (
-    *("monitoring", "alpha", "power", "margin", "alternative", "pairs"),
+    *("monitoring", "alpha", "power", "margin", "alternative", "pairs", "arms"),
     *("formula", "exposure_indicator", "exposure_prob", "reference", "event", "missing", "strata", "randomization"),
     *("estimator", "family", "estimand_fun", "variance", "cv_variance", "inference", "augment"),
     *("prog_model", "fingerprint", "data_hist", "join_hist", "subset_hist", "prog_formula", "learners"),
@@ -67,10 +68,10 @@ class Monitoring:
         if values.get("alternative", "two-sided") != "two-sided":
             return str(values["alternative"])
         target, no_effect = values.get("target_effect"), fit.test().margin
-        if target is not None and isinstance(no_effect, float):
-            margin = values.get("margin", no_effect)
-            if target != margin and (target - margin) * (target - no_effect) >= 0:
-                return "greater" if target > margin else "less"
+        margin = values.get("margin", no_effect)
+        if isinstance(no_effect, float) and target not in (None, margin):
+            with contextlib.suppress(pc.PostcardError):  # a target between no effect and the margin has no side
+                return Hypothesis.side_of(values["target_effect"], margin, no_effect)
         raise pc.PostcardError(
             f"The bounds are one-sided. Say in {self.plan.path.name} which side shows efficacy: "
             'alternative = "greater" or "less".'

@@ -42,20 +42,34 @@ def reestimate_size(run: Run, data: Path, earlier_looks: int, enrolled: int | No
     )
 
 
-def advice_for_looks(sizes: object, design: pc.SequentialDesign, dropout: float) -> str:
-    """What a plan's interim looks change in the sizes of `postcard plan`."""
+def advise_on_looks(run: Run, sizes: object, design: pc.SequentialDesign) -> None:
+    """Say what a plan's interim looks change in the sizes of `postcard plan`."""
+    n_max, dropout = run.plan.values.get("n_max", math.inf), run.plan.values.get("dropout", 0)
     advice = f"These sizes are for one analysis. For the plan's looks, multiply them by {design.inflation:.4f}."
     if not isinstance(sizes, pc.TrialPlan):
-        return f"{advice} max_information counts no dropouts."
+        run.inputs.note(f"{advice} max_information counts no dropouts.")
+        if isinstance(sizes, pc.SampleSize):
+            _warn_of_cap(run, math.ceil(design.inflation * sizes.total), design)
+        return
     recommended = sizes.recommendation
     n = math.ceil(design.inflation * recommended.n)
     advice += f" So plan for {n:,} {recommended.n_counts}"
     advice += f" and {math.ceil(design.inflation * recommended.events):,} events." if recommended.events else "."
-    if recommended.n_max is None:
-        return advice
-    first = max(math.ceil(design.fractions[0] * n * (1 - dropout)), _FIRST_OUTCOMES)
-    return (
-        f"{advice} Cap that at {math.ceil(design.inflation * recommended.n_max):,}. In place of the rule for one "
-        f"analysis, re-estimate when {first:,} have outcomes, before the first look, and again after each look. Each "
-        "re-estimation gives the next look's time and its max_information."
-    )
+    if recommended.n_max is not None:
+        cap = max(min(math.ceil(design.inflation * recommended.n_max), n_max), n)
+        first = max(math.ceil(design.fractions[0] * n * (1 - dropout)), _FIRST_OUTCOMES)
+        advice += (
+            f" Cap that at {cap:,}. In place of the rule for one analysis, re-estimate when {first:,} have outcomes, "
+            "before the first look, and again after each look. Each re-estimation gives the next look's time and its "
+            "max_information."
+        )
+    run.inputs.note(advice)
+    _warn_of_cap(run, n, design)
+
+
+def _warn_of_cap(run: Run, needed: int, design: pc.SequentialDesign) -> None:
+    if needed > (n_max := run.plan.values.get("n_max", math.inf)):
+        run.inputs.warn(
+            f"With its looks the trial needs {needed:,}, so the cap n_max = {n_max:,} is too low. It leaves about "
+            f"the power that {math.floor(n_max / design.inflation):,} would have in one analysis. Raise it."
+        )

@@ -26,7 +26,7 @@ from postcard_core.toolkit import (
 )
 
 _ANALYSIS = ("estimator", "by", *declared_options(AnalysisOptions))
-_SIZING = (*declared_options(PlanningOptions), "power", "dropout", "cv_prog_folds", "inference")
+_SIZING = (*declared_options(PlanningOptions), "power", "dropout", "n_max", "cv_prog_folds", "inference")
 _TRAINING = ("prog_formula", "learners", "cv_prog_folds", "metric", "groups")
 _ON_HISTORY = ("estimator", "family", "reference", "event", "seed", "exposure_indicator", "groups", "n_jobs", "verbose")
 _SIMULATED = ("variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")
@@ -120,7 +120,7 @@ class Run:
 
     def size(self, data: Path | None, held_out: bool) -> Any:
         if has_assumptions(self.plan):
-            return from_assumptions(self.plan, self._treated_share(), self.inputs.note, has_data=bool(data or held_out))
+            return from_assumptions(self.plan, self._treated_share(), self.inputs, has_data=bool(data or held_out))
         plan, formula, columns = self.plan, self.plan.need("formula"), list[str]()
         target, share = plan.need("target_effect"), self._treated_share()
         options = self._on_history() | plan.pick(_SIZING) | plan.estimators_options

@@ -39,24 +39,17 @@ def fewest_to_analyse(covariates: float, exposure_prob: float) -> float:
 
 
 def score_test(
-    wald: PowerFunction, design: Design | PlannedTrial, measure: Measure, psi0: Any, psi1: Any
+    hypothesis: Hypothesis, effect: float, design: Design | PlannedTrial, measure: Measure, psi0: Array, psi1: Array
 ) -> PowerFunction:
-    """The score test's counterpart of `wald`, at these risks. It gains as much from adjustment as Wald's test does.
-
-    `design` gives the estimand, the target, the margin and the allocation.
-    """
-    hypothesis, target, functions = wald.hypothesis, design.target_effect, design.estimand.functions
-    psi0, psi1, *shares = map(np.asarray, (psi0, psi1, design.exposure_prob, 1 - design.exposure_prob))
+    """That of the score test without covariates, where these risks give the `effect`."""
+    shares = np.array(design.exposure_prob), np.array(1 - design.exposure_prob)
     with np.errstate(all="ignore"):
         q1, q0, slope = null_risks(measure.kind, np.array(measure.coordinate_of(design.margin)), psi1, psi0, *shares)
-        under_null, actual = (binomial_variance(q, r, *shares, slope) for q, r in ((q1, q0), (psi1, psi0)))
-        r0, r1 = functions.d0(psi1, psi0), functions.d1(psi1, psi0)
-        unadjusted = binomial_variance(psi1, psi0, *shares, r0 / r1) * (r1 / hypothesis.scale.stretch(target)) ** 2
+        under_null, actual = (binomial_variance(*risks, *shares, slope) for risks in ((q1, q0), (psi1, psi0)))
         # The statistic measures the distance from the margin in risks, so turn its variances into the test's unit.
         in_risks = psi1 - q1 - slope * (psi0 - q0)
-        unit = np.where(np.abs(in_risks) > 1e-12, (hypothesis.distance(target) / in_risks) ** 2, unadjusted / actual)
-        factor = unit * wald.variance / unadjusted
-    return attrs.evolve(wald, variance=factor * actual, null_variance=factor * under_null)
+        unit = np.where(np.abs(in_risks) > 1e-12, (hypothesis.distance(effect) / in_risks) ** 2, 1)
+    return PowerFunction(hypothesis, unit * actual, null_variance=unit * under_null)
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -77,12 +70,23 @@ class AnalysedDesign(Design):
 
     def power_function(self, quantities: Mapping[str, Any]) -> PowerFunction:
         function = super().power_function(quantities)
-        if self.covariates is not None:
-            cost = small_trial_cost(self.covariates, self.exposure_prob, function.hypothesis)
-            function = attrs.evolve(function, allowance=cost)
-        if self.score_test is None:
+        if self.score_test is not None:
+            psi0, psi1 = np.asarray(quantities["psi0"]), np.asarray(quantities["psi1"])
+            plain = score_test(function.hypothesis, self.target_effect, self, self.score_test, psi0, psi1)
+            kept = quantities["variance"] / self._unadjusted(psi0, psi1)  # it gains what Wald's test does
+            kept = np.where(np.isnan(function.variance), np.nan, kept)
+            function = attrs.evolve(plain, variance=kept * plain.variance, null_variance=kept * plain.null_variance)
+        if self.covariates is None:
             return function
-        return score_test(function, self, self.score_test, quantities["psi0"], quantities["psi1"])
+        return attrs.evolve(
+            function, allowance=small_trial_cost(self.covariates, self.exposure_prob, function.hypothesis)
+        )
+
+    def _unadjusted(self, psi0: Array, psi1: Array) -> Array:
+        """The estimand's variance at these risks, with no covariates."""
+        functions, treated = self.estimand.functions, self.exposure_prob
+        r0, r1 = functions.d0(psi1, psi0), functions.d1(psi1, psi0)
+        return np.asarray(r0**2 * psi0 * (1 - psi0) / (1 - treated) + r1**2 * psi1 * (1 - psi1) / treated)
 
     def describe(self, moments: Moments) -> tuple[PowerFunction, dict[str, Any]]:
         function, assumptions = super().describe(moments)

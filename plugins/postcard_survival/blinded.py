@@ -18,22 +18,25 @@ from postcard_survival.small_strata import COSTLY, TOO_SPARSE, SmallStrata, Stra
 
 FOLLOW_UP = ("accrual", "follow_up", "dropout_hazard")
 _FEW_EVENTS = "There are under 10 events so far, which say too little on the size. Wait for more."
-_AS_SO_FAR = (
+_AS_SO_FAR = pc.Note(
     "The power rests on the events. For the participants that it takes to reach them on time, pass the trial's accrual "
-    "and follow_up."
+    "and follow_up.",
+    "follow_up_as_so_far",
 )
-_CONSTANT_HAZARD = (
+_CONSTANT_HAZARD = pc.Note(
     "The power rests on the events. The participants that it takes assume that the hazard so far stays constant, and "
-    "that all enter within the accrual that was given."
+    "that all enter within the accrual that was given.",
+    "constant_hazard",
 )
 _LONGER = (
     "The events hold for that many participants, followed as long as so far. In small strata, fewer who are followed "
     "longer need more events, and may never give the power. Pass the trial's accrual and follow_up."
 )
-_CENSORED = (
+_CENSORED = pc.Note(
     "Over a tenth of the participants are censored before tau, and the size expects that share at the final analysis. "
     "If they are still in follow-up, it is too large: blank the times of all who entered less than tau ago, and pass "
-    'missing="drop".'
+    'missing="drop".',
+    "censored_before_tau",
 )
 
 

@@ -69,6 +69,9 @@ class _Model(PlanningModel):
         chances = [self.design.event_chance(own, share) for own in by_arm]
         return (1 - treated) * chances[0] + treated * chances[1]
 
+    def allows_for_dropout(self) -> bool:
+        return self.design.dropout_hazard > 0
+
     def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
         r_squared = 0.0 if predictions is None else self.r_squared(_risk(self.controls), predictions)
         return {"events": math.ceil(n * self._event_chance(_curve(self.controls))), "r_squared": r_squared}

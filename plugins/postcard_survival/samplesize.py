@@ -6,10 +6,9 @@ import math
 
 import attrs
 import numpy as np
-from scipy import special
 
 import postcard_core as pc
-from postcard_core.toolkit import check_choice, check_number
+from postcard_core.toolkit import Hypothesis, Notes, PowerFunction, check_number
 from postcard_survival.design import DEFLATION, FollowUp, logrank_variance
 from postcard_survival.history import Curve
 
@@ -64,14 +63,14 @@ def samplesize_logrank(
         check_number("control_hazard", control_hazard, 0),
     )
     design = FollowUp.checked({"accrual": accrual, "follow_up": follow_up, "dropout_hazard": dropout_hazard})
-    alpha = check_number("alpha", alpha, 0, 1)
-    power, side = check_number("power", power, alpha / 2, 1), _tested_side(hazard_ratio, margin, alternative)
+    hypothesis = Hypothesis(margin, Hypothesis.side_of(hazard_ratio, margin, 1, alternative), alpha, "log")
+    hypothesis.require_beyond(hazard_ratio, 1)
+    power = check_number("power", power, hypothesis.alpha / 2, 1)
     r_squared = 0.0 if r_squared == 0 else check_number("r_squared", r_squared, 0, 1)
     deflation = check_number("deflation", deflation, 0, 1, closed=True)
 
-    critical = -special.ndtri(alpha / 2)
-    quantiles, distance = critical + special.ndtri(power), math.log(hazard_ratio / margin)
-    events = quantiles**2 * (1 - deflation * r_squared) / (treated * (1 - treated) * distance**2)
+    by_events = PowerFunction(hypothesis, (1 - deflation * r_squared) / (treated * (1 - treated)))
+    events = float(by_events.size(power, hazard_ratio))
     chance = (1 - treated) * design.event_chance_at(hazard) + treated * design.event_chance_at(hazard * hazard_ratio)
     if not chance > 1e-9:
         raise pc.PostcardError(
@@ -84,18 +83,19 @@ def samplesize_logrank(
     curve = Curve(times, np.exp(-hazard * times))
     variance = logrank_variance(curve, 1, design, hazard_ratio, treated, has_margin=margin != 1)
     excess = variance * treated * (1 - treated) * chance
-    delivered, notes = special.ndtr(quantiles / math.sqrt(excess) - critical), []
+    delivered, notes = float(by_events.power(events / excess, hazard_ratio)), Notes()
     if delivered < power - 0.005:
-        notes.append(
+        notes.add(
             f"Schoenfeld's formula is optimistic at this ratio and allocation. By the expected numbers at risk the "
             f"power is about {delivered:.1%}, and {power:.0%} takes {math.ceil(excess * events / chance):,} "
-            f"participants and {math.ceil(excess * events):,} events."
+            f"participants and {math.ceil(excess * events):,} events.",
+            code="optimistic_formula",
         )
     assumptions = {
         "events": events,
         "event_chance": chance,
         "hazard_ratio": hazard_ratio,
-        "alternative": side,
+        "alternative": hypothesis.alternative,
         "margin": margin,
         "exposure_prob": treated,
         "control_hazard": hazard,
@@ -103,26 +103,6 @@ def samplesize_logrank(
         "r_squared": r_squared,
         "deflation": deflation,
         "power": power,
-        "alpha": alpha,
+        "alpha": hypothesis.alpha,
     }
-    return LogrankSize(events / chance, assumptions, notes, {"versions": {"postcard-core": pc.__version__}})
-
-
-def _tested_side(hazard_ratio: float, margin: float, alternative: str | None) -> str:
-    if math.isclose(hazard_ratio, margin):
-        raise pc.PostcardError(
-            f"hazard_ratio equals the margin {margin:g}, so no sample size reaches the power. Change one of them."
-        )
-    side = "less" if hazard_ratio < margin else "greater"
-    if alternative is None and (hazard_ratio - margin) * (hazard_ratio - 1) < 0:
-        raise pc.PostcardError(
-            f"hazard_ratio {hazard_ratio:g} lies between 1 and the margin {margin:g}. That is either a non-inferiority "
-            'trial or a superiority trial that cannot succeed. Say which side it must show with alternative="less" or '
-            '"greater".'
-        )
-    if alternative is not None and check_choice("alternative", alternative, ("less", "greater")) != side:
-        raise pc.PostcardError(
-            f"hazard_ratio {hazard_ratio:g} is not {alternative} than the margin {margin:g}, so no sample size reaches "
-            "the power. Change the ratio, the margin or alternative."
-        )
-    return side
+    return LogrankSize(events / chance, assumptions, notes.release(), {"versions": {"postcard-core": pc.__version__}})

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+import postcard_core as pc
 from postcard_core.toolkit import BlindedPlan, BlindVariance, Trials, orthonormalise
 from postcard_visits.design import Design, Layout, Moments, shared_columns
 from postcard_visits.planning import expected_shares
@@ -18,9 +19,10 @@ from postcard_visits.reml import fit_reml
 from postcard_visits.structures import structure
 
 _TOO_FEW = "Too few have been seen at the reported visit to tell its variance. Wait for more."
-_RETENTION = (
+_RETENTION = pc.Note(
     "The size expects the shares that have been seen at each visit so far. If some participants are still in "
-    "follow-up, it is too large: pass the retention that is expected in the end."
+    "follow-up, it is too large: pass the retention that is expected in the end.",
+    "retention_as_so_far",
 )
 
 

@@ -130,6 +130,9 @@ class DropoutPlan(PlanningModel):
         earlier = len(self.y) - 1
         return float((usual + earlier) / self.retention[earlier])
 
+    def allows_for_dropout(self) -> bool:
+        return bool(self.retention[len(self.y) - 1] < 1)
+
     def columns(self, n: float, predictions: Array | None) -> Mapping[str, float]:
         at = len(self.y)
         steps = Controls.fit(self.y, self.visits[:at], predictions).steps

@@ -16,6 +16,7 @@ from postcard_builtin.clusters.grouping import AVERAGES, Array
 from postcard_builtin.clusters.sizes import FEWEST, Sizes, too_few
 from postcard_core.toolkit import (
     Notes,
+    OutcomeRange,
     PlannedTrial,
     PlanningModel,
     check_choice,
@@ -119,10 +120,13 @@ def samplesize_cluster(
     }
     size, notes = ClusterSize(clusters, assumptions), Notes()
     notes.add(f"The {size.total:,} clusters hold about {size.participants:,} participants.", code="cluster_sizes")
+    population.outcome_range.note_margin(
+        trial.margin, trial.estimand, trial.hypothesis_at(np.array(means)).scale, notes
+    )
     if size.total < FEWEST:
         notes.warn(too_few(size.total), code="few_clusters")
     if n_sim:
-        assumptions |= _rehearse(size, population, n_sim, seed, notes)
+        assumptions |= _check_by_simulation(size, population, n_sim, seed, notes)
     return ClusterSize(clusters, assumptions, notes.release(), {"versions": {"postcard-core": pc.__version__}})
 
 
@@ -165,6 +169,12 @@ class _Population(PlanningModel):
         """The variance over that of as many independent participants."""
         return self.sizes.mean * self.sizes.variance(self.icc, 1 - self.icc, self.average)
 
+    @property
+    def outcome_range(self) -> OutcomeRange:
+        """A margin that no two means within 2.5 SDs of the controls' give is likely in the wrong unit."""
+        usual = (0, 1) if self.sd is None else (self.means[0] - 2.5 * self.sd, self.means[0] + 2.5 * self.sd)
+        return OutcomeRange(_bounds(self.sd), usual)
+
     def variance(self, predictions: Array | None, rows: Array) -> float:
         means, treated = np.array(self.means), self.trial.exposure_prob
         variances = means * (1 - means) if self.sd is None else np.full(2, self.sd**2)
@@ -190,7 +200,9 @@ class _Population(PlanningModel):
         return pd.DataFrame({"y": y, "arm": arm[member], "cluster": member})
 
 
-def _rehearse(size: ClusterSize, population: _Population, n_sim: int, seed: int, notes: Notes) -> dict[str, Any]:
+def _check_by_simulation(
+    size: ClusterSize, population: _Population, n_sim: int, seed: int, notes: Notes
+) -> dict[str, Any]:
     """The power at the target effect, and the type I error on the tested side."""
     given, trial, treated = size.assumptions, population.trial, size.n_treated / size.total
 

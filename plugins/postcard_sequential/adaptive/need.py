@@ -134,7 +134,7 @@ class Reestimation:
             allowance = found.noise * (1 + sure * (hypothesis.critical + sure)) / 4
             variance = found.variance * (1 + allowance)
             if method.inference.name == "score" and found.means is not None:
-                cost = self._cost_of_score_test(found.means)
+                cost = self._cost_of_score_test(hypothesis, effect, found.means)
                 variance = variance * (cost - np.clip(cost - 1, -_SLACK, _SLACK))
         reasons = list(found.failures.items())
         if found.means is not None:
@@ -150,14 +150,13 @@ class Reestimation:
         function = PowerFunction(hypothesis, variance, allowance=hypothesis.critical**2 / 2 + found.coefficients)
         return Need(function, effect, self.power, allowance, found, failures)
 
-    def _cost_of_score_test(self, risks: Array) -> Array:
+    def _cost_of_score_test(self, hypothesis: Hypothesis, effect: float, risks: Array) -> Array:
         """Its size over that of Wald's test, both without covariates."""
         plan, measure = self.plan, Measure.of(self.plan.estimand, of_risks=True)
         assert measure is not None
         variance = np.sum(plan.slopes(risks) ** 2 * risks * (1 - risks) / plan.shares, axis=-1)
-        wald = PowerFunction(plan.hypothesis, variance)
-        by_score = score_test(wald, plan, measure, *risks.T)
-        return np.asarray(by_score.size(self.power, plan.target_effect) / wald.size(self.power, plan.target_effect))
+        wald, by_score = PowerFunction(hypothesis, variance), score_test(hypothesis, effect, plan, measure, *risks.T)
+        return np.asarray(by_score.size(self.power, effect) / wald.size(self.power, effect))
 
 
 def blinded_plan(
