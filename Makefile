@@ -39,6 +39,8 @@ calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.adaptive
 	$(BIN)/python -m tests.calibration.assumed
 	$(BIN)/python -m tests.calibration.recommendation
+	$(BIN)/python -m tests.calibration.score_panel
+	$(BIN)/python -m tests.calibration.score_plans
 	$(BIN)/python -m tests.calibration.run page
 
 $(BIN)/python:

@@ -33,6 +33,7 @@ nav:
       - planning.md
       - power-curves.md
       - prognostic-scores.md
+      - score-gains.md
       - choosing.md
       - simulation.md
   - Do we go on?:

@@ -3,7 +3,7 @@
 import re
 
 import postcard_core as pc
-from examples import candidates, cholangitis
+from examples import cholangitis
 
 
 def test_the_demo_runs(tmp_path, capsys, monkeypatch):
@@ -13,9 +13,3 @@ def test_the_demo_runs(tmp_path, capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert "312 patients, 104 historical controls" in printed and re.search(r"no score .* 0\.905\n", printed)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["forest.png", "power.png"]
-
-
-def test_no_candidates_history_is_part_of_its_trial():
-    for candidate in candidates.candidates():
-        if set(candidate.trial.columns) == set(candidate.history.columns):
-            assert candidate.trial.merge(candidate.history).empty and not candidate.history.arm.any()

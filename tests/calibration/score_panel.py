@@ -1,6 +1,6 @@
 """What a default prognostic score earns on real outcomes. It writes `docs/score-gains.csv` and three tables.
 
-`python -m tests.calibration.score_panel` takes about three minutes. With `page`, it only writes the tables of
+`python -m tests.calibration.score_panel` takes about two minutes. With `page`, it only writes the tables of
 `docs/score-gains.md` from the results. That page credits the data. Each loader says when its baseline is, and what it
 leaves out because it was measured later.
 """
