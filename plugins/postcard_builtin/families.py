@@ -15,6 +15,10 @@ from postcard_core.toolkit import check_number
 
 Array = NDArray[Any]
 
+_POISSON_LIMIT = pc.Note(
+    "The counts are not over-dispersed, so theta is infinite and the fit is the Poisson limit.", "poisson_limit"
+)
+
 
 class _HasTwin(pc.Family):
     """A family that statsmodels has under its class's name."""
@@ -121,7 +125,7 @@ class NegativeBinomial(_Counts):
     def notes(self) -> tuple[str, ...]:
         if self.theta != math.inf:
             return ()
-        return ("The counts are not over-dispersed, so theta is infinite and the fit is the Poisson limit.",)
+        return (_POISSON_LIMIT,)
 
     def from_statsmodels(self, family: Any) -> Self:
         return self.configure(link=family.link, theta=1 / check_number("alpha", family.alpha, 0))

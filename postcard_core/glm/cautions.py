@@ -5,23 +5,27 @@ from __future__ import annotations
 import numpy as np
 
 from postcard_core.arrays import Array, all_zero_or_one, group_sums
+from postcard_core.errors import Note
 from postcard_core.glm.means import ArmMeans, own_arm
 from postcard_core.glm.solver import solve_information
 from postcard_core.interfaces.estimator import Settings
 
-SEPARATION = (
+SEPARATION = Note(
     "Separation, or nearly: the covariates predict so many outcomes perfectly that the standard error may be too "
     "small, and the test reject several times too often. Use fewer covariates, or a linear model "
-    '(family="gaussian"), which estimates the same effect and holds its level here.'
+    '(family="gaussian"), which estimates the same effect and holds its level here.',
+    "separation",
 )
-SKEWED = (
+SKEWED = Note(
     "The outcome is so skewed that one tail of the test may reject too often at this size and allocation. Use "
-    'inference="rerandomization", which holds its level here.'
+    'inference="rerandomization", which holds its level here.',
+    "skewed",
 )
-SKEWED_AND_UNEQUAL = (
+SKEWED_AND_UNEQUAL = Note(
     "The outcome is skewed, and spreads more in one arm. Then no test here holds its level: it finds that arm closer "
     'to the short tail too often. inference="rerandomization" helps a little. A logged or capped outcome, or a larger '
-    "trial, helps more."
+    "trial, helps more.",
+    "skewed_and_unequal",
 )
 
 #: The leverage of the typical informative participant from which a logistic fit is too close.
@@ -38,7 +42,7 @@ _Z = 1.96
 def cautions(fit: ArmMeans, settings: Settings) -> dict[str, Array]:
     """For each warning, the trials that draw it."""
     is_binary = all_zero_or_one(fit.trials.y) & (fit.trials.follow_up is None)
-    found = {} if settings.inference == "rerandomization" else {SEPARATION: nearly_separated(fit)}
+    found: dict[str, Array] = {} if settings.inference == "rerandomization" else {SEPARATION: nearly_separated(fit)}
     if not is_binary.all():
         skewed, unequal = _skewness(fit, is_relative=not settings.estimand.ignores_a_shift)
         found[SKEWED_AND_UNEQUAL] = unequal & ~is_binary

@@ -26,17 +26,20 @@ SATURATED = (
     "The model fits the clusters' means exactly, which leaves nothing to estimate the variance from. Use fewer "
     "covariates that are constant within clusters."
 )
-PARTLY_SATURATED = (
+PARTLY_SATURATED = pc.Note(
     "The effect rests in part on clusters that the model fits exactly, as when one is alone in its arm and level. "
-    "Their variance is left out, so the standard error is too small. Merge levels, or drop the interaction."
+    "Their variance is left out, so the standard error is too small. Merge levels, or drop the interaction.",
+    "partly_saturated",
 )
-FEW_DEGREES = (
+FEW_DEGREES = pc.Note(
     "The test has under four degrees of freedom, so its level is in doubt. There are too few clusters, a few of them "
-    "hold most of the participants, or there are too many covariates that are constant within clusters."
+    "hold most of the participants, or there are too many covariates that are constant within clusters.",
+    "few_clusters",
 )
-FEW_EVENTS = (
+FEW_EVENTS = pc.Note(
     "In some arm, fewer than three clusters have any events, or any participants without one. The standard error may "
-    "then be far too small, and the test reject too often."
+    "then be far too small, and the test reject too often.",
+    "few_events",
 )
 #: The share of a contrast's variance that may go unseen without a warning.
 _UNSEEN = 0.05
@@ -61,7 +64,7 @@ def doubts(trials: Trials, clusters: Clusters, fit: Fit, parts: Sandwich) -> tup
     k = trials.n_arms
     differences = np.broadcast_to(np.eye(k)[1:] - np.eye(k)[0], (len(trials), k - 1, k))
     unseen = np.fmax.reduce(parts.unseen_share(differences), axis=-1)
-    cautions = {
+    cautions: dict[str, Array] = {
         PARTLY_SATURATED: unseen > _UNSEEN,
         FEW_DEGREES: (parts.degrees_of_freedom(differences) < 4 - 1e-9).any(axis=-1),
         FEW_EVENTS: _has_few_events(trials, clusters),

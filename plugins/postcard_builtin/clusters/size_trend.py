@@ -14,10 +14,11 @@ from postcard_builtin.clusters.grouping import Array, Clusters
 from postcard_builtin.clusters.model import Fit
 from postcard_core.toolkit import Trials
 
-VARIES_WITH_SIZE = (
+VARIES_WITH_SIZE = pc.Note(
     "The effect seems to vary with a cluster's size. The participant average then rests on the few largest clusters, "
     "and its interval can miss on one side several times too often. Look at fit.plot(), and report "
-    'average="cluster" beside it, which holds its level but is another estimand.'
+    'average="cluster" beside it, which holds its level but is another estimand.',
+    "effect_varies_with_size",
 )
 #: The two-sided level of the test, shared among the arms.
 _LEVEL = 0.05

@@ -82,7 +82,7 @@ def _has_covariates(trials: Trials) -> Array:
 
 
 def _nothing_added(reason: str) -> str:
-    return f'The learner added nothing: {reason}. The result is that of estimator="glm".'
+    return pc.Note(f'The learner added nothing: {reason}. The result is that of estimator="glm".', "no_score_learned")
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -132,7 +132,7 @@ class CrossFit(Glm):
         if _has_covariates(trials)[0]:
             self._require_size(trials, 0)
         else:
-            notes.warn(_nothing_added(_NO_COVARIATES), code="no_score_learned")
+            notes.warn(_nothing_added(_NO_COVARIATES))
 
     def _require_size(self, trials: Trials, member: int) -> None:
         if trials.n < MIN_PARTICIPANTS or np.bincount(trials.arm[member], minlength=trials.n_arms).min() < self.folds:
@@ -187,13 +187,13 @@ class CrossFit(Glm):
         if estimates.failures:
             return
         if reason := str(estimates.dropped[0]):
-            (notes.warn if reason == _NO_COVARIATES else notes.add)(_nothing_added(reason), code="no_score_learned")
+            (notes.warn if reason == _NO_COVARIATES else notes.add)(_nothing_added(reason))
         else:
             ratios = ", ".join(f"{ratio:.3f}" for ratio in self._gain(estimates, trials, settings)[_RATIO].dropna())
             gain = f" The estimated variance is {ratios} times that without it." if ratios else ""
             notes.add(f"The learned score is in the model.{gain}", code="score_learned")
         for learned in estimates.learned.values():
-            notes.extend(f"In training the learner: {note}" for note in learned.notes)
+            notes.extend(pc.Note(f"In training the learner: {note}", pc.Note(note).code) for note in learned.notes)
 
     def _gain(self, estimates: _CrossFitted, trials: Trials, settings: Settings) -> pd.DataFrame:
         """Each arm's contrast with the reference, without the score and as analysed."""

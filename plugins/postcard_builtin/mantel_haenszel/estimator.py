@@ -59,13 +59,15 @@ _NEGATIVE = (
     "fewer strata, and check that the outcome is not a copy of the arm."
 )
 _MANY_LOST = "Strata that lack an arm hold over a tenth of the participants, and add nothing. Use fewer strata."
-_SMALL_CELLS = (
+_SMALL_CELLS = pc.Note(
     "Many strata have only one or a few participants in an arm, and this variance misses their noise, so the test "
-    'rejects too often. Use variance="sato", or fewer strata.'
+    'rejects too often. Use variance="sato", or fewer strata.',
+    "small_strata",
 )
-_FEW_EVENTS = (
+_FEW_EVENTS = pc.Note(
     f"With no effect, an arm would expect under {FEW_EVENTS} events, or under {FEW_EVENTS} without, so one tail of "
-    "Wald's test may reject too often. Check the level with simulate_trials."
+    "Wald's test may reject too often. Check the level with simulate_trials.",
+    "few_events",
 )
 
 
@@ -299,5 +301,6 @@ def _note_strata(trials: Trials, compared: Mapping[int, Tables], notes: Notes) -
             pair = f" of arm {trials.arm_labels[arm]!r} with the reference" * (trials.n_arms > 2)
             say(
                 f"{len(lost):,} of the {np.count_nonzero(sizes):,} strata, with {lost.sum():,} of the {sizes.sum():,} "
-                f"participants, lack an arm, and add nothing to the comparison{pair}. Fewer strata would use them."
+                f"participants, lack an arm, and add nothing to the comparison{pair}. Fewer strata would use them.",
+                code="strata_lack_an_arm",
             )

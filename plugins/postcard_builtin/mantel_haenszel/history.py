@@ -41,10 +41,11 @@ def resampling_caution(controls: Outcomes) -> str:
     strata, n = len(np.unique(controls["stratum"])), len(controls["y"])
     if n >= _ENOUGH_CONTROLS * strata:
         return ""
-    return (
+    return pc.Note(
         f"The history has {n / strata:.3g} controls to a stratum. Resampling takes their chance differences for real, "
         f"so simulated trials have about {strata / n:.0%} too little variance, and too much power. Go by the formula "
-        "of plan_trial, or simulate with data_fun."
+        "of plan_trial, or simulate with data_fun.",
+        "resampled_small_strata",
     )
 
 

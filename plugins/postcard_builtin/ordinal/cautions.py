@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
+import postcard_core as pc
 from postcard_builtin.ordinal.distributions import mid_ranks
 from postcard_builtin.ordinal.history import FEW_APART
 from postcard_builtin.variance.common import Array
 
 _REMEDY = 'Use inference="rerandomization", which holds its level here.'
-MANY_TIES = (
+MANY_TIES = pc.Note(
     f"With no effect, an arm would expect under {FEW_APART} participants away from the commonest level, so one tail of "
-    f"the test may reject too often. {_REMEDY}"
+    f"the test may reject too often. {_REMEDY}",
+    "many_ties",
 )
-SKEWED = (
+SKEWED = pc.Note(
     "So many participants share a level at one end of the scale that, at this size and allocation, one tail of the "
-    f"test may reject too often. {_REMEDY}"
+    f"test may reject too often. {_REMEDY}",
+    "skewed",
 )
-MANY_SLOPES = (
+MANY_SLOPES = pc.Note(
     "There are under 10 participants to each covariate column, so the test may reject too often. Use fewer, gather "
-    'them into a prognostic score, or use inference="rerandomization".'
+    'them into a prognostic score, or use inference="rerandomization".',
+    "many_covariates",
 )
 
 #: A critical value that moves this far takes a tail from 2.5% to 3%.

@@ -53,9 +53,10 @@ _NO_OVERLAP = (
     "standard error. Check that the outcome is not a copy of the arm. If it is right, use an exact test."
 )
 _NO_FIT = "The logistic model of the cuts did not converge. Use fewer covariates, or transform those with outliers."
-_SEPARATED = (
+_SEPARATED = pc.Note(
     "A covariate separates the levels, as when all of a site have the best outcome. The estimate stands, but its "
-    "standard error may be too small. Merge rare levels of the covariates, and check that all are from baseline."
+    "standard error may be too small. Merge rare levels of the covariates, and check that all are from baseline.",
+    "separation",
 )
 
 

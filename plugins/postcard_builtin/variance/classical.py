@@ -7,6 +7,12 @@ import numpy as np
 import postcard_core as pc
 from postcard_builtin.variance.common import covariance
 
+_UNEQUAL = pc.Note(
+    "The arms differ in residual variance, which the classical error takes to be the same, so it may be too "
+    'small. Compare it with variance="small_sample".',
+    "unequal_variances",
+)
+
 
 def model(trial: pc.FittedTrial) -> pc.Covariance:
     """`s^2 D (X'X)^-1 D'` on `n - p` degrees of freedom, where `s^2` is the residual variance.
@@ -33,8 +39,5 @@ def model(trial: pc.FittedTrial) -> pc.Covariance:
     understated = np.vecdot(differences, own[:, None]) > 1.2 * pooled[:, None] * differences.sum(axis=-1)
     notes = []
     if understated.any(axis=-1).mean() > 0.5:
-        notes.append(
-            "The arms differ in residual variance, which the classical error takes to be the same, so it may be too "
-            'small. Compare it with variance="small_sample".'
-        )
+        notes.append(_UNEQUAL)
     return pc.Covariance(matrix, df, notes)

@@ -43,7 +43,8 @@ def small_trial_notes(trial: pc.FittedTrial) -> list[str]:
     coefficients = int(trial.n_coefficients.max())
     if trial.n >= max(150, 40 * coefficients):
         return []
-    return [
+    text = (
         f"With {trial.n:,} participants for {coefficients} coefficients, this standard error tends to be too small "
         'and the test too liberal. Consider variance="small_sample", which is the default of analyze.'
-    ]
+    )
+    return [pc.Note(text, "small_sample_variance")]

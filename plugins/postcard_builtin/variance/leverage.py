@@ -11,6 +11,16 @@ from postcard_core.toolkit import check_choice
 _POWERS = {"HC0": 0, "HC1": 0, "HC2": 0.5, "HC3": 1}
 _FITTED_EXACTLY = 1 - 1e-7
 _SMALL_ARM = 15
+_LEVERAGE_ONE = pc.Note(
+    "Some participants have leverage 1, as in a site of one patient. They are fitted exactly, and their "
+    "residuals add nothing to the variance.",
+    "leverage_one",
+)
+_HIGH_LEVERAGE = pc.Note(
+    "Some participants have leverage over 0.99, so their corrected residuals can make the standard error "
+    "far too large. Use fewer covariates.",
+    "high_leverage",
+)
 
 
 def _shares(trial: pc.FittedTrial, power: float, *, observed: bool = False) -> tuple[Array, list[str]]:
@@ -25,17 +35,11 @@ def _shares(trial: pc.FittedTrial, power: float, *, observed: bool = False) -> t
     own, lift = (trial.residuals + parts.lift)[:, None], parts.lift[:, None]
     whole, cell = inflation(parts.augmented_leverage), inflation(parts.cell_leverage)
     shares = parts.model * inflation(parts.leverage) + parts.weights * (own * whole - lift * cell)
-    leverage, notes = np.maximum(parts.leverage, parts.augmented_leverage), []
+    leverage, notes = np.maximum(parts.leverage, parts.augmented_leverage), list[str]()
     if (leverage > _FITTED_EXACTLY).any():
-        notes.append(
-            "Some participants have leverage 1, as in a site of one patient. They are fitted exactly, and their "
-            "residuals add nothing to the variance."
-        )
+        notes.append(_LEVERAGE_ONE)
     if power and ((leverage > 0.99) & (leverage <= _FITTED_EXACTLY)).any():
-        notes.append(
-            "Some participants have leverage over 0.99, so their corrected residuals can make the standard error "
-            "far too large. Use fewer covariates."
-        )
+        notes.append(_HIGH_LEVERAGE)
     return shares, notes
 
 
@@ -95,7 +99,7 @@ def sandwich(trial: pc.FittedTrial, type: str) -> pc.Covariance:
         matrix *= (trial.n / (trial.n - trial.n_coefficients))[:, None, None]
     covariates_share = covariance(trial.predictions) / trial.n
     if trial.family.bounds == trial.family.link.bounds == (0, 1):
-        notes.append(_note_on_fixed_covariates(trial, matrix, covariates_share))
+        notes.append(pc.Note(_note_on_fixed_covariates(trial, matrix, covariates_share), "fixed_covariates"))
     else:
         matrix = matrix + covariates_share
     return pc.Covariance(matrix, notes=notes + (small_trial_notes(trial) if type != "HC3" else []))

@@ -10,7 +10,10 @@ from postcard_core.toolkit import check_whole
 
 _DRAWS_AT_ONCE = 2_000_000
 _MOST_FAILED = 0.1
-_RARE_LEVEL = "A rare level was absent from some {}, and was left out of the model there."
+
+
+def _rare_level(where: str) -> pc.Note:
+    return pc.Note(f"A rare level was absent from some {where}, and was left out of the model there.", "rare_level")
 
 
 def _by_cell(trial: pc.FittedTrial) -> Array:
@@ -36,7 +39,7 @@ def cross_validated(trial: pc.FittedTrial, folds: int) -> pc.Covariance:
         matrix = influence_covariance(trial, predictions, residuals)
     return pc.Covariance(
         matrix,
-        notes=[_RARE_LEVEL.format("training folds")] if lost else [],
+        notes=[_rare_level("training folds")] if lost else [],
         failure="The model could not be fitted in some cross-validation folds, as with a rare level or a small "
         'stratum. Merge those, use more folds, or use variance="small_sample".',
     )
@@ -64,9 +67,10 @@ def bootstrap(trial: pc.FittedTrial, replicates: int) -> pc.Covariance:
     kept = fitted.sum(axis=1, keepdims=True)
     centred = np.where(fitted, means - np.nansum(means, axis=1, keepdims=True) / np.maximum(kept, 1), 0)
     matrix = centred.mT @ centred / np.maximum(kept - 1, 1) + _between_strata(trial)
-    notes = small_trial_notes(trial) + [_RARE_LEVEL.format("resamples")] * lost
+    notes = small_trial_notes(trial) + [_rare_level("resamples")] * lost
     if failed := int(replicates - kept.min()):
-        notes.append(f"{failed:,} of {replicates:,} bootstrap resamples could not be fitted, and were left out.")
+        text = f"{failed:,} of {replicates:,} bootstrap resamples could not be fitted, and were left out."
+        notes.append(pc.Note(text, "failed_resamples"))
     return pc.Covariance(
         np.where(kept >= (1 - _MOST_FAILED) * replicates, matrix, np.nan),
         notes=notes,
