@@ -22,6 +22,7 @@ from postcard_core.interfaces.details import PlannedTest
 from postcard_core.registry.inference import WALD
 from postcard_reports import sentences
 from postcard_reports.analysis import add_result
+from postcard_reports.flow import who_was_excluded
 from postcard_reports.page import Report
 from postcard_subgroups.result import SubgroupAnalysis
 
@@ -125,7 +126,7 @@ class PooledAnalysis(Inference):
         add_result(page, "Result", self, level, test)
         page.notes([*notes, *self.notes_for(level, **test)])
         page.section(
-            "Who was excluded", "These counts are those of the first imputation.", *self.workings.flow.blocks()
+            "Who was excluded", "These counts are those of the first imputation.", *who_was_excluded(self.workings.flow)
         )
         methods = [
             f"Each of {count:,} imputed data sets is analysed in the same way.",

@@ -17,6 +17,7 @@ from postcard_core.interfaces.estimator import Estimator
 from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.registry.provenance import ScoreRecord
 from postcard_reports import sentences
+from postcard_reports.flow import who_was_excluded
 from postcard_reports.forest import plot_forest
 from postcard_reports.page import Report
 
@@ -57,7 +58,7 @@ def add_sections(
     page.section("Gain over the unadjusted analysis", *_gain(fit, test.get("pairs")))
     if fit.prog and record.score:
         add_score_section(page, record.score, fit.prog.diagnostics)
-    page.section("Who was excluded", *fit.workings.flow.blocks())
+    page.section("Who was excluded", *who_was_excluded(fit.workings.flow))
     page.section("Methods", sentences.methods(fit, level, test), Facts(model_facts(record)))
 
 

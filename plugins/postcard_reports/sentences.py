@@ -23,6 +23,7 @@ from postcard_core.display.base import (
 from postcard_core.inference.score import ScoreEffects
 from postcard_core.interfaces.contrast import RetestedEffects
 from postcard_core.interfaces.details import Details
+from postcard_reports.flow import not_observed
 
 _IMPUTED = "Missing baseline covariates are replaced by their mean, with an indicator, blind to arm and outcome."
 _MISSING = {
@@ -104,9 +105,9 @@ def methods(fit: Inference, level: float, test: Mapping[str, Any]) -> str:
     """The paragraph of a single analysis."""
     spec, flow = fit.workings.spec, fit.workings.flow
     sentences = [*model_sentences(fit), *sentences_on_test(fit, level, test)]
-    sentences += flow.not_observed()
+    sentences += not_observed(flow)
     if not (spec.method.estimator.keeps_missing_outcomes or spec.method.estimator.occasion):
-        is_filled_in = spec.missing == "raise" and flow.not_observed()
+        is_filled_in = spec.missing == "raise" and not_observed(flow)
         sentences.append("No other value may be missing." if is_filled_in else _MISSING[spec.missing])
     return " ".join([*sentences, software(fit)])
 

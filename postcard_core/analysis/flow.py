@@ -1,4 +1,4 @@
-"""How the data's rows became the analysed participants, and the report's account of that."""
+"""How the data's rows became the analysed participants."""
 
 from __future__ import annotations
 
@@ -9,13 +9,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.cohort import Cohort, Completeness
 from postcard_core.data.columns import Column, Table, as_labels, is_missing
 from postcard_core.data.selection import Rows
 from postcard_core.display.base import Block, Grid
-from postcard_core.errors import listing
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -72,51 +70,8 @@ class Flow:
     @property
     def unit_labels(self) -> pd.Index:
         """Each analysed participant's unit, or else their row."""
-        if not self.identifiers:
-            return self.index
-        labels = pd.MultiIndex.from_arrays(list(self.identifiers.values()), names=list(self.identifiers))
-        return labels if labels.nlevels > 1 else labels.get_level_values(0)
-
-    def of_some(self, picks: Array) -> Flow:
-        """That of some analysed participants. What the subset left out is the whole trial's matter."""
-        return attrs.evolve(self, index=self.index[picks], left_out={}, without_rows={}, absent={}, added={})
-
-    def not_observed(self) -> list[str]:
-        """Sentences on the analysed outcomes that were filled in or derived."""
-        filled = [
-            f"Column {name!r} is blank in {sum(counts.values()):,} participants ({by_arm_text(counts)}), whose outcome "
-            "the formula fills in."
-            for name, counts in self.filled.items()
-        ]
-        return [*filled, *filter(None, [self.derived])]
-
-    def blocks(self) -> list[Block]:
-        """The report's section on who was excluded."""
-        blocks, n = list[Block](), len(self.index)
-        if self.absent:
-            blocks.append(
-                f"{sum(self.absent.values()):,} participants of the subject file have no row in the data, and were not "
-                f"analysed: {by_arm_text(self.absent)}."
-            )
-        blocks += subset_blocks(self.left_out)
-        if self.without_rows:
-            lost = sum(self.without_rows.values())
-            blocks.append(f"That left {lost:,} participants with no row: {by_arm_text(self.without_rows)}.")
-        has_others = self.absent or self.without_rows or (self.left_out and not self.added)
-        if self.added:
-            added = sum(self.added.values())
-            blocks.append(f"{added:,} participants had no row, and were given a blank one: {by_arm_text(self.added)}.")
-        if self.excluded:
-            lost = sum(self.dropped.values())
-            rows = [[name, listing(labels, 200), f"{len(labels):,}"] for name, labels in self.excluded.items()]
-            blocks.append(
-                f"{lost:,} of {n + lost:,} rows were excluded for missing values: {by_arm_text(self.dropped)}."
-            )
-            blocks.append(Grid(["Missing column", "Rows", "Count"], rows, labels=2))
-        else:
-            who = "The other" if has_others else "All" if blocks else "Nobody: all"
-            blocks.append(f"{who} {n:,} participants were analysed.")
-        return [*blocks, *self.not_observed()]
+        names = list(self.identifiers)
+        return pd.DataFrame(self.identifiers).set_index(names).index if names else self.index
 
 
 def _count_by_arm(arm: Column) -> dict[str, int]:

@@ -37,11 +37,10 @@ class ReadTrial:
         # Blocks balance a whole stratum and not a part of it, so their gain in precision would be overstated.
         spec, picks = attrs.evolve(self.spec, strata=(), randomization="simple"), np.flatnonzero(members)
         if np.shape(members) != (len(self.data.cohort),) or np.asarray(members).dtype != bool:
-            raise PostcardError(
-                "members must hold True or False for each of the participants. Tell the method's author."
-            )
-        cohort = self.data.cohort.take(picks)
-        return self.analyse_part(spec, cohort, picks, self.data.flow.of_some(picks), name, Notes())
+            raise PostcardError("members must hold True or False for each participant. Tell the method's author.")
+        # What the subset left out is the whole trial's matter.
+        flow = attrs.evolve(self.data.flow, left_out={}, without_rows={}, absent={}, added={})
+        return self.analyse_part(spec, self.data.cohort.take(picks), picks, flow, name, Notes())
 
     def analyse_part(
         self, spec: Specification, cohort: Cohort, picks: Array, flow: Flow, name: str, notes: Notes
@@ -52,9 +51,9 @@ class ReadTrial:
         score, whole = self.score, self.overall.workings
         if score is not None and score.scores is not None:
             score = attrs.evolve(score, scores=score.scores.iloc[picks])
-        flow = attrs.evolve(flow, identifiers={name: ids[picks] for name, ids in whole.flow.identifiers.items()})
+        identifiers = {column: values[picks] for column, values in whole.flow.identifiers.items()}
+        flow = attrs.evolve(flow, index=cohort.table.index, identifiers=identifiers)
         trials = assemble(spec, cohort, self.data.arms, score, notes, lost_rows=bool(flow.excluded))
         record = spec.provenance(str(whole.provenance.data_sha256), whole.provenance.score, subgroup=name)
-        return Analysis.of(
-            find_effects(trials, spec.method), trials, spec, flow, whole.outcome_range, score, record, notes
-        )
+        findings = find_effects(trials, spec.method)
+        return Analysis.of(findings, trials, spec, flow, whole.outcome_range, score, record, notes)
