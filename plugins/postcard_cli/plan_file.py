@@ -106,6 +106,8 @@ class Plan:
         for table, content in values.items():
             if table in _TABLES and table != "read" and type(content) is dict:
                 _refuse_fallen_keys(path, table, content)
+        if values.get("arms") and type(values["arms"][0]) in KEYS["reference"]:
+            values.setdefault("reference", values["arms"][0])  # training and planning take a reference, but no order
         shared, by_file = _reading_options(path, values.get("read", {}))
         if isinstance(share := values.get("exposure_prob"), dict):
             values["exposure_prob"] = {arm: as_fraction(value) for arm, value in _undotted(share).items()}

@@ -33,7 +33,11 @@ class Naming:
         if given is not None:
             visit = resolve_component(pc.Estimator, given).occasion  # type: ignore[type-abstract]
         shares, levels = plan.values.get("exposure_prob"), options.get("levels")
-        arms = [plan.values.get("reference"), *(shares if isinstance(shares, Mapping) else ())]
+        arms = [
+            plan.values.get("reference"),
+            *plan.values.get("arms", ()),
+            *(shares if isinstance(shares, Mapping) else ()),
+        ]
         named: list[tuple[str | None, Sequence[object]]] = [*uses.quoted.items(), *uses.numbers.items()]
         named += [(plan.values.get("exposure_indicator"), arms), (visit, [options.get("at")])]
         if uses.outcome and uses.outcome[-1].text in uses.outcome[-1].columns:

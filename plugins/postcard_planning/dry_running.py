@@ -99,6 +99,8 @@ def dry_run(
 def with_made_up_arms(rows: Rows, spec: Specification) -> Rows:
     if isinstance(spec.exposure_prob, Mapping):
         labels = list(spec.exposure_prob)
+    elif spec.arms:
+        labels = list(spec.arms)
     else:
         labels = [0, 1] if spec.reference in (None, 0, 1) else [str(spec.reference), f"not {spec.reference}"]
     people = People.gather(rows.frame, rows.participant, spec.selection.occasion)

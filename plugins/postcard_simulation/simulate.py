@@ -280,9 +280,9 @@ def for_resampled(spec: Specification, controls: Cohort, effects: Sequence[float
 
 
 def _planned_arms(spec: Specification) -> Arms:
-    if isinstance(spec.exposure_prob, Mapping):
-        numeric = not any(isinstance(arm, str) for arm in spec.exposure_prob)
-        return Arms.from_names(spec.arm, list(map(label, spec.exposure_prob)), spec.reference, numeric=numeric)
+    if named := list(spec.exposure_prob if isinstance(spec.exposure_prob, Mapping) else spec.arms):
+        numeric = not any(isinstance(arm, str) for arm in named)
+        return Arms.from_names(spec.arm, list(map(label, named)), spec.reference, spec.arms, numeric=numeric)
     coded = spec.reference is None or label(spec.reference) in ("0", "1")
     names = ["0", "1"] if coded else [label(spec.reference), unused_name("treated", [label(spec.reference).lower()])]
     return Arms.from_names(spec.arm, names, spec.reference)

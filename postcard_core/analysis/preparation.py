@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import attrs
 import numpy as np
 import pandas as pd
 
 from postcard_core.analysis.flow import Flow
 from postcard_core.analysis.specification import Specification
-from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.clusters import without_false_repeats
 from postcard_core.data.cohort import Cohort, Completeness, People, complete_cases
@@ -62,7 +59,7 @@ def read_trial(
     with rows.explaining_errors():
         people = People.gather(rows.frame, rows.participant, roles.occasion)
         cohort, completeness = complete_cases(people, roles, spec.missing, notes)
-        arms = arms or Arms.read(spec.arm, completeness.everyone[spec.arm], spec.reference)
+        arms = arms or Arms.read(spec.arm, completeness.everyone[spec.arm], spec.reference, spec.arms)
         notes.extend(spec.admit(roles.formula, len(arms)))
         refuse_unfit_text(roles.formula.without(spec.arm), cohort.table)
         checked = method.read_outcome(cohort, notes)
@@ -134,7 +131,7 @@ def assemble(
 
 def _learn_imputation(formula: Formula, table: Table, notes: Notes) -> Imputation:
     covariates = attrs.evolve(table, columns={name: table[name] for name in formula.covariates})
-    gaps: Mapping[str, Array] = find_gaps(covariates, formula.factors)
+    gaps = find_gaps(covariates, formula.factors)
     gaps = {name: mask for name, mask in gaps.items() if name not in formula.response.columns}
     imputation = Imputation.learn(table, gaps)
     for name in gaps:

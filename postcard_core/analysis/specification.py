@@ -9,6 +9,7 @@ import attrs
 import pandas as pd
 
 from postcard_core import checks
+from postcard_core.data.arms import checked_order
 from postcard_core.data.cohort import Roles
 from postcard_core.data.columns import Data, Table
 from postcard_core.data.formula import Formula, parse_formula, quote
@@ -35,6 +36,7 @@ class Specification:
     exposure_prob: Allocation
     method: Method
     reference: Label | None
+    arms: tuple[Label, ...]
     missing: str
     strata: tuple[str, ...]
     randomization: str
@@ -89,6 +91,7 @@ class Specification:
             "exposure_indicator": self.arm,
             "exposure_prob": self.exposure_prob,
             "reference": self.reference,
+            **({"arms": self.arms} if self.arms else {}),
             "event": chosen.event,
             "missing": self.missing,
             "strata": self.strata,
@@ -131,6 +134,7 @@ def specify(
             'strata and randomization go together: pass the stratifying columns as strata, with "permuted_block" '
             'or "minimization" as randomization. To adjust for a column, put it in the formula.'
         )
+    arms = () if options["arms"] is None else checked_order(options["arms"])
     method = Method.choose(estimator, given)
     if not method.settings.augment and randomization == "minimization":
         raise PostcardError("Minimisation is accounted for by augmenting within strata, so it needs augment=True.")
@@ -139,7 +143,8 @@ def specify(
         arm=arm,
         exposure_prob=exposure_prob.to_dict() if isinstance(exposure_prob, pd.Series) else exposure_prob,
         method=method,
-        reference=options["reference"],
+        reference=arms[0] if arms and options["reference"] is None else options["reference"],
+        arms=arms,
         missing=checks.choice("missing", options["missing"], POLICIES),
         strata=strata,
         randomization=randomization,

@@ -12,7 +12,7 @@ import pandas as pd
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Column, Labels, Table, as_labels, label
-from postcard_core.errors import PostcardError, listing, suggest
+from postcard_core.errors import PostcardError, excerpt, listing, suggest
 
 MAX_ARMS = 20
 
@@ -26,14 +26,16 @@ class Arms:
     numeric: bool
 
     @classmethod
-    def read(cls, column: str, values: Column, reference: object) -> Arms:
+    def read(cls, column: str, values: Column, reference: object, order: Sequence[object] = ()) -> Arms:
         if isinstance(values, Labels):
-            return cls.from_names(column, values.used, reference)
+            return cls.from_names(column, values.used, reference, order)
         names = dict.fromkeys(label(value) for value in pd.unique(values) if not np.isnan(value))
-        return cls.from_names(column, list(names), reference, numeric=True)
+        return cls.from_names(column, list(names), reference, order, numeric=True)
 
     @classmethod
-    def from_names(cls, column: str, found: Sequence[str], reference: object, *, numeric: bool = False) -> Arms:
+    def from_names(
+        cls, column: str, found: Sequence[str], reference: object, order: Sequence[Any] = (), *, numeric: bool = False
+    ) -> Arms:
         numeric = numeric or all(name.isdecimal() and name == str(int(name)) for name in found)
         names = sorted(found, key=float if numeric else str)
         if not 2 <= len(names) <= MAX_ARMS:
@@ -46,13 +48,16 @@ class Arms:
                 f"Column {column!r} has arms that differ only in spaces or letter case: "
                 f"{listing(names, MAX_ARMS)}. Spell each arm in one way."
             )
+        listed = [find_label("An entry of arms", arm, names) for arm in order] or names
+        if absent := [name for name in names if name not in listed]:
+            raise PostcardError(f"arms lacks {listing(absent)}. List every arm, or leave one's rows out with subset.")
         if reference is None and names != ["0", "1"]:
             raise PostcardError(
                 f"Column {column!r} holds the arms {listing(names, MAX_ARMS)}, not 0 and 1. Name the control arm "
                 f"with reference=...{', and give each arm an exposure_prob' * (len(names) > 2)}."
             )
         control = names[0] if reference is None else find_label("reference", reference, names)
-        return cls(column, (control, *(name for name in names if name != control)), numeric)
+        return cls(column, (control, *(name for name in listed if name != control)), numeric)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -93,8 +98,7 @@ class Arms:
             if exposure_prob != "observed":
                 raise PostcardError(
                     f"exposure_prob is the text {exposure_prob!r}. Give the treated arm's probability as a number "
-                    "without "
-                    'quotes, such as 0.5 for 1:1, or pass "observed".'
+                    'without quotes, such as 0.5 for 1:1, or pass "observed".'
                 )
             return None
         if not isinstance(exposure_prob, Mapping):
@@ -112,6 +116,16 @@ class Arms:
         if abs(shares.sum() - 1) > 0.005:
             raise PostcardError(f"The values of exposure_prob add up to {shares.sum():g}, but must add up to 1.")
         return np.asarray(shares / shares.sum())
+
+
+def checked_order(arms: Any) -> tuple[Any, ...]:
+    """The option `arms`, as far as it can be checked without data."""
+    order = arms.tolist() if isinstance(arms, np.ndarray | pd.Index | pd.Series) else arms
+    if not (isinstance(order, list | tuple) and len(order) > 1 and all(map(np.isscalar, order))):
+        raise PostcardError(f'arms is {excerpt(arms)}, but must list every arm in order, as in ["Placebo", "Active"].')
+    if (names := pd.Index(map(label, order))).has_duplicates:
+        raise PostcardError(f"arms repeats {listing(names[names.duplicated()].unique())}. List each arm once.")
+    return tuple(order)
 
 
 def find_label(argument: str, value: object, names: Sequence[str]) -> str:

@@ -52,7 +52,8 @@ class AnalysisOptions(TypedDict, total=False):
         cv_variance_folds: The number of folds for that method.
         augment: Add each arm's mean residual to its predictions, which keeps the estimate consistent under
             any link. `False` gives the R package's plain plug-in.
-        reference: The control arm, unless the arms are 0 and 1.
+        reference: The control arm, unless the arms are 0 and 1, or it is the first of `arms`.
+        arms: Every arm once, in the order in which to show them. The reference always comes first.
         event: The value of the outcome that counts as an event, unless it is coded 0 and 1.
         missing: `"raise"`, `"drop"` (incomplete rows), `"impute"` (baseline covariates only), or
             `"impute_and_drop"` (impute covariates, and drop rows that lack anything else).
@@ -77,6 +78,7 @@ class AnalysisOptions(TypedDict, total=False):
     cv_variance_folds: Annotated[int, Option(10, WHOLE)]
     augment: Annotated[bool, Option(True, FLAG)]
     reference: Annotated[Label | None, Option(None, TEXT + NUMBER + FLAG)]
+    arms: Annotated[Sequence[Label] | None, Option(None, LIST)]
     event: Annotated[Label | None, Option(None, TEXT + NUMBER + FLAG)]
     missing: Annotated[str, Option("raise", TEXT)]
     strata: Annotated[str | Sequence[str] | None, Option(None, LIST + TEXT)]

@@ -16,7 +16,7 @@ from postcard_core.prognostic.scores import PrognosticScore
 from postcard_core.serialise import plain_dict
 
 #: Settings that choose the rows, or that are described in another way.
-_APART = ("subset", "formula", "reference", "inference")
+_APART = ("subset", "formula", "reference", "arms", "inference")
 _PREDICTIONS = "score's predictions"
 
 
