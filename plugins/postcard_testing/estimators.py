@@ -13,9 +13,10 @@ from postcard_core.analysis.preparation import assemble, read_trial
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.specification import specify
 from postcard_core.arrays import Array
-from postcard_core.errors import Notes
+from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.estimator import Estimator, Example
 from postcard_core.quiet import recorded_warnings
+from postcard_core.toolkit import Linearisable
 from postcard_simulation.simulate import simulate_trials
 from postcard_testing.common import general_checks, require, require_close
 
@@ -61,6 +62,27 @@ def error_matches_spread(estimator: Estimator) -> None:
     simulation = _simulation(estimator, 400)
     ratio = simulation.estimated_se / simulation.empirical_se
     require(0.8 < ratio < 1.25, f"its standard error is {ratio:.2f} times the spread of its estimates")
+
+
+def influence_matches_variance(estimator: Estimator) -> None:
+    """If it gives influence values, they have the size of its variance, and foretell how its estimate moves."""
+    example = _example(estimator)
+    fit = _analysis(estimator, example)
+    try:
+        values = fit.influence.iloc[:, 0]
+    except PostcardError as error:
+        is_claimed = getattr(fit.workings.estimates, "influence", None) is not None
+        require(not (is_claimed or (estimator.effect and isinstance(estimator, Linearisable))), str(error))
+        return
+    ratio = values.var() / len(values) / fit.vcov_contrasts.iloc[0, 0]
+    require(0.75 < ratio < 1.33, f"its influence values give {ratio:.2f} times its variance")
+
+    # Without the twentieth of the units whose values are highest, the estimate should fall by their share.
+    names, highest = values.index.names, values.nlargest(len(values) // 20)
+    units = example.data.index if names == example.data.index.names else example.data.set_index(names).index
+    rest = _analysis(estimator, attrs.evolve(example, data=example.data[~units.isin(highest.index)]))
+    moved = (fit.effects().value[0] - rest.effects().value[0]) / (highest.sum() / (len(values) - len(highest)))
+    require(0.3 < moved < 3, f"leaving units out moves its estimate {moved:.2f} times as far as their influence says")
 
 
 def batch_matches_single(estimator: Estimator) -> None:
@@ -120,6 +142,7 @@ def result_can_be_shown(estimator: Estimator) -> None:
 CHECKS = [
     unbiased,
     error_matches_spread,
+    influence_matches_variance,
     batch_matches_single,
     order_is_irrelevant,
     arms_are_symmetric,

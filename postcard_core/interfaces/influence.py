@@ -8,13 +8,15 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from postcard_core.arrays import Array
 from postcard_core.data.trial import Trials
-from postcard_core.errors import PostcardError
 from postcard_core.interfaces.contrast import Pair, Slopes
 from postcard_core.interfaces.estimates import ArmEstimates, Estimates
 from postcard_core.interfaces.estimator import Estimator, Settings
+
+_IF_INFINITE = "An arm without events makes a ratio infinite. Choose another contrast(), or estimate a difference."
 
 
 class Linearisable(abc.ABC):
@@ -73,10 +75,7 @@ class Influence:
     def on(self, pairs: Sequence[Pair]) -> Array:
         """Each unit's influence on each contrast, centred, `(c, units)`."""
         if not np.isfinite(values := self._of_participants(pairs)).all():
-            raise PostcardError(
-                f"An estimate of {self.estimator.name!r} is infinite, as when an arm has no events, and so has no "
-                "influence values. Choose another pair of arms with contrast(), or estimate a difference."
-            )
+            raise self.estimator.lacks("finite estimate", "give influence values", _IF_INFINITE)
         return self._of_units(values)
 
     def joint_cov(self, pairs: Sequence[Pair], at_no_effect: bool) -> Array:
@@ -86,11 +85,8 @@ class Influence:
         """
         values, of_tests = self._of_participants(pairs, at_no_effect), self._of_participants(pairs, True)
         values = np.where(np.isfinite(values).all(axis=-1, keepdims=True), values, of_tests)
-        if self.trials.randomization == "permuted_block" and self.trials.strata is not None:
-            values = values - _group_means(values, self.trials.cells[0]) + _group_means(values, self.trials.strata[0])
+        if (trials := self.trials).randomization == "permuted_block" and trials.strata is not None:
+            by_cell, by_stratum = (pd.DataFrame(values.T).groupby(by[0]) for by in (trials.cells, trials.strata))
+            values = values - (by_cell.transform("mean") - by_stratum.transform("mean")).to_numpy().T
         values = self._of_units(values)
         return np.asarray(values @ values.T)
-
-
-def _group_means(values: Array, groups: Array) -> Array:
-    return np.array([np.bincount(groups, row)[groups] / np.bincount(groups)[groups] for row in values])

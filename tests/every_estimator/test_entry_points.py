@@ -53,6 +53,25 @@ def three_arms(one):
     estimated(one.analyze(one.trial.assign(arm=arms), share="observed", reference=0))
 
 
+def influence(one):
+    values, vcov = pickle.loads(pickle.dumps(one.fit)).influence, one.fit.vcov_contrasts
+    assert values.shape == (one.trial.unit.nunique(), 1) and values.index.is_unique and list(values) == ["1 vs 0"]
+    assert vcov.iloc[0, 0] == pytest.approx(one.fit.effects().scaled_error[0] ** 2)
+    assert values.var().item() / len(values) == pytest.approx(vcov.iloc[0, 0], rel=0.15)
+
+
+def ordered_arms_and_dunnett(one):
+    order = ["Placebo", "Low", "High"]
+    data = one.trial.assign(arm=np.array(order)[np.where(one.trial.unit % 3 == 0, 2, one.trial.arm)])
+    fit = one.analyze(data, share="observed", arms=order)
+    for title, table in {"contrasts": fit.to_frame(), **fit.details}.items():
+        listed = [arm for arm in dict.fromkeys(table.get("arm", table.columns)) if arm in order]
+        assert listed == sorted(listed, key=order.index) or title == "Each cluster", title
+    assert 0.25 < fit.vcov_contrasts.iloc[0, 1] / np.sqrt(np.diag(fit.vcov_contrasts).prod()) < 0.75
+    p = fit.to_frame(adjust="dunnett")
+    assert ((p.p_value <= p.p_adjusted) & (p.p_adjusted < 2 * p.p_value)).all()
+
+
 def strata(one):
     estimated(one.analyze(strata="sex", randomization="permuted_block"))
 
@@ -136,6 +155,7 @@ def command(verb, data, more=lambda one: {}):
 ENTRY_POINTS = [
     *(analysis, planned_test, subgroups, three_arms, strata, minimisation, rerandomisation, trained_score, saved_score),
     *(pooling, dry_run, planning, simulation, simulation_from_a_history, reestimation, adaptive_simulation, monitoring),
+    *(influence, ordered_arms_and_dunnett),
     command("analyze --json", "trial"),
     command("analyze --dry-run", "blind"),
     command("train --out model.json", "history", lambda one: {"prog_formula": one.prog_formula, "learners": ["glm"]}),
@@ -153,4 +173,4 @@ def test_it_works_or_is_refused_by_name(name, entry_point, tmp_path, monkeypatch
         entry_point(case(name))
     except pc.PostcardError as error:
         assert name in str(error)
-        assert name != "glm" and entry_point not in (analysis, planned_test, subgroups, dry_run, simulation)
+        assert name != "glm" and entry_point not in (analysis, planned_test, subgroups, dry_run, simulation, influence)
