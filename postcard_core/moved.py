@@ -68,7 +68,7 @@ _MODULES = {
     "inference.rerandomization": "rerandomization.effects",
     "inference.residual_test": "rerandomization.residual_test",
     "inference.result": "core.analysis.inference reports.forest",
-    "planning.hypothesis": "core.interfaces.hypothesis core.planning.power_function",
+    "planning.hypothesis": "core.interfaces.hypothesis",
     "planning.plan_result": "planning.trial_plan",
     "planning.results": "core.planning.power_and_size",
     "portable": "core.serialise core.files",

@@ -38,7 +38,7 @@ from postcard_core.interfaces.extensions import (
     InferenceMethod,
     SubgroupMethod,
 )
-from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.hypothesis import Hypothesis, PowerFunction
 from postcard_core.interfaces.influence import Linearisable
 from postcard_core.interfaces.links import as_link
 from postcard_core.interfaces.margins import OutcomeRange
@@ -47,7 +47,6 @@ from postcard_core.interfaces.redrawable import Redrawable
 from postcard_core.options import declared as declared_options
 from postcard_core.outputs import check_output
 from postcard_core.planning.design import PlanningOptions
-from postcard_core.planning.power_function import PowerFunction
 from postcard_core.prognostic.library import resolve_learners
 from postcard_core.registry.capabilities import require as require_capability
 from postcard_core.registry.inference import adjusted_p_values

@@ -33,8 +33,11 @@ def from_assumptions(plan: Plan, share: float, inputs: Inputs, *, has_data: bool
     _refuse_misfits(plan, has_data)
     if "formula" in plan and "estimator" not in plan:
         inputs.note(
-            "The plan names no estimator, so postcard analyze would use R's defaults. This figure is for the analysis "
-            'with estimator = "glm". Add that line.'
+            pc.Note(
+                "The plan names no estimator, so postcard analyze would use R's defaults. This figure is for the analysis "
+                'with estimator = "glm". Add that line.',
+                "no_estimator_named",
+            )
         )
     options = plan.pick((*_OPTIONS, "power", "dropout", "target_effect"))
     options["exposure_prob"] = share
@@ -44,7 +47,10 @@ def from_assumptions(plan: Plan, share: float, inputs: Inputs, *, has_data: bool
         return pc.samplesize_assumed(**options, **plan.pick(["n_max"]))
     if plan.need("n") > plan.values.get("n_max", math.inf):
         inputs.warn(
-            f"This figure is for n = {plan.need('n'):,g}, which is above the cap n_max = {plan.need('n_max'):,}."
+            pc.Note(
+                f"This figure is for n = {plan.need('n'):,g}, which is above the cap n_max = {plan.need('n_max'):,}.",
+                "above_the_cap",
+            )
         )
     if not plan.pick(_EFFECTS):
         return pc.detectable_effect(plan.need("n"), **options)

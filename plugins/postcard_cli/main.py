@@ -137,8 +137,11 @@ def analyze(plan_file: Path, data: Path, as_json: bool, report: Path | None, dry
     fit, test = run.analyse(data), run.plan.test
     if "monitoring" in run.plan:
         run.inputs.warn(
-            "The plan has interim looks, which this p-value and interval do not allow for. The trial's result is that "
-            "of postcard monitor."
+            pc.Note(
+                "The plan has interim looks, which this p-value and interval do not allow for. The trial's result is that "
+                "of postcard monitor.",
+                "looks_not_allowed_for",
+            )
         )
     _deliver(run, fit, fit.summary(**test), as_json, report, **test)
 

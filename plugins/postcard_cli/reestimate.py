@@ -8,7 +8,7 @@ from pathlib import Path
 import postcard_core as pc
 from postcard_cli.monitoring_plan import Monitoring
 from postcard_cli.steps import Run
-from postcard_core.toolkit import resolve_component
+from postcard_core.toolkit import Hypothesis, PowerFunction, resolve_component
 
 _FIRST_OUTCOMES = 20
 _OF_THE_SIZE = ("n_max", "power", "alpha", "margin", "alternative", "dropout")
@@ -24,8 +24,11 @@ def reestimate_size(run: Run, data: Path, earlier_looks: int, enrolled: int | No
         sizing["design"] = Monitoring.of(plan).design
         if plan.values["monitoring"].get("information") == "inverse_variance":
             run.inputs.warn(
-                "The plan measures information by the inverse variance, whose maximum does not depend on the size. "
-                "Change the enrolment, and leave the plan's max_information as it is."
+                pc.Note(
+                    "The plan measures information by the inverse variance, whose maximum does not depend on the size. "
+                    "Change the enrolment, and leave the plan's max_information as it is.",
+                    "information_by_variance",
+                )
             )
     (formula, arm, share, frame), options = run.blinded_arguments(data)
     options.pop("by", None)  # the size is for the overall effect
@@ -47,7 +50,7 @@ def advise_on_looks(run: Run, sizes: object, design: pc.SequentialDesign) -> Non
     n_max, dropout = run.plan.values.get("n_max", math.inf), run.plan.values.get("dropout", 0)
     advice = f"These sizes are for one analysis. For the plan's looks, multiply them by {design.inflation:.4f}."
     if not isinstance(sizes, pc.TrialPlan):
-        run.inputs.note(f"{advice} max_information counts no dropouts.")
+        run.inputs.note(pc.Note(f"{advice} max_information counts no dropouts.", "size_for_looks"))
         if isinstance(sizes, pc.SampleSize):
             _warn_of_cap(run, math.ceil(design.inflation * sizes.total), design)
         return
@@ -63,13 +66,13 @@ def advise_on_looks(run: Run, sizes: object, design: pc.SequentialDesign) -> Non
             "before the first look, and again after each look. Each re-estimation gives the next look's time and its "
             "max_information."
         )
-    run.inputs.note(advice)
+    run.inputs.note(pc.Note(advice, "size_for_looks"))
     _warn_of_cap(run, n, design)
 
 
 def _warn_of_cap(run: Run, needed: int, design: pc.SequentialDesign) -> None:
     if needed > (n_max := run.plan.values.get("n_max", math.inf)):
-        run.inputs.warn(
-            f"With its looks the trial needs {needed:,}, so the cap n_max = {n_max:,} is too low. It leaves about "
-            f"the power that {math.floor(n_max / design.inflation):,} would have in one analysis. Raise it."
-        )
+        unit = PowerFunction(Hypothesis(0, "greater", design.alpha), 1)
+        power = float(unit.power(unit.size(design.power, 1) * n_max / needed, 1))
+        text = f"With its looks the trial needs {needed:,}, so the cap n_max = {n_max:,} is too low."
+        run.inputs.warn(pc.Note(f"{text} It gives about {power:.0%} power. Raise it.", "cap_too_low"))

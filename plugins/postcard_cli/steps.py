@@ -63,11 +63,21 @@ class Run:
         frame = _rows(self.inputs.read("History", path or plan.file("data_hist"), needs))
 
         if not set(participant) <= set(frame.columns):
-            self.inputs.note(f"The history lacks {listing(participant)}, so its identifiers were not checked.")
+            self.inputs.note(
+                pc.Note(
+                    f"The history lacks {listing(participant)}, so its identifiers were not checked.",
+                    "history_without_identifiers",
+                )
+            )
             participant = ()
         absent = [name for name in conditions if name not in frame.columns]
         if absent and len(absent) == len(conditions) and "subset_hist" not in plan:
-            self.inputs.note("The history has none of the columns of subset, so all its rows were used.")
+            self.inputs.note(
+                pc.Note(
+                    "The history has none of the columns of subset, so all its rows were used.",
+                    "history_without_subset",
+                )
+            )
             subset = None
         elif absent:
             raise pc.PostcardError(
@@ -182,7 +192,12 @@ class Run:
         analysis: Callable[..., pc.Analysis | pc.SubgroupAnalysis] = pc.analyze
         if "estimator" not in options and "by" in options:  # adding by must not change the overall result
             options = {"variance": "influence", "inference": "wald"} | options
-            self.inputs.note('Without an estimator the defaults are R\'s. Small subgroups need estimator = "glm".')
+            self.inputs.note(
+                pc.Note(
+                    'Without an estimator the defaults are R\'s. Small subgroups need estimator = "glm".',
+                    "no_estimator_named",
+                )
+            )
         elif "estimator" not in options:  # R's defaults
             analysis = pc.rctglm_with_prognosticscore if "prog_model" in options else pc.rctglm
         return analysis(*leading, **options)

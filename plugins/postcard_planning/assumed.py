@@ -19,10 +19,10 @@ from postcard_core.display.base import percent
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.measure import Measure
 from postcard_core.interfaces.estimand import Estimand, Source
+from postcard_core.interfaces.hypothesis import PowerFunction, required_power
 from postcard_core.options import NUMBER, TABLE, TEXT, WHOLE, Option, declared, takes
 from postcard_core.planning.design import Moments, PlanningOptions, make_design
 from postcard_core.planning.power_and_size import DetectableEffect, Power, SampleSize, checked_dropout, whole_arms
-from postcard_core.planning.power_function import PowerFunction, required_power
 from postcard_core.registry.inference import SCORE, UNSETTLED, InferenceSpec, resolve_inference
 from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimandSpec, resolve_family

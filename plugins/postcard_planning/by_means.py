@@ -15,9 +15,9 @@ from postcard_core.data.formula import Formula
 from postcard_core.errors import Notes
 from postcard_core.inference.findings import for_outcomes
 from postcard_core.inference.measure import Measure
+from postcard_core.interfaces.hypothesis import PowerFunction
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.planning.design import Design, Moments, make_design, refuse_other_scale
-from postcard_core.planning.power_function import PowerFunction
 from postcard_core.prognostic.history import History
 from postcard_core.registry.inference import SCORE
 from postcard_core.registry.method import Method

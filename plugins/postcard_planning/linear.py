@@ -23,9 +23,8 @@ from postcard_core.data.screening import note_doubts, refuse_unknown_labels
 from postcard_core.data.selection import Selection
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.glm.basis import orthonormalise
-from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.hypothesis import Hypothesis, PowerFunction
 from postcard_core.planning.power_and_size import Power, SampleSize, checked_dropout
-from postcard_core.planning.power_function import PowerFunction
 from postcard_core.registry.method import require_outcome_form
 from postcard_core.registry.provenance import Provenance
 
@@ -118,7 +117,7 @@ class MeanComparison:
     ) -> MeanComparison:
         ate, margin = checks.number("ate", ate), checks.number("margin", margin)
         variance, r = checks.number("variance", variance, 0), checks.number("r", r, 0)
-        hypothesis = Hypothesis(margin, Hypothesis.side_of(ate, margin, 0, side), alpha)
+        hypothesis = Hypothesis(margin, Hypothesis.side_of(ate, margin, 0, side), checks.number("alpha", alpha, 0, 1))
         return cls(variance, ate, r, margin, hypothesis.alpha, hypothesis.alternative)
 
     @property

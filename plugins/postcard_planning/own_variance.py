@@ -20,11 +20,10 @@ from postcard_core.data.formula import Formula
 from postcard_core.data.outcome import Outcomes
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.estimator import Estimator
-from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.hypothesis import Hypothesis, PowerFunction
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.options import declared, is_default
 from postcard_core.planning.design import PlanningOptions
-from postcard_core.planning.power_function import PowerFunction
 from postcard_core.prognostic.history import History
 from postcard_core.registry.method import Method
 from postcard_core.registry.resolve import EstimatorSpec, resolve

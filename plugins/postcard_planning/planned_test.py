@@ -12,10 +12,9 @@ from postcard_core.arrays import Array
 from postcard_core.errors import Note
 from postcard_core.inference.measure import Measure
 from postcard_core.inference.score import binomial_variance, null_risks
-from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.hypothesis import Hypothesis, PowerFunction
 from postcard_core.interfaces.planning import PlannedTrial
 from postcard_core.planning.design import Design, Moments
-from postcard_core.planning.power_function import PowerFunction
 
 TOO_FEW = Note(
     "The formula asks for fewer than can be analysed, so the size is raised to the fewest that can. Check the unit of "

@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from postcard_core.arrays import Array
+from postcard_core.interfaces.hypothesis import required_power
 from postcard_core.planning.design import Design
 from postcard_core.planning.power_and_size import whole_arms
-from postcard_core.planning.power_function import required_power
 from postcard_planning.curves import PowerCurve
 from postcard_planning.detectable import nearest_effect, require_possible_margin
 from postcard_planning.findings import PlanDescription, Row, Sizes

@@ -11,7 +11,7 @@ import pandas as pd
 
 from postcard_core import checks
 from postcard_core.display.base import Block, Displayed
-from postcard_core.planning.power_function import required_power
+from postcard_core.interfaces.hypothesis import required_power
 from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.serialise import json_notes, plain_dict
 from postcard_planning.curves import PowerCurve, plot_power_curves

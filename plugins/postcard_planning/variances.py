@@ -10,11 +10,10 @@ import attrs
 import numpy as np
 
 from postcard_core.arrays import Array
-from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.hypothesis import Hypothesis, PowerFunction
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.planning.design import Design
-from postcard_core.planning.power_function import PowerFunction
 from postcard_core.serialise import Portable
 from postcard_planning.findings import Row
 

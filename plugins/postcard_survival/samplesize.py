@@ -63,9 +63,10 @@ def samplesize_logrank(
         check_number("control_hazard", control_hazard, 0),
     )
     design = FollowUp.checked({"accrual": accrual, "follow_up": follow_up, "dropout_hazard": dropout_hazard})
-    hypothesis = Hypothesis(margin, Hypothesis.side_of(hazard_ratio, margin, 1, alternative), alpha, "log")
+    alpha, side = check_number("alpha", alpha, 0, 1), Hypothesis.side_of(hazard_ratio, margin, 1, alternative)
+    hypothesis = Hypothesis(margin, side, alpha, "log")
     hypothesis.require_beyond(hazard_ratio, 1)
-    power = check_number("power", power, hypothesis.alpha / 2, 1)
+    power = check_number("power", power, alpha / 2, 1)
     r_squared = 0.0 if r_squared == 0 else check_number("r_squared", r_squared, 0, 1)
     deflation = check_number("deflation", deflation, 0, 1, closed=True)
 
@@ -95,7 +96,7 @@ def samplesize_logrank(
         "events": events,
         "event_chance": chance,
         "hazard_ratio": hazard_ratio,
-        "alternative": hypothesis.alternative,
+        "alternative": side,
         "margin": margin,
         "exposure_prob": treated,
         "control_hazard": hazard,
@@ -103,6 +104,6 @@ def samplesize_logrank(
         "r_squared": r_squared,
         "deflation": deflation,
         "power": power,
-        "alpha": hypothesis.alpha,
+        "alpha": alpha,
     }
     return LogrankSize(events / chance, assumptions, notes.release(), {"versions": {"postcard-core": pc.__version__}})

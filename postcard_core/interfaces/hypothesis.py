@@ -1,4 +1,4 @@
-"""What a trial is to show: which side of which margin."""
+"""The planned test: what a trial is to show, and the power that a size gives it. Every formula is solved here."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import math
 from typing import Any
 
 import attrs
+import numpy as np
 from scipy import special
 
 from postcard_core import checks
+from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.scale import NATURAL, Scale
 
@@ -25,11 +27,13 @@ class Hypothesis:
     """
 
     margin: Any
-    alternative: str = attrs.field(
-        validator=lambda _, __, side: checks.choice("alternative", side, ("greater", "less"))
-    )
-    alpha: float = attrs.field(default=0.05, converter=lambda alpha: checks.number("alpha", alpha, 0, 1))
+    alternative: str
+    alpha: float = 0.05
     scale: Scale = attrs.field(default=NATURAL, converter=_as_scale)
+
+    def __attrs_post_init__(self) -> None:
+        checks.choice("alternative", self.alternative, ("greater", "less"))
+        checks.number("alpha", self.alpha, 0, 1)
 
     @staticmethod
     def side_of(target: float, margin: float, no_effect: float, alternative: str | None = None) -> str:
@@ -68,3 +72,41 @@ class Hypothesis:
                 f"margin {self.margin:g}, so no sample size reaches the power. Change the target, the margin or "
                 "alternative."
             )
+
+
+def required_power(power: float, alpha: float) -> float:
+    """The normal quantile of `power`, which must exceed what chance alone gives."""
+    if checks.number("power", power, 0, 1) <= alpha / 2:
+        raise PostcardError(f"power is {power:g}, but must exceed alpha / 2 = {alpha / 2:g}.")
+    return float(special.ndtri(power))
+
+
+@attrs.frozen(eq=False)
+class PowerFunction:
+    """`power = Phi((distance * sqrt(n - allowance) - critical * sqrt(null_variance)) / sqrt(variance))`.
+
+    Attributes:
+        hypothesis: Gives the critical value, and an effect's distance from the margin.
+        variance: `n` times the variance of the estimate in a trial of `n`, on the scale of the test. Arrays broadcast.
+        null_variance: What the test takes it to be, if that differs, as for a score test.
+        allowance: The participants that go on t quantiles and coefficients.
+    """
+
+    hypothesis: Hypothesis
+    variance: Any
+    null_variance: Any = attrs.field(default=attrs.Factory(lambda self: self.variance, takes_self=True), kw_only=True)
+    allowance: Any = attrs.field(default=0, kw_only=True)
+
+    def power(self, n: Any, effect: float) -> Array:
+        """The chance of rejecting on the tested side, with `n` analysed in all and this true `effect`."""
+        with np.errstate(all="ignore"):
+            reach = self.hypothesis.distance(effect) * np.sqrt(np.maximum(n - self.allowance, 0))
+            surplus = reach - self.hypothesis.critical * np.sqrt(self.null_variance)
+            return np.asarray(special.ndtr(surplus / np.sqrt(self.variance)))
+
+    def size(self, power: float, effect: float) -> Array:
+        """The unrounded number to analyse for that `power`, and infinity where none is enough."""
+        distance, quantile = self.hypothesis.distance(effect), required_power(power, self.hypothesis.alpha)
+        with np.errstate(all="ignore"):
+            reach = self.hypothesis.critical * np.sqrt(self.null_variance) + quantile * np.sqrt(self.variance)
+            return np.where((distance > 0) & ~np.isnan(reach), (reach / distance) ** 2 + self.allowance, np.inf)

@@ -21,11 +21,10 @@ from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.component import Component
 from postcard_core.interfaces.estimand import Estimand, Source
 from postcard_core.interfaces.family import Family
-from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.hypothesis import Hypothesis, PowerFunction
 from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.scale import LOG, NATURAL, Scale
 from postcard_core.options import NUMBER, TABLE, TEXT, Option, extending, with_defaults
-from postcard_core.planning.power_function import PowerFunction
 from postcard_core.prognostic.limits import leave_the_range
 from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimandSpec, FamilySpec, resolve_estimand, resolve_family

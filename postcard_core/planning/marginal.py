@@ -12,11 +12,11 @@ from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_numbers
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.hypothesis import PowerFunction
 from postcard_core.options import takes
 from postcard_core.planning.design import Design, Moments, PlanningOptions, make_design, refuse_other_scale
 from postcard_core.planning.heavy_tails import note_heavy_tails
 from postcard_core.planning.power_and_size import Power, SampleSize, checked_dropout
-from postcard_core.planning.power_function import PowerFunction
 
 
 def vector(name: str, values: Any) -> Array:

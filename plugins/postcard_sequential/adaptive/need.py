@@ -28,9 +28,8 @@ from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.inference.measure import Measure
 from postcard_core.interfaces.blinded import BlindedPlan, BlindVariance
-from postcard_core.interfaces.hypothesis import Hypothesis
+from postcard_core.interfaces.hypothesis import Hypothesis, PowerFunction, required_power
 from postcard_core.interfaces.margins import OutcomeRange
-from postcard_core.planning.power_function import PowerFunction, required_power
 from postcard_core.prognostic.scores import PrognosticScore
 from postcard_planning.planned_test import PowerBySize, score_test
 

@@ -18,9 +18,9 @@ from postcard_core.data.formula import parse_formula, quote, unused_name
 from postcard_core.data.selection import Rows
 from postcard_core.errors import Notes, PostcardError, listing
 from postcard_core.interfaces.estimator import Estimator
+from postcard_core.interfaces.hypothesis import required_power
 from postcard_core.options import takes
 from postcard_core.planning.power_and_size import checked_dropout
-from postcard_core.planning.power_function import required_power
 from postcard_core.prognostic.scores import ScoreSource
 from postcard_core.registry.capabilities import require
 from postcard_core.registry.method import AnalysisOptions

@@ -12,10 +12,10 @@ from postcard_core import checks
 from postcard_core.analysis.specification import Allocation, specify
 from postcard_core.data.columns import Data
 from postcard_core.errors import Notes, PostcardError
+from postcard_core.interfaces.hypothesis import required_power
 from postcard_core.options import takes
 from postcard_core.parallel import run_tasks
 from postcard_core.planning.power_and_size import checked_dropout
-from postcard_core.planning.power_function import required_power
 from postcard_core.prognostic.library import LearnersSpec
 from postcard_core.prognostic.scores import ScoreSource
 from postcard_core.registry.capabilities import require
