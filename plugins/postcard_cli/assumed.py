@@ -34,8 +34,8 @@ def from_assumptions(plan: Plan, share: float, inputs: Inputs, *, has_data: bool
     if "formula" in plan and "estimator" not in plan:
         inputs.note(
             pc.Note(
-                "The plan names no estimator, so postcard analyze would use R's defaults. This figure is for the analysis "
-                'with estimator = "glm". Add that line.',
+                "The plan names no estimator, so postcard analyze would use R's defaults. This figure is for the "
+                'analysis with estimator = "glm". Add that line.',
                 "no_estimator_named",
             )
         )

@@ -138,8 +138,8 @@ def analyze(plan_file: Path, data: Path, as_json: bool, report: Path | None, dry
     if "monitoring" in run.plan:
         run.inputs.warn(
             pc.Note(
-                "The plan has interim looks, which this p-value and interval do not allow for. The trial's result is that "
-                "of postcard monitor.",
+                "The plan has interim looks, which this p-value and interval do not allow for. The trial's result is "
+                "that of postcard monitor.",
                 "looks_not_allowed_for",
             )
         )

@@ -111,23 +111,22 @@ def too_few_to_analyse(draft: Draft, notes: Notes) -> None:
 
 
 def tiny_trial(draft: Draft, notes: Notes) -> None:
+    if any(note.code == "few_clusters" for note in notes.release(quiet=True)):
+        return  # the estimator has said so itself
     share, units = draft.sizes.assumptions["exposure_prob"], draft.history.outcomes.units
     arm = draft.smallest(at_bound=True) * (1 - draft.planner.dropout) * min(share, 1 - share)
     participants = arm * units.sizes.mean()
-    if participants < _FEW_PARTICIPANTS or participants * _events_each(draft) < _FEW_EVENTS:
-        lack = f"under {_FEW_PARTICIPANTS} participants or under {_FEW_EVENTS} expected events"
-    elif arm < _FEW_CLUSTERS and all(note.code != "few_clusters" for note in notes.release(quiet=True)):
-        lack = f"under {_FEW_CLUSTERS} clusters"
-    else:
-        if draft.smallest() < _SMALL_TRIAL and not units.are_clusters:
-            how = "with simulate=True" if draft.has_bound else "by simulation"
-            notes.add(f"The formulas are for large samples. Check sizes under {_SMALL_TRIAL} {how}.", "small_trial")
-        return
-    notes.warn(
-        f"{'Even at the bound' if draft.has_bound else 'In the smallest of these trials'} an arm has {lack}, so the "
-        "large-sample formulas may promise too much. Go by the simulated size (simulate=True).",
-        code="tiny_trial",
-    )
+    if participants < _FEW_PARTICIPANTS or participants * _events_each(draft) < _FEW_EVENTS or arm < _FEW_CLUSTERS:
+        where = "Even at the bound" if draft.has_bound else "In the smallest of these trials"
+        clusters = f"under {_FEW_CLUSTERS} clusters, " * units.are_clusters
+        notes.warn(
+            f"{where} an arm has {clusters}under {_FEW_PARTICIPANTS} participants or under {_FEW_EVENTS} expected "
+            "events, so the large-sample formulas may promise too much. Go by the simulated size (simulate=True).",
+            code="tiny_trial",
+        )
+    elif draft.smallest() < _SMALL_TRIAL and not units.are_clusters:
+        how = "with simulate=True" if draft.has_bound else "by simulation"
+        notes.add(f"The formulas are for large samples. Check sizes under {_SMALL_TRIAL} {how}.", code="small_trial")
 
 
 def _events_each(draft: Draft) -> float:

@@ -63,7 +63,7 @@ def test_an_ordinary_plan_draws_no_warning(name):
 @pytest.mark.parametrize("name", with_means(able_to("plan")))
 def test_a_margin_in_another_unit_gives_a_trial_that_is_tiny_but_can_be_analysed(name):
     made = plan(name, 0, margin=-900)
-    assert {"margin_unit", "tiny_trial"} <= warned(made)
+    assert "margin_unit" in warned(made) and {"tiny_trial", "few_clusters"} & warned(made)
     assert made.recommendation.n >= 4
 
 
