@@ -66,7 +66,7 @@ def doubts(trials: Trials, clusters: Clusters, fit: Fit, parts: Sandwich) -> tup
     unseen = np.fmax.reduce(parts.unseen_share(differences), axis=-1)
     cautions: dict[str, Array] = {
         PARTLY_SATURATED: unseen > _UNSEEN,
-        FEW_DEGREES: (parts.degrees_of_freedom(differences) < 4 - 1e-9).any(axis=-1),
+        FEW_DEGREES: np.asarray((parts.degrees_of_freedom(differences) < 4 - 1e-9).any(axis=-1)),
         FEW_EVENTS: _has_few_events(trials, clusters),
     }
     return {SATURATED: unseen > 1 - _UNSEEN}, cautions

@@ -194,7 +194,10 @@ class MantelHaenszel(pc.Estimator, Linearisable):
         _note_other_pairs(trials, pairs, settings.variance.name, notes)
 
     def declines(self) -> Mapping[str, str]:
-        reason = f'The estimator {self.name!r} takes no covariates and no prognostic score. To adjust, use "glm".'
+        reason = (
+            f"The estimator {self.name!r} takes no covariates and no prognostic score. Name baseline groups in "
+            'stratify. To adjust by a model, use "glm".'
+        )
         return {**super().declines(), "score": reason}
 
     def prognostic_target(self, controls: Outcomes, settings: Settings) -> Target:
