@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Collection, Mapping, Sequence
+import functools
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import attrs
@@ -197,14 +198,14 @@ class VisitEstimator(pc.Estimator):
         return [TablesByVisit.of(estimates, trials, settings)]
 
     @abc.abstractmethod
-    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
-        """The tables of the estimator's models."""
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, dict[str, Any]]:
+        """The columns of the tables on the estimator's models, by title."""
 
     def details(self, estimates: Estimates, trials: Trials, settings: Settings) -> Details:
         assert isinstance(estimates, VisitEstimates)
         for_test = _Tables(self.tested_tables(estimates, trials, settings))
-        tables = for_test(PlannedTest.default(trials.n_arms)) | attendance_tables(trials)
-        return Details(tables | self.own_tables(estimates, trials), when=self._when(trials), for_test=for_test)
+        tables = _OnFirstUse(for_test, trials, self.own_tables(estimates, trials))
+        return Details(tables, when=self._when(trials), for_test=for_test)
 
     def _when(self, trials: Trials) -> str:
         """As in "at Week 16". A label without a word gets the column's name."""
@@ -233,6 +234,29 @@ class _Tables:
 
     def __call__(self, test: PlannedTest) -> dict[str, pd.DataFrame]:
         return {title: table for make in self.makers for title, table in make(test).items()}
+
+
+@attrs.frozen(eq=False)
+class _OnFirstUse(Mapping[str, pd.DataFrame]):
+    """All the tables. The columns of the models' `own` are given, so that the result need not keep the models."""
+
+    for_test: _Tables
+    trials: Trials
+    own: Mapping[str, dict[str, Any]]
+
+    @functools.cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = self.for_test(PlannedTest.default(self.trials.n_arms)) | attendance_tables(self.trials)
+        return tables | {title: pd.DataFrame(columns) for title, columns in self.own.items()}
+
+    def __getitem__(self, title: str) -> pd.DataFrame:
+        return self._tables[title]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
 
 
 @attrs.frozen(eq=False)

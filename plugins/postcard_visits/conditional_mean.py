@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import (
@@ -150,7 +149,7 @@ class ConditionalMean(MixedEstimator):
         tipping = TippingTables(estimates.working[1], settings.estimand, trials.arm_labels, imputed, alpha)
         return [tipping, *super().tested_tables(estimates, trials, settings)]
 
-    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, dict[str, Any]]:
         return model_tables(estimates.working[:1], trials)
 
     def describe(self, trials: Trials, settings: Settings) -> str:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import Estimates, Notes, OutcomeColumns, Outcomes, Settings, Trials
@@ -140,7 +139,7 @@ class DoublyRobust(VisitEstimator):
                 code="outcomes_set_aside",
             )
 
-    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, dict[str, Any]]:
         used = ~np.isnan(self.usable(trials.y[0]))
         counts, smallest = used.sum(axis=1), estimates.working.min(axis=1, where=used, initial=1)
         dropout = {
@@ -150,7 +149,7 @@ class DoublyRobust(VisitEstimator):
             "set_aside": (~np.isnan(trials.y[0])).sum(axis=1) - counts,
             "smallest_probability": np.where(counts > 0, smallest, np.nan),
         }
-        return {DROPOUT: pd.DataFrame(dropout)}
+        return {DROPOUT: dropout}
 
     def describe(self, trials: Trials, settings: Settings) -> str:
         family = f"the {settings.family.name.replace('_', ' ')} family and the {settings.family.link} link"

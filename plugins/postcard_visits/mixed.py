@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import (
@@ -176,14 +176,15 @@ def note_redundant_terms(models: Sequence[Model], notes: Notes) -> None:
         )
 
 
-def model_tables(models: Sequence[Model], trials: Trials) -> dict[str, pd.DataFrame]:
+def model_tables(models: Sequence[Model], trials: Trials) -> dict[str, dict[str, Any]]:
     """The fitted covariance, and minus twice the restricted log-likelihood with SAS's constant."""
     visits, arms, sigmas, fits = list(trials.outcomes.labels["visit"]), [], [], []
     for model in models:
         design, arm = model.design, "all" if model.arm is None else trials.arm_labels[model.arm]
         used, crossed, outcomes = ~design.aliased[0], design.layout.crossed, int(design.seen.sum())
         coefficients = int(used[:crossed].sum() * len(visits) + used[crossed:].sum())
-        standardised = Likelihood.at(model.moments, model.structure, model.fit.theta).deviance + design.log_determinant
+        maximum = model.fit.maximum or Likelihood.at(model.moments, model.structure, model.fit.theta)
+        standardised = maximum.deviance + design.log_determinant
         deviance = float(standardised[0] + 2 * (outcomes - coefficients) * np.log(design.scale[0]))
         parameters = len(model.structure.marks)
         fits.append(
@@ -194,6 +195,6 @@ def model_tables(models: Sequence[Model], trials: Trials) -> dict[str, pd.DataFr
     by_visit = dict(zip(visits, np.concatenate(sigmas).T, strict=True))
     names = ["arm", "covariance", "outcomes", "coefficients", "parameters", "deviance", "aic"]
     return {
-        COVARIANCE: pd.DataFrame({"arm": arms, "visit": visits * len(models)} | by_visit),
-        MODEL: pd.DataFrame(dict(zip(names, map(list, zip(*fits, strict=True)), strict=True))),
+        COVARIANCE: {"arm": arms, "visit": visits * len(models)} | by_visit,
+        MODEL: dict(zip(names, map(list, zip(*fits, strict=True)), strict=True)),
     }

@@ -5,11 +5,10 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-import pandas as pd
 
 import postcard_core as pc
 from postcard_core.toolkit import (
@@ -122,7 +121,7 @@ class Mmrm(MixedEstimator, Linearisable):
         super().review(estimates, trials, settings, notes)
         note_redundant_terms(estimates.working, notes)
 
-    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, pd.DataFrame]:
+    def own_tables(self, estimates: VisitEstimates, trials: Trials) -> dict[str, dict[str, Any]]:
         return model_tables(estimates.working, trials)
 
     def describe(self, trials: Trials, settings: Settings) -> str:

@@ -15,6 +15,8 @@ COVARIANCES = {
     "ar1": "a first-order autoregressive covariance",
     "toeplitz": "a Toeplitz covariance",
 }
+#: Up to so many visits, a product with all the `E_k` takes less time than picking their entries.
+_FEW_VISITS = 5
 
 
 @attrs.frozen(eq=False)
@@ -78,6 +80,8 @@ class Unstructured(Linear):
         return np.asarray(theta.take(_places(self.marks.shape[-1]), axis=-1))
 
     def contract(self, theta: Array, matrices: Array) -> Array:
+        if matrices.shape[-1] == self.marks.shape[-1] <= _FEW_VISITS and matrices.size:
+            return super().contract(theta, matrices)
         rows, columns = _triangle(matrices.shape[-1])
         return np.asarray((matrices[..., rows, columns] + matrices[..., columns, rows]) / (1 + (rows == columns)))
 
