@@ -12,7 +12,7 @@ Array: TypeAlias = NDArray[Any]
 
 def ratio(top: Any, bottom: Array) -> Array:
     """`top / bottom`, and 0 where `bottom` is not positive, as when nobody is at risk."""
-    quotient = np.zeros(np.broadcast_shapes(np.shape(top), bottom.shape))
+    quotient = np.zeros(np.broadcast(top, bottom).shape)
     return np.asarray(np.divide(top, bottom, out=quotient, where=bottom > 0))
 
 
@@ -32,5 +32,5 @@ def sums_by(groups: Array, size: int, values: Array | None = None) -> Array:
 def look_up(table: Array, places: Array) -> Array:
     """Each trial's entries at its `places`, `(B, size), (B, n) -> (B, n)`. One row of places serves every trial."""
     if len(places) == 1:
-        return np.asarray(np.take(table, places[0], axis=1))
+        return np.asarray(table.take(places[0], axis=1))
     return np.asarray(np.take(table, places + table.shape[1] * np.arange(len(table))[:, None]))

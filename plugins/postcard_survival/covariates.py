@@ -44,10 +44,11 @@ def adjustment_of(trials: Trials, covariates: Array, arm: int, reference: int) -
     return Adjustment.of(covariates, in_arm, trials.outcomes.get("stratum"))
 
 
-def review_columns(trials: Trials, notes: Notes) -> int:
-    """For one trial: refuse or note the columns that are not used. Returns the most that a comparison does use."""
-    covariates = covariates_of(trials)
-    adjustments = [found for arm in range(1, trials.n_arms) if (found := adjustment_of(trials, covariates, arm, 0))]
+def review_columns(trials: Trials, adjustments: Sequence[Adjustment], notes: Notes) -> int:
+    """For one trial: refuse or note the columns that are not used. Returns the most that a comparison does use.
+
+    The `adjustments` are those of each arm against the reference, and there are none without covariates.
+    """
     if not adjustments:
         return 0
     names = [name for place, name in enumerate(trials.column_names) if place and place not in trials.arm_columns]

@@ -68,6 +68,13 @@ _STRONG_ADJUSTMENT = 1 / 3
 _THIN_RISK_SETS = 0.15
 
 
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class _Estimates(PairEstimates):
+    """With what the review of a single trial needs: each arm's adjustment against the reference."""
+
+    adjustments: Sequence[Adjustment]
+
+
 def _column_names(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
     names = [value] if isinstance(value, str) else [] if value is None else value
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
@@ -114,6 +121,7 @@ class HazardRatio(TimeToEvent, Linearisable):
         covariates, small_sample = covariates_of(trials), settings.variance.name == "small_sample"
         values, variances, statistics, df = np.full((4, size, k, k), np.nan)
         failures = {reason: np.zeros(size, dtype=bool) for reason in (_NO_INFORMATION, ONE_SIDED, _TOO_MANY, _NEGATIVE)}
+        adjustments = []
 
         for reference, arm in itertools.combinations(range(k), 2):
             adjustment = adjustment_of(trials, covariates, arm, reference)
@@ -125,7 +133,10 @@ class HazardRatio(TimeToEvent, Linearisable):
                 variances[place], df[place] = np.where(np.isfinite(found.log_ratio), found.variance, np.nan), found.df
             if reference == 0:  # other pairs fail only when they are asked for
                 failures = {reason: failures[reason] | faults[reason] for reason in failures}
-        return PairEstimates(
+                if adjustment and size == 1:
+                    adjustments.append(adjustment)
+        return _Estimates(
+            adjustments=adjustments,
             values=values,
             variances=variances,
             statistics=statistics,
@@ -158,11 +169,14 @@ class HazardRatio(TimeToEvent, Linearisable):
 
     def check_design(self, trials: Trials, settings: Settings, notes: Notes) -> None:
         self._check_terms(trials)
-        review_columns(trials, notes)
+        covariates = covariates_of(trials)
+        adjustments = (adjustment_of(trials, covariates, arm, 0) for arm in range(1, trials.n_arms))
+        review_columns(trials, list(filter(None, adjustments)), notes)
         _note_strata(trials, notes)
 
     def review(self, estimates: Estimates, trials: Trials, settings: Settings, notes: Notes) -> None:
-        columns = 0 if estimates.failures[_NO_INFORMATION][0] else review_columns(trials, notes)
+        assert isinstance(estimates, _Estimates)
+        columns = 0 if estimates.failures[_NO_INFORMATION][0] else review_columns(trials, estimates.adjustments, notes)
         note_events(trials, trials.outcomes["event"], notes)
         _note_strata(trials, notes)
         if settings.variance.name == "influence" and columns and trials.n < max(150, 60 * columns):

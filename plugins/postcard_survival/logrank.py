@@ -69,12 +69,12 @@ class Score:
         theta, moving = start.copy(), ~(too_high | too_low)
         for _ in range(_MOST_STEPS):
             score, information = self.at(theta)
-            step = np.where(moving, np.clip((score - value) / information, -1, 1), 0)
+            step = np.where(moving, ((score - value) / information).clip(-1, 1), 0)
             theta += step
             moving &= step**2 > _TOLERANCE / 10  # Newton's next step would be under the square of this one
             if not moving.any():
                 break
-        return np.select([too_high, too_low, moving], [-np.inf, np.inf, np.nan], theta)
+        return np.where(too_high, -np.inf, np.where(too_low, np.inf, np.where(moving, np.nan, theta)))
 
 
 @attrs.frozen(eq=False)
