@@ -37,7 +37,7 @@ def column_blocks(matrix: Array) -> list[slice]:
 def row_mean(values: Array, weights: Array | None) -> Array:
     """The mean over the last axis, with frequency weights if there are any."""
     if weights is None:
-        return np.asarray(values.mean(axis=-1))
+        return np.asarray(values.sum(axis=-1) / values.shape[-1])
     return np.asarray(np.vecdot(values, weights) / weights.sum(axis=-1))
 
 
@@ -49,8 +49,10 @@ def all_zero_or_one(values: Array) -> Array:
 def group_sums(values: Array | None, groups: Array, size: int) -> Array:
     """Sums of `values` (counts for `None`) by group, `(..., n) -> (..., size)`."""
     rows = groups.reshape(-1, groups.shape[-1])
-    flat = (rows + size * np.arange(len(rows))[:, None]).ravel()
-    weights = None if values is None else np.broadcast_to(values, groups.shape).ravel()
+    flat = (rows if len(rows) == 1 else rows + size * np.arange(len(rows))[:, None]).ravel()
+    if values is not None and np.shape(values) != groups.shape:
+        values = np.broadcast_to(values, groups.shape)
+    weights = None if values is None else values.ravel()
     return np.bincount(flat, weights, minlength=size * len(rows)).reshape(*groups.shape[:-1], size)
 
 

@@ -89,7 +89,7 @@ class Analysis(Inference):
                 outcome_range=outcome_range,
                 provenance=record,
             ),
-            against_reference=findings.effects.of_trial(0),
+            against_reference=findings.first,
             working_model=WorkingModel.of(estimates.fit) if isinstance(estimates, GlmEstimates) else None,
             influence=Influence(estimator, kept, trials, settings),
         )

@@ -53,7 +53,7 @@ def review(
         )
     notes.extend(estimates.notes)
     _note_cautions(estimates, spec.method, notes)
-    _note_inference(findings.effects, trials, spec.method, notes)
+    _note_inference(findings, trials, spec.method, notes)
 
 
 def _refuse_failure(findings: Findings, trials: Trials, estimand: Estimand) -> None:
@@ -76,7 +76,7 @@ def _note_cautions(estimates: Estimates, method: Method, notes: Notes) -> None:
             (notes.warn if is_urgent else notes.add)(caution)
 
 
-def _note_inference(effects: Effects, trials: Trials, method: Method, notes: Notes) -> None:
+def _note_inference(findings: Findings, trials: Trials, method: Method, notes: Notes) -> None:
     if method.is_binary and method.inference.name == WALD:
         rarer = min(trials.y.mean(), 1 - trials.y.mean()) * np.bincount(trials.arm[0]).min()
         if rarer < _FEW_EVENTS and Measure.of(method.estimand, of_risks=True):
@@ -85,9 +85,9 @@ def _note_inference(effects: Effects, trials: Trials, method: Method, notes: Not
                 "unequal or there is a margin. The score test holds both, and is the default of analyze.",
                 code="few_events",
             )
-    if isinstance(effects, RetestedEffects):
-        notes.extend(effects.describe())
-    if contradiction := effects.of_trial(0).contradiction(0.95, None):
+    if isinstance(findings.effects, RetestedEffects):
+        notes.extend(findings.effects.describe())
+    if contradiction := findings.first.contradiction(0.95, None):
         notes.warn(contradiction, "interval_and_test_disagree")
 
 

@@ -61,7 +61,7 @@ Data: TypeAlias = Any
 
 def label(value: object) -> str:
     """A level's text, the same for 1, 1.0 and True."""
-    if isinstance(value, numbers.Real | np.bool_):
+    if not isinstance(value, str) and isinstance(value, numbers.Real | np.bool_):
         if isinstance(value, numbers.Integral):
             return excerpt(int(value), 5000)
         size = float(value)
@@ -94,7 +94,7 @@ def as_numbers(name: str, column: Column) -> Array:
 
 def level_numbers(column: Labels) -> Array:
     """Each level as a number, and NaN where it is none."""
-    levels = pd.Series(column.levels, dtype=object)
+    levels = np.array(column.levels, dtype=object)
     return np.asarray(pd.to_numeric(levels, errors="coerce"), dtype=np.float64)
 
 

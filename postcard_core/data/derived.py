@@ -78,7 +78,7 @@ class Derived:
 
     @staticmethod
     def column_in(rows: pd.DataFrame) -> str | None:
-        return next((name for name in map(str, rows.columns) if name.casefold() == "dtype"), None)
+        return next((name for name in map(str, rows.columns.tolist()) if name.casefold() == "dtype"), None)
 
     @classmethod
     def find(cls, rows: pd.DataFrame, has_outcome: Array, owner: Array) -> Derived | None:

@@ -34,7 +34,7 @@ class Visits:
 
     def find(self, name: str) -> tuple[str, Column] | None:
         """The column of that name in any letter case, if there is one that can be read."""
-        for spelt in map(str, self.frame.columns):
+        for spelt in map(str, self.frame.columns.tolist()):
             if spelt.casefold() == name.casefold():
                 try:
                     return spelt, Table.read(self.frame, [spelt])[spelt]

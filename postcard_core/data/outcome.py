@@ -76,6 +76,8 @@ class Outcomes:
 
 def in_trials(array: Array, batch: int) -> Array:
     """`(..., batch * n) -> (batch, ..., n)`."""
+    if batch == 1:
+        return array[None]
     return np.moveaxis(array.reshape(*array.shape[:-1], batch, array.shape[-1] // batch), -2, 0)
 
 

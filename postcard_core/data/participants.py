@@ -25,6 +25,7 @@ SITE = re.compile(
     r"(study|pooled)?(site|cent(er|re)|clinic|hospital|inst|institution|inv|investigator|country|region)"
     r"(id|no|nr|num|number|code|cd|n|gr\d+n?)?"
 )
+_PUNCTUATION = re.compile(r"[^a-z0-9]")
 _STUDY = re.compile(r"(study|trial|cohort|protocol)(id|no|name)?")
 _OCCASION = re.compile(r"visit|param|event|week|month|day|time|period|occasion|wave|test|dtype|anl\d+fl|eye|side")
 #: The remedy for repeats, in a trial and in a history.
@@ -38,7 +39,7 @@ _FEWEST_PEOPLE = 6
 
 def plain_name(name: object) -> str:
     """A name without letter case and punctuation."""
-    return re.sub(r"[^a-z0-9]", "", str(name).lower())
+    return _PUNCTUATION.sub("", str(name).lower())
 
 
 @attrs.frozen(eq=False)
@@ -53,12 +54,15 @@ class Repeats:
 def codes_of(series: pd.Series) -> Array:
     """Equal values get equal codes, and a missing or blank one gets -1. A column of any type will do."""
     try:
-        codes, values = pd.factorize(series)
+        codes, values = pd.factorize(series.array)
     except TypeError:
         codes, values = pd.factorize(series.map(repr))
     if values.dtype.kind in "biufmM":
         return np.asarray(codes)
-    merged, texts = pd.factorize(np.array([label(value).strip() for value in values], dtype=object))
+    stripped = [label(value).strip() for value in values.tolist()]
+    if all(stripped) and len(set(stripped)) == len(stripped):
+        return np.asarray(codes)
+    merged, texts = pd.factorize(np.array(stripped, dtype=object))
     return np.asarray(np.append(np.where(texts[merged] == "", -1, merged), -1)[codes])
 
 
@@ -108,7 +112,7 @@ def refuse_repeats(
 
 def suspect_repeats(frame: pd.DataFrame, outcomes: Collection[str]) -> Repeats | None:
     """A column that is named like a participant's identifier, and repeats."""
-    names = [plain_name(name) for name in frame.columns]
+    names = [plain_name(name) for name in frame.columns.tolist()]
     candidates = [
         position
         for position, name in enumerate(names)

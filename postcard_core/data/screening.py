@@ -40,7 +40,7 @@ def compared_constants(node: Node) -> Iterator[tuple[str, str | float]]:
 
 def refuse_unknown_labels(factors: Iterable[Factor], frame: pd.DataFrame, argument: str = "data") -> None:
     """A comparison with a label that never occurs is false for everyone, and most likely a slip."""
-    present = set(map(str, frame.columns))
+    present = set(map(str, frame.columns.tolist()))
     for factor in factors:
         compared = [(name, constant) for name, constant in compared_constants(factor.node) if name in present]
         table = Table.read(frame, [name for name, _ in compared], argument) if compared else Table({}, frame.index)

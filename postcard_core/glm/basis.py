@@ -46,7 +46,8 @@ def orthonormalise(x: Array, weights: Array | None) -> Basis:
     flat = ~(spread > 1e-10 * magnitude)
     spread = np.where(flat, np.inf, spread)
     ridge = np.diag(np.where(np.arange(p) > 0, 1e-10, 0))
-    factor = np.linalg.cholesky(np.nan_to_num(gram / spread[:, None] / spread[..., None]) + ridge)
+    correlation = gram / spread[:, None] / spread[..., None]
+    factor = np.linalg.cholesky(np.where(np.isnan(correlation), 0, correlation) + ridge)
     doubtful = np.flatnonzero(np.diagonal(factor, axis1=1, axis2=2).min(axis=-1) < _WELL_POSED)
     factor[doubtful] = np.eye(p)
     transform = np.linalg.inv(factor) / spread[:, None]

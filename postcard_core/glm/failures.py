@@ -56,5 +56,5 @@ _MESSAGES = {
 def first_failure(failure: Array, *later: tuple[Array | np.bool, Failure | Array]) -> Array:
     """`failure`, with each `(mask, code)` filled in where there is no failure yet."""
     for mask, code in later:
-        failure = np.where((failure == 0) & mask, code, failure)
+        failure = np.where((failure == 0) & mask, int(code) if isinstance(code, Failure) else code, failure)
     return failure

@@ -54,7 +54,7 @@ def linearise(fit: ArmMeans, observed: bool) -> Linearisation:
     mu, slope = own_arm(fit.plain, trials.arm) * time, own_slope * time
     variance = family.variance(mu)
     ratio = slope / variance
-    curvature, canonical = slope * ratio, np.allclose(ratio, ratio[:, :1], rtol=1e-6, atol=0)
+    curvature, canonical = slope * ratio, (np.abs(ratio - ratio[:, :1]) <= 1e-6 * np.abs(ratio[:, :1])).all()
     if observed and not canonical:
         eta = own_arm(fit.eta, trials.arm) + np.log(time)
         curvature = observed_curvature(family, eta, trials.y - mu, ratio, curvature)

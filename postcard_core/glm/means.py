@@ -126,7 +126,8 @@ def estimate_means(trials: Trials, plug_in: PlugIn, weights: Array | None = None
         counted = predictions if weights is None else np.where(weights[:, None] > 0, predictions, 0)
         psi = row_mean(counted, None if weights is None else weights[:, None])
         # An arm with no events has a mean of exactly 0, which the solver only approaches.
-        at_bound = np.isin(arm_mean, (0, 1) if plug_in.of_risks else family.bounds)
+        low, high = (0, 1) if plug_in.of_risks else family.bounds
+        at_bound = (arm_mean == low) | (arm_mean == high)
         psi = np.where(at_bound, arm_mean, psi)
         if trials.follow_up is not None:
             response = linearised(psi)

@@ -220,7 +220,7 @@ def _iterate(
         # Near the optimum, the deviance's own rounding error is larger than the gain.
         slack = dispersion * np.where(decrement < 1e-6, 1e-5, 1e-11 * mu.shape[-1])
         length, mu, deviance = _advance(fitted, work, change, deviance, slack)
-        work.gamma = work.gamma + length[:, None] * np.nan_to_num(step[:, 0])
+        work.gamma = work.gamma + length[:, None] * np.where(np.isfinite(step), step, 0)[:, 0]
         halved = length < 1
 
         # A tiny gain from a step that still closes much of the gap to a bound is the mark of separation.
@@ -233,7 +233,7 @@ def _iterate(
             stalled = (rate == 1) & (count > 1) | (count == 1) & (work.parameter is not None)
             done[rows] = drifting | stalled | (decrement[rows] * rate <= controls.tol**2)
             separated[work.members[rows]] = drifting
-        steps[work.members[done]] = count
+            steps[work.members[done]] = count
         leaving = done | (length == 0)
         if leaving.any():
             members = work.members[leaving]
@@ -261,8 +261,7 @@ def solve_information(z: Array, curvature: Array, aliased: Array) -> Array:
 
 def _solve(information: Array, aliased: Array, right: Array | None = None) -> Array:
     """Its inverse, times `right`. A tiny ridge does not move the solution, only the steps towards it."""
-    matrix = information.copy()
-    matrix[~np.isfinite(matrix)] = 0
+    matrix = np.where(np.isfinite(information), information, 0)
     diagonal = np.einsum("bii->bi", matrix)
     diagonal += np.maximum(diagonal.max(axis=-1, keepdims=True), 1e-200) * (aliased + 2e-15)
     try:
@@ -301,9 +300,9 @@ def _advance(family: Family, work: _Work, change: Array, before: Array, slack: A
     length, eta = np.ones(len(change)), work.eta + change
     mu, deviance = _evaluate(family, work.y, eta, work.weights)
     for halving in range(_HALVINGS + 1):
-        rows = np.flatnonzero(~(deviance <= before + slack))
-        if not len(rows):
+        if (is_lower := deviance <= before + slack).all():
             break
+        rows = np.flatnonzero(~is_lower)
         length[rows] *= 0.5 if halving < _HALVINGS else 0
         eta[rows] = work.eta[rows] + length[rows, None] * np.nan_to_num(change[rows])
         part = family.with_parameter(None if work.parameter is None else work.parameter[rows])

@@ -46,6 +46,11 @@ class Findings:
     effects: Effects
     failures: dict[int, str]
 
+    @functools.cached_property
+    def first(self) -> Effects:
+        """The first trial's effects. The review and the result share them, so that an interval is found once."""
+        return self.effects.of_trial(0)
+
 
 def find_effects(trials: Trials, method: Method) -> Findings:
     with np.errstate(all="ignore"), within_memory(trials.arm.size, trials.x.shape[1]):

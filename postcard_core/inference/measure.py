@@ -30,12 +30,13 @@ def bisect(is_beyond: Callable[[Array], Array], inside: Array, outside: Array, s
     return np.asarray((inside + outside) / 2)
 
 
-def newton(falling: Callable[[Array], Array], x: Array, scale: Array, steps: int = 8) -> Array:
-    """Each element's root near `x`, or NaN unless the function is seen to fall through 0 within `scale / 1e6` of it."""
-    root, step = np.full(x.shape, np.nan), 1e-6 * scale
+def halley(falling: Callable[[Array], Array], x: Array, scale: Array, steps: int = 6) -> Array:
+    """Each element's root near `x`, or NaN unless the function is seen to fall through 0 within `scale / 1e5` of it."""
+    root, step = np.full(x.shape, np.nan), 1e-5 * scale
     for _ in range(steps):
-        before, after = falling(np.array([x - step, x + step]))
-        x = x + step * (before + after) / (before - after)
+        before, here, after = falling(np.array([x - step, x, x + step]))
+        slope, bend = (after - before) / 2, after - 2 * here + before
+        x = x - step * here / (slope - here * bend / (2 * slope))
         root = np.where(np.isnan(root) & (before > 0) & (after <= 0), x, root)
         if not (np.isnan(root) & np.isfinite(x)).any():
             break
@@ -102,6 +103,12 @@ class Measure:
         """1 if the estimand rises with the coordinate, and -1 if it falls."""
         below, above = self.value(np.array([-0.1, 0.1]))
         return 1 if above > below else -1
+
+    @functools.cached_property
+    def no_effect(self) -> float:
+        """The estimand at equal risks, or NaN if that is no number on the scale of its tests."""
+        null = self.estimand.no_effect(np.array(0.37))
+        return float(null) if np.isfinite(self.estimand.test_scale.forward(null)) else math.nan
 
     @property
     def reach(self) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 
 from postcard_core.arrays import Array, group_sums
 from postcard_core.data.trial import Trials
-from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect, newton
+from postcard_core.inference.measure import DIFFERENCE, RATIO, Measure, bisect, halley
 from postcard_core.interfaces.contrast import Effects, Pair, contrast
 from postcard_core.interfaces.estimates import ArmEstimates
 
@@ -32,9 +32,9 @@ def null_risks(kind: str, x: Array, p1: Array, p0: Array, n1: Array, n0: Array) 
         c = ((n0 * x - total - 2 * n0 * p0) * x + events) / total
         half = b**3 - b * c / 2 + n0 * p0 * x * (1 - x) / total / 2
         radius = np.sqrt(np.maximum(b**2 - c / 3, 1e-100))
-        angle = (np.pi + np.arccos(np.clip(half / radius**3, -1, 1))) / 3
-        q0 = np.clip(2 * radius * np.cos(angle) - b, np.maximum(0, -x), np.minimum(1, 1 - x))
-        return np.clip(q0 + x, 0, 1), q0, np.ones_like(q0)
+        angle = (np.pi + np.arccos((half / radius**3).clip(-1, 1))) / 3
+        q0 = (2 * radius * np.cos(angle) - b).clip(np.maximum(0, -x), np.minimum(1, 1 - x))
+        return (q0 + x).clip(0, 1), q0, np.ones(q0.shape)
     ratio = np.exp(x)
     if kind == RATIO:
         b = ratio * (n1 + n0 * p0) + n0 + n1 * p1
@@ -80,7 +80,7 @@ def _score(kind: str, x: Array, summary: Array) -> Array:
 def _invert(measure: Measure, summary: Array, critical: Array) -> Array:
     """The lower and upper coordinate at which the statistic reaches `critical`, `(2, m)`, for `m` contrasts.
 
-    Newton's method starts from Wald's limits. Bisection finds those that it misses, and those of arms with very few
+    Halley's method starts from Wald's limits. Bisection finds those that it misses, and those of arms with very few
     events, where the statistic can reach one value twice.
     """
     kind, reach, side = measure.kind, min(measure.reach, _FAR), np.repeat([-1.0, 1.0], len(critical))
@@ -88,12 +88,12 @@ def _invert(measure: Measure, summary: Array, critical: Array) -> Array:
     risks, sizes, (v1, v0, both) = summary[:2], summary[2:4], summary[6:]
     observed, ends = measure.coordinate(*risks), np.full(len(side), np.nan)
     with np.errstate(all="ignore"):
-        d1, d0 = np.ones_like(risks) / (1 if kind == DIFFERENCE else risks if kind == RATIO else risks * (1 - risks))
+        d1, d0 = np.ones(risks.shape) / (1 if kind == DIFFERENCE else risks if kind == RATIO else risks * (1 - risks))
         error = np.sqrt(d1**2 * v1 + d0**2 * v0 - 2 * d1 * d0 * both)
         if (easy := (np.minimum(risks, 1 - risks) * sizes > 1 + critical**2 / 3).all(axis=0)).any():
             theirs, target = summary.compress(easy, axis=1), -(side * critical)[easy]
             wald = observed[easy] - target * error[easy]
-            ends[easy] = newton(lambda x: _score(kind, x, theirs) - target, wald, error[easy])
+            ends[easy] = halley(lambda x: _score(kind, x, theirs) - target, wald, error[easy])
         if (left := ~((side * (ends - observed) > 0) & (np.abs(ends) < reach))).any():
             theirs, way, bound = summary.compress(left, axis=1), side[left], critical[left]
             start = np.clip(np.nan_to_num(observed[left]), -reach, reach)
@@ -170,13 +170,13 @@ class ScoreEffects(Effects):
 
 def score_effects(estimates: ArmEstimates, trials: Trials, measure: Measure, pairs: Sequence[Pair]) -> ScoreEffects:
     """A ratio with no events in an arm is 0 or infinite, and has no standard error."""
-    treated, control = (list(side) for side in zip(*pairs, strict=True))
+    treated, control = sides = np.array(pairs).T
     estimand, unit, v = measure.estimand, np.eye(trials.n_arms), estimates.covariance
     sizes = group_sums(None, trials.arm, trials.n_arms).astype(np.float64)
     crude = group_sums(trials.y, trials.arm, trials.n_arms) / np.maximum(sizes, 1)
 
     def in_pairs(by_arm: Array) -> Array:
-        return np.stack([by_arm[:, treated], by_arm[:, control]], axis=1)
+        return by_arm[:, sides]
 
     inside = np.clip(estimates.means, 0, 1)  # a linear model's risks can be just outside
     risks = in_pairs(inside)
@@ -184,19 +184,19 @@ def score_effects(estimates: ArmEstimates, trials: Trials, measure: Measure, pai
     spread = np.maximum(inside * (1 - inside), crude * (1 - crude) / 2) / np.maximum(sizes, 1)
 
     each = [contrast(estimates, estimand, [pair]) for pair in pairs]
-    is_wald = (np.abs(estimates.means - 0.5) <= 0.5)[:, [treated, control]].all(axis=1) | (measure.kind == DIFFERENCE)
+    is_wald = in_pairs(np.abs(estimates.means - 0.5) <= 0.5).all(axis=1) | (measure.kind == DIFFERENCE)
     value = np.where(is_wald, np.concatenate([one.value for one in each], axis=-1), np.nan)
     variance = np.where(np.isnan(value), np.nan, np.concatenate([one.cov[:, 0] for one in each], axis=-1))
-    value = np.where(np.isnan(value), measure.value(measure.coordinate(risks[:, 0], risks[:, 1])), value)
+    if np.isnan(value).any():
+        value = np.where(np.isnan(value), measure.value(measure.coordinate(risks[:, 0], risks[:, 1])), value)
     cov = np.where(np.eye(len(pairs), dtype=bool), variance[..., None], 0)
 
-    null = estimand.no_effect(np.full(value.shape, 0.37))
     differences = np.broadcast_to(unit[treated] - unit[control], (*value.shape, len(unit)))
     return ScoreEffects(
         scale=estimand.test_scale,
         value=value,
         cov=cov,
-        null=np.where(np.isfinite(estimand.test_scale.forward(null)), null, np.nan),
+        null=np.full(value.shape, measure.no_effect),
         gap=value,
         gap_cov=cov,
         df=estimates.degrees_of_freedom(differences),
@@ -206,5 +206,5 @@ def score_effects(estimates: ArmEstimates, trials: Trials, measure: Measure, pai
         sizes=in_pairs(sizes),
         unadjusted=in_pairs(spread),
         interval_inverts_test=False,
-        risk_cov=np.stack([v[:, treated, treated], v[:, control, control], v[:, treated, control]], axis=1),
+        risk_cov=v[:, [treated, control, treated], [treated, control, control]],
     )

@@ -85,7 +85,9 @@ class Function(Portable):
 
     def __call__(self, *positional: Any, **named: Any) -> Any:
         named |= dict(zip(self.arguments, positional, strict=False))
-        pair = np.broadcast_arrays(*(np.asarray(named[name], dtype=np.float64) for name in self.arguments))
+        pair = [np.asarray(named[name], dtype=np.float64) for name in self.arguments]
+        if pair[0].shape != pair[-1].shape:
+            pair = list(np.broadcast_arrays(*pair))
         with np.errstate(all="ignore"):
             if isinstance(self.body, Node):
                 variables = {**CONSTANTS, **self.options, **dict(zip(self.arguments, pair, strict=True))}

@@ -28,7 +28,7 @@ def tail(statistic: Array, df: Array) -> Array:
 
 
 def critical_value(upper_tail: float, df: Array) -> Array:
-    distinct, back = np.unique(df, return_inverse=True)
+    distinct, back = np.unique(df, return_inverse=True) if np.size(df) > 1 else (df, ...)
     values = np.where(np.isinf(distinct), special.ndtri(upper_tail), special.stdtrit(distinct, upper_tail))
     return np.asarray(-values[back].reshape(np.shape(df)))
 
@@ -94,9 +94,8 @@ class Effects:
     def p_value(self, margin: float | None = None, alternative: str = "two-sided") -> Array:
         checks.choice("alternative", alternative, ALTERNATIVES)
         greater, less = self._p_values_at(self._checked(margin))
-        return np.asarray(
-            {"greater": greater, "less": less}.get(alternative, 2 * np.minimum(greater, less).clip(0, 0.5))
-        )
+        both = np.minimum(2 * np.minimum(greater, less), 1)
+        return np.asarray({"greater": greater, "less": less}.get(alternative, both))
 
     def contradiction(self, level: float, margin: float | None) -> str:
         """A sentence, if one trial's interval and its two-sided test at that level disagree on a contrast."""
@@ -141,7 +140,7 @@ class Effects:
     def _p_values_at(self, margin: float | None) -> tuple[Array, Array]:
         """For the alternatives `"greater"` and `"less"`."""
         statistic = self._statistic_at(margin)
-        greater, less = tail(np.stack([statistic, -statistic]), self.df)
+        greater, less = tail(np.array([statistic, -statistic]), self.df)
         return greater, less
 
     def joint_cov(self, *, at_no_effect: bool) -> Array:
@@ -267,7 +266,8 @@ def contrast(estimates: Estimates, estimand: Estimand, pairs: Sequence[Pair]) ->
     assert isinstance(estimates, ArmEstimates)
     slopes = Slopes.at(estimand, estimates.means, pairs)
     value = np.where(slopes.defined[:, None], slopes.value, np.nan)
-    cov, gap_cov = (_delta_method(estimates, gradient) for gradient in (slopes.gradient, slopes.gap_gradient))
+    cov = _delta_method(estimates, slopes.gradient)
+    gap_cov = _delta_method(estimates, slopes.gap_gradient) if np.isnan(slopes.null).any() else cov
     df = estimates.degrees_of_freedom(slopes.gradient)
     return Effects(slopes.scale, value, cov, slopes.null, slopes.gap, gap_cov, df)
 

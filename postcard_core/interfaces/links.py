@@ -54,7 +54,7 @@ class Link(Portable):
 
 def _probability(name: str, link: Any, cdf: Any, density: Any) -> Link:
     """A link onto (0, 1). As in R, the mean stays one rounding error away from the ends."""
-    return Link(name, link, lambda eta: np.clip(cdf(eta), _EPS, 1 - _EPS), density, (0, 1))
+    return Link(name, link, lambda eta: np.minimum(np.maximum(cdf(eta), _EPS), 1 - _EPS), density, (0, 1))
 
 
 def _floored(density: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
