@@ -54,7 +54,7 @@ class Specification:
     def roles(self, frame: pd.DataFrame, score_column: str | None = None) -> Roles:
         """The formula with its `.` written out, and the part that each other column plays."""
         not_in_dot = [score_column, *self.selection.participant, *self.method.own_columns]
-        formula = parse_formula(self.formula, frame.columns, not_in_dot)
+        formula = parse_formula(self.formula, frame.columns.tolist(), not_in_dot)
         roles = self.method.roles(formula, [self.arm, *self.strata], score_column)
         if self.arm not in formula.columns:
             Table.read(frame, [self.arm, *formula.columns])  # a misspelt name is the likelier fault

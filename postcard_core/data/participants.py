@@ -25,7 +25,6 @@ SITE = re.compile(
     r"(study|pooled)?(site|cent(er|re)|clinic|hospital|inst|institution|inv|investigator|country|region)"
     r"(id|no|nr|num|number|code|cd|n|gr\d+n?)?"
 )
-_PUNCTUATION = re.compile(r"[^a-z0-9]")
 _STUDY = re.compile(r"(study|trial|cohort|protocol)(id|no|name)?")
 _OCCASION = re.compile(r"visit|param|event|week|month|day|time|period|occasion|wave|test|dtype|anl\d+fl|eye|side")
 #: The remedy for repeats, in a trial and in a history.
@@ -39,7 +38,8 @@ _FEWEST_PEOPLE = 6
 
 def plain_name(name: object) -> str:
     """A name without letter case and punctuation."""
-    return _PUNCTUATION.sub("", str(name).lower())
+    text = str(name).lower()
+    return text if text.isascii() and text.isalnum() else re.sub(r"[^a-z0-9]", "", text)
 
 
 @attrs.frozen(eq=False)

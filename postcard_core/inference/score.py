@@ -130,15 +130,17 @@ class ScoreEffects(Effects):
     def design_effect(self, slope: Array) -> Array:
         return _design_effect(slope, *self._summary[4:])
 
-    @functools.cached_property
-    def _at_no_effect(self) -> Array:
-        return _score(self.measure.kind, np.array(0.0), self._summary)
-
     def _statistic_at(self, margin: float | None) -> Array:
-        if margin is None:
-            return self.measure.sign * self._at_no_effect
-        x = np.array(self.measure.coordinate_of(margin))
+        x = np.full(self.value.shape, self.measure.coordinate_of(margin))
         return self.measure.sign * _score(self.measure.kind, x, self._summary)
+
+    @functools.cached_property
+    def _p_at_no_effect(self) -> Array:
+        return np.array(Effects._p_values_at(self, None))
+
+    def _p_values_at(self, margin: float | None) -> tuple[Array, Array]:
+        greater, less = self._p_at_no_effect.copy() if margin is None else super()._p_values_at(margin)
+        return greater, less
 
     def _limits_at(self, critical: Array | float) -> tuple[Array, Array]:
         critical = np.full(self.value.shape, critical, np.float64)
