@@ -21,9 +21,9 @@ docs: .venv/dev
 fuzz: .venv/dev
 	POSTCARD_FUZZ=50 $(BIN)/python -m pytest -q -n auto tests/fuzz
 
-# The comparisons need Rscript with R's earth, nlme, estimatr and rpact, and that for survival needs lifelines.
+# The comparisons need R with survival, mmrm, estimatr, gsDesign and earth. Put Rscript on PATH, or set RSCRIPT.
 benchmarks: .venv/dev
-	for name in analysis planning simulation reading mars library survival visits clusters ordinal_and_strata sequential adaptive; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in estimators analysis planning simulation release reading mars library survival visits clusters ordinal_and_strata sequential adaptive; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 calibration: .venv/dev
 	$(BIN)/python -m tests.calibration.run

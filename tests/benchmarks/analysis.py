@@ -1,39 +1,31 @@
-"""`rctglm` and its bootstrap beside the statsmodels recipe: `python -m tests.benchmarks.analysis`."""
+"""A very large trial, and a bootstrap, beside the statsmodels recipe: `python -m tests.benchmarks.analysis`."""
 
 import tracemalloc
 
 import numpy as np
 
 import postcard_core as pc
-from tests.benchmarks.timing import formula, logistic_trial, print_table, recipe, seconds
+from tests.benchmarks.timing import beside, formula, logistic_trial, print_table, recipe, timer
 
 
 def ours(data, **options):
-    return pc.rctglm(formula(data.shape[1] - 2), "arm", 0.5, data, family="binomial", **options)
+    return pc.analyze(formula(data.shape[1] - 2), "arm", 0.5, data, family="binomial", **options).to_frame()
 
 
-def row(name, our_time, their_time):
-    return [name, f"{1000 * our_time:,.1f} ms", f"{1000 * their_time:,.1f} ms", f"{their_time / our_time:.1f}"]
-
-
-def bootstrap_loop(data, rng):
+def one_replicate(data, rng):
     arms = [np.flatnonzero(data.arm == arm) for arm in (0, 1)]
-    return np.std([recipe(data.iloc[np.concatenate([rng.choice(a, len(a)) for a in arms])]) for _ in range(2000)])
+    return recipe(data.iloc[np.concatenate([rng.choice(a, len(a)) for a in arms])])
 
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     small, large = logistic_trial(200, rng), logistic_trial(1_000_000, rng, 20)
-    assert np.isclose(ours(small).estimate, recipe(small))
-    turns = [(seconds(lambda: ours(small), 50), seconds(lambda: recipe(small), 10)) for _ in range(10)]
+    assert np.isclose(ours(small).estimate[0], recipe(small))
+    replicate = timer(lambda: one_replicate(small, rng))
+    bootstrap = beside(timer(lambda: ours(small, variance="bootstrap")), lambda calls: 2000 * replicate(10 * calls))
     rows = [
-        row("200 rows x 4 covariates", *np.min(turns, axis=0)),
-        row("1,000,000 x 20", seconds(lambda: ours(large), 3), seconds(lambda: recipe(large), 2)),
-        row(
-            "2,000 bootstrap replicates, 200 x 4",
-            seconds(lambda: ours(small, variance="bootstrap")),
-            seconds(lambda: bootstrap_loop(small, rng), 1),
-        ),
+        ["1,000,000 x 20", *beside(timer(lambda: ours(large)), timer(lambda: recipe(large)), rounds=3)],
+        ["2,000 bootstrap replicates, 200 x 4", *bootstrap],
     ]
     print_table(["Task", "postcard-core", "statsmodels", "Times as fast"], rows)
     tracemalloc.start()

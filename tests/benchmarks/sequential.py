@@ -1,42 +1,30 @@
-"""Sequential designs beside R's rpact, by CPU time: `python -m tests.benchmarks.sequential`. It needs Rscript.
+"""Sequential designs beside R's gsDesign: `python -m tests.benchmarks.sequential`.
 
-Each side finds the efficacy and futility bounds, the inflation and the expected information, and the two must agree.
+Each side finds the bounds, the inflation and the expected information, and the two must agree. Futility does not bind.
 """
-
-import subprocess
 
 import numpy as np
 
 import postcard_core as pc
-from tests.benchmarks.timing import cpu_seconds, print_table
+from tests.benchmarks.r_session import r_session
+from tests.benchmarks.timing import beside, print_table, timer
 
-RPACT = """
-suppressMessages(library(rpact))
-make <- function() {{
-  design <- getDesignGroupSequential(kMax = {looks}, alpha = 0.025, beta = 0.1, typeOfDesign = "as{kind}",
-    typeBetaSpending = "bs{kind}", bindingFutility = FALSE)
-  c(design$criticalValues, design$futilityBounds, getDesignCharacteristics(design)$inflationFactor)
-}}
-values <- make()
-cat(format(c(min(replicate(3, sum(system.time(make())[1:2]))), values), digits = 10))
-"""
-KINDS = {"obrien_fleming": "OF", "pocock": "P"}
+IN_R = {"obrien_fleming": "sfLDOF", "pocock": "sfLDPocock"}
+DESIGNS = [(3, "obrien_fleming", False), (5, "obrien_fleming", True), (5, "pocock", True), (10, "obrien_fleming", True)]
 
 
-def row(looks, spending):
+def row(r, looks, spending, has_futility):
     def ours():
-        design = pc.sequential_design(np.arange(1, looks + 1) / looks, spending=spending, futility=spending)
-        return [*design.efficacy, *design.futility, design.inflation], design.expected_information
+        futility = spending if has_futility else None
+        design = pc.sequential_design(np.arange(1, looks + 1) / looks, spending=spending, futility=futility)
+        return [*design.efficacy, design.inflation], design.futility, design.expected_information
 
-    script = RPACT.format(looks=looks, kind=KINDS[spending])
-    printed = subprocess.run(["Rscript", "-e", script], capture_output=True, check=True, text=True).stdout
-    their_time, *theirs = map(float, printed.split())
-    difference, our_time = np.abs(np.subtract(ours()[0], theirs)).max(), cpu_seconds(ours, 20)
-    assert difference < 1e-3, difference
-    times = [f"{1000 * our_time:.1f} ms", f"{1000 * their_time:,.0f} ms", f"{their_time / our_time:.3g}"]
-    return [f"{looks} looks, `{spending}`", *times, f"{difference:.0e}"]
+    kind = f"test.type = 4, sfl = {IN_R[spending]}" if has_futility else "test.type = 1"
+    theirs = f"gsDesign(k = {looks}, alpha = 0.025, beta = 0.1, sfu = {IN_R[spending]}, {kind})"
+    np.testing.assert_allclose(ours()[0], r.numbers(f"with({theirs}, c(upper$bound, max(n.I)))"), atol=1e-3)
+    return [f"{looks} looks, `{spending}`{', with futility' * has_futility}", *beside(timer(ours), r.timer(theirs))]
 
 
 if __name__ == "__main__":
-    header = ["Design with futility by spending", "postcard-core", "rpact", "Times as fast", "Largest difference"]
-    print_table(header, [row(5, spending) for spending in KINDS])
+    with r_session("gsDesign") as r:
+        print_table(["Design", "Our time", "gsDesign's", "Times as fast"], [row(r, *design) for design in DESIGNS])

@@ -23,7 +23,7 @@ def with_gaps(n, rng):
 
 
 def untidy_rows():
-    """Trials with gaps or a spline, beside complete ones, and the score test beside Wald's."""
+    """Trials with gaps or a spline, beside complete ones."""
 
     def microseconds(text=None, data_fun=logistic_trial, **options):
         design = {"n": 200, "n_sim": 10_000, "data_fun": data_fun, "family": "binomial", "verbose": 0, **options}
@@ -35,15 +35,10 @@ def untidy_rows():
         'Gaps, with missing="impute"': microseconds(data_fun=with_gaps, missing="impute"),
         "A spline, ns(x0, 3)": microseconds(formula().replace("x0", "ns(x0, 3)")),
     }
-    rows = [
+    return [
         [name, f"{each:.0f} µs, against {complete:.0f} µs", f"{each / complete:.1f} times a complete trial"]
         for name, each in times.items()
     ]
-    for variance in ("influence", "small_sample"):
-        score, wald = (microseconds(variance=variance, inference=name) for name in ("score", "wald"))
-        name = f"The score test and its interval, with `{variance}`"
-        rows.append([name, f"{score:.0f} µs, against {wald:.0f} µs", f"{score / wald:.1f} times Wald's"])
-    return rows
 
 
 if __name__ == "__main__":
