@@ -41,7 +41,7 @@ def evaluate_factor(
         return as_labels(values) if factor.forces_categories else values
     if values.ndim > 1 and (single or factor.forces_categories):
         raise PostcardError(f"{factor.label!r} gives several columns, but must give one. Use a plain column.")
-    rows = ~(np.isfinite(values) if values.ndim == 1 else np.isfinite(values).all(axis=0))
+    rows = ~np.isfinite(np.atleast_2d(values)).all(axis=0)
     for name in factor.columns if node.kind != "name" else ():  # a comparison would hide an infinity
         rows |= not isinstance(column := table[name], Labels) and np.isinf(column)
     if rows.any():

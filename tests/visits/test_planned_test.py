@@ -94,7 +94,7 @@ def test_the_default_of_tipping_alpha_is_recorded_as_before_and_survives_a_pickl
 def test_what_is_kept_for_other_tests_does_not_grow_with_the_trial():
     def size(n):
         fit = analyze(Population(missed=0.1)(n, np.random.default_rng(0)))
-        return len(pickle.dumps(fit._details.for_test))
+        return len(pickle.dumps(fit.workings.details.for_test))
 
     assert size(2000) < 1.05 * size(100)
 
