@@ -18,7 +18,7 @@ plugins:
         python:
           paths: [., plugins]
           options:
-            preload_modules: [postcard_imputation, postcard_planning, postcard_reports, postcard_sequential, postcard_simulation, postcard_subgroups]
+            preload_modules: [postcard_files, postcard_imputation, postcard_planning, postcard_reports, postcard_scores, postcard_sequential, postcard_simulation, postcard_subgroups]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -11,11 +11,12 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["lent", "models", "reports", "subgroups"]
+__all__ = ["lent", "models", "reports", "scores", "subgroups"]
 
 if TYPE_CHECKING:
     import postcard_models as models
     import postcard_reports as reports
+    import postcard_scores as scores
     import postcard_subgroups as subgroups
 else:
 

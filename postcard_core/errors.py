@@ -13,7 +13,7 @@ UNCODED = "other"
 #: A warning points past the frames of the packages that come with the core.
 _OURS = re.compile(
     r"postcard_(core|builtin|survival|visits|planning|simulation|sequential|subgroups|imputation|multiplicity"
-    r"|rerandomization|reports|models|testing)\b"
+    r"|rerandomization|reports|models|scores|files|testing)\b"
 )
 
 

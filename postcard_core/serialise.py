@@ -15,6 +15,11 @@ from postcard_core.errors import Note
 _Portable = TypeVar("_Portable", bound="Portable")
 
 
+def encodable(text: str) -> str:
+    """`text` with an escape for what UTF-8 cannot hold, such as the stray bytes of a Latin-1 file name."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def plain_dict(mapping: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(key): plain(item) for key, item in mapping.items()}
 

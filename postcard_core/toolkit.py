@@ -18,7 +18,6 @@ from postcard_core.data.usage import ColumnUses, column_uses
 from postcard_core.display.base import COLOURS as PLOT_COLOURS
 from postcard_core.display.base import literal as plot_text
 from postcard_core.errors import Notes
-from postcard_core.files import write_atomic
 from postcard_core.glm.basis import orthonormalise
 from postcard_core.glm.blinded import PooledFit
 from postcard_core.glm.estimator import GlmEstimator
@@ -45,7 +44,6 @@ from postcard_core.interfaces.margins import OutcomeRange
 from postcard_core.interfaces.planning import PlannedTrial, PlanningModel
 from postcard_core.interfaces.redrawable import Redrawable
 from postcard_core.options import declared as declared_options
-from postcard_core.outputs import check_output
 from postcard_core.planning.design import PlanningOptions
 from postcard_core.prognostic.library import resolve_learners
 from postcard_core.registry.capabilities import require as require_capability
@@ -54,10 +52,15 @@ from postcard_core.registry.method import AnalysisOptions, estimator_columns
 from postcard_core.registry.resolve import resolve as resolve_component
 
 if TYPE_CHECKING:
+    from postcard_files import check_output, write_atomic
     from postcard_planning import AssumedOptions, planning_options, size_without_history
 else:
     __getattr__, __dir__ = _lent(
-        __name__, {"postcard_planning": ["AssumedOptions", "planning_options", "size_without_history"]}
+        __name__,
+        {
+            "postcard_files": ["check_output", "write_atomic"],
+            "postcard_planning": ["AssumedOptions", "planning_options", "size_without_history"],
+        },
     )
 
 __all__ = [

@@ -1,6 +1,6 @@
 """Prognostic models that are not trained in this process: saved ones, and those of other libraries."""
 
 from postcard_models.outside_models import predict_with
-from postcard_models.storage import MAX_BYTES, Stored, freeze, read
+from postcard_models.storage import Stored, freeze, read, write
 
-__all__ = ["MAX_BYTES", "Stored", "freeze", "predict_with", "read"]
+__all__ = ["Stored", "freeze", "predict_with", "read", "write"]

@@ -29,6 +29,7 @@ from postcard_core.prognostic.features import Features
 from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.registry.catalogue import LOCAL, find
 from postcard_core.serialise import plain
+from postcard_files import check_output, write_atomic
 from postcard_models import schema, skops_storage
 
 FORMAT = "postcard-prognostic-model"
@@ -140,6 +141,15 @@ def _made_up(fitted: FittedLearner, margins: Mapping[str, Mapping[str, Any]]) ->
 def _predict(fitted: FittedLearner, rows: list[dict[str, Any]]) -> list[float]:
     table = Table.read(pd.DataFrame(rows), fitted.columns)
     return list(fitted.raw(table, Notes()).tolist())
+
+
+def write(path: str | os.PathLike[str], stored: Stored) -> None:
+    if len(stored.text) > MAX_BYTES:
+        raise PostcardError(
+            f"The model takes over {MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or smaller trees."
+        )
+    check_output(path, "model")
+    write_atomic(path, stored.text)
 
 
 def read(

@@ -14,7 +14,6 @@ from postcard_core.analysis.tables import arm_grid, contrast_grid, hypothesis
 from postcard_core.display.base import Block, Facts, blocks_of, table_blocks
 from postcard_core.errors import PostcardError
 from postcard_core.interfaces.estimator import Estimator
-from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.registry.provenance import ScoreRecord
 from postcard_reports import sentences
 from postcard_reports.flow import who_was_excluded
@@ -88,7 +87,7 @@ def calibration_figure(*parts: Any) -> Figure:
     return draw_calibration(*parts)
 
 
-def add_score_section(report: Report, record: ScoreRecord, diagnostics: Diagnostics | None) -> None:
+def add_score_section(report: Report, record: ScoreRecord, diagnostics: Any) -> None:
     facts = {"Score": record.description}
     if diagnostics is None:
         report.section(

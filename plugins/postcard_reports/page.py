@@ -11,8 +11,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from postcard_core.display.base import Block, Bullets, Facts, as_html
-from postcard_core.files import encodable, write_atomic
-from postcard_core.outputs import check_output
+from postcard_core.serialise import encodable
+from postcard_files.outputs import check_output
+from postcard_files.writing import write_atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

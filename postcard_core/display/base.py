@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import attrs
 import pandas as pd
 
-from postcard_core.files import encodable
+from postcard_core.serialise import encodable
 
 #: Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

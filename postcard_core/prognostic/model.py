@@ -15,16 +15,13 @@ from postcard_core import companions
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Table, as_frame
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number
-from postcard_core.errors import Note, Notes, PostcardError
-from postcard_core.files import encodable, write_atomic
+from postcard_core.errors import Note, Notes
 from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.learner import Learner
-from postcard_core.outputs import check_output
-from postcard_core.prognostic.diagnostics import Diagnostics, compare
 from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.prognostic.history import row_keys, set_digest
 from postcard_core.prognostic.leakage import Tally
-from postcard_core.serialise import Portable, plain, plain_dict
+from postcard_core.serialise import Portable, encodable, plain, plain_dict
 
 
 @attrs.frozen(slots=False, eq=False, repr=False, kw_only=True)
@@ -115,21 +112,16 @@ class PrognosticModel(Displayed, Portable):
         with np.errstate(all="ignore"):  # a prediction that is not finite is refused
             return self._fitted.score(table, notes)
 
-    def diagnostics(self, data: Any = None) -> Diagnostics:
+    def diagnostics(self, data: Any = None) -> companions.scores.Diagnostics:
         """Out-of-fold performance and, given a trial's `data`, a comparison of its covariates with the history's."""
         table = None if data is None else Table.read(as_frame(data), self.columns)
-        return Diagnostics(self._summary, None if table is None else compare(self._summary["covariates"], table))
+        shift = None if table is None else companions.scores.compare(self._summary["covariates"], table)
+        return companions.scores.Diagnostics(self._summary, shift)
 
     def save(self, path: str | os.PathLike[str]) -> str:
         """Write the model to one JSON file, whole or not at all, and return its fingerprint."""
         stored = self._freeze()
-        if len(stored.text) > companions.models.MAX_BYTES:
-            raise PostcardError(
-                f"The model takes over {companions.models.MAX_BYTES >> 20} MiB, the limit of a saved one. Use fewer or "
-                "smaller trees."
-            )
-        check_output(path, "model")
-        write_atomic(path, stored.text)
+        companions.models.write(path, stored)
         return stored.fingerprint
 
     @functools.cached_property

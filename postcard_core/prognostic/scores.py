@@ -19,7 +19,6 @@ from postcard_core.display.base import Block, Displayed
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.family import Family
-from postcard_core.prognostic.diagnostics import Diagnostics
 from postcard_core.prognostic.limits import bring_inside, leave_the_range, note_moved
 from postcard_core.prognostic.model import PrognosticModel, load_prognostic_model
 from postcard_core.registry.provenance import ScoreRecord
@@ -54,7 +53,7 @@ class PrognosticScore(Displayed, Portable):
     model: Any
     _hidden: tuple[str, ...]
     scores: pd.Series | None = None
-    diagnostics: Diagnostics | None = None
+    diagnostics: companions.scores.Diagnostics | None = None
     #: Where the trial's scores were moved to, so that predictions for other rows are moved alike.
     _limits: tuple[float, float] = (-np.inf, np.inf)
 

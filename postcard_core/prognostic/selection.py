@@ -19,13 +19,13 @@ from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.learner import Learner
 from postcard_core.options import not_default
 from postcard_core.parallel import on_one_thread, progress, run_tasks
-from postcard_core.prognostic.diagnostics import summarise
 from postcard_core.prognostic.fitted_learner import FittedLearner
 from postcard_core.prognostic.history import History, choose_controls, refuse_treated, row_keys, set_digest
 from postcard_core.prognostic.leakage import Tally
 from postcard_core.prognostic.library import LearnersSpec, resolve_learners
 from postcard_core.prognostic.limits import learn_limits
 from postcard_core.prognostic.model import PrognosticModel
+from postcard_core.prognostic.summary import summarise
 from postcard_core.prognostic.training import Recipe, describe
 from postcard_core.registry.capabilities import require
 from postcard_core.registry.method import AnalysisOptions, Label, Method

@@ -13,14 +13,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from postcard_core.errors import PostcardError
+from postcard_core.serialise import encodable
 
 #: The attribute in which Linux keeps a file's access control list.
 _ACCESS_LIST = "system.posix_acl_access"
-
-
-def encodable(text: str) -> str:
-    """`text` with an escape for what UTF-8 cannot hold, such as the stray bytes of a Latin-1 file name."""
-    return text.encode(errors="backslashreplace").decode()
 
 
 def write_atomic(path: str | os.PathLike[str], content: str | bytes, *, durable: bool = False) -> None:

@@ -10,15 +10,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from postcard_core import companions
-from postcard_core.arrays import Array
-from postcard_core.data.columns import Column, Labels, Table, as_labels, as_numbers, is_missing
-from postcard_core.data.formula import Formula
-from postcard_core.data.units import Units
+from postcard_core.data.columns import Table, as_labels, as_numbers
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.errors import Notes, listing
-from postcard_core.prognostic.history import History
+from postcard_core.prognostic.summary import margin
 from postcard_core.serialise import plain_dict
+from postcard_reports import calibration_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,60 +24,12 @@ if TYPE_CHECKING:
 LARGE_SHIFT = 0.5
 
 
-def summarise(history: History, formula: Formula, scores: Array) -> dict[str, Any]:
-    """Out-of-fold performance and the covariates' margins, as plain data that hold no single row."""
-    time = np.ones(len(history)) if history.time is None else history.time
-    y, expected = history.y, scores * time
-    mean, mean_score = y.sum() / time.sum(), expected.sum() / time.sum()
-    spread = np.sum(time * (scores - mean_score) ** 2)
-    bins = np.array_split(np.argsort(scores, kind="stable"), min(10, max(1, len(y) // 10)))
-    table = history.covariates(formula)
-    return plain_dict(
-        {
-            "rmse": np.sqrt(np.mean((y - expected) ** 2)),
-            "r_squared": 1 - np.sum((y - expected) ** 2) / max(np.sum((y - mean * time) ** 2), 1e-300),
-            "calibration_slope": np.sum((scores - mean_score) * (y - mean * time)) / spread if spread else 0.0,
-            "mean_error": mean - mean_score,
-            "calibration": [
-                {
-                    "n": len(rows),
-                    "predicted": expected[rows].sum() / time[rows].sum(),
-                    "observed": y[rows].sum() / time[rows].sum(),
-                    "std_error": _error_of_sum(y - expected, history.outcomes.units, rows) / time[rows].sum(),
-                }
-                for rows in bins
-            ],
-            "covariates": {name: _margin(table[name]) for name in formula.covariates},
-        }
-    )
-
-
-def _error_of_sum(residuals: Array, units: Units, rows: Array) -> float:
-    """Where these rows hold only a few clusters, their sums say too little, so the plain error is a floor."""
-    plain = float(np.std(residuals[rows], ddof=1) * math.sqrt(len(rows)))
-    if not units.are_clusters:
-        return plain
-    return max(plain, float(np.linalg.norm(Units(units.codes[rows]).total(residuals[rows] - residuals[rows].mean()))))
-
-
-def _margin(column: Column) -> dict[str, Any]:
-    gaps = is_missing(column)
-    if isinstance(column, Labels):
-        counts = zip(column.levels, column.counts, strict=True)
-        return {"missing": gaps.mean(), "shares": {level: n / np.sum(~gaps) for level, n in counts if n}}
-    values = column[np.isfinite(column)]
-    if not len(values):
-        return {"missing": 1.0, "mean": 0.0, "sd": 0.0, "low": 0.0, "high": 0.0}
-    low, high = np.quantile(values, [0.025, 0.975])
-    return {"missing": gaps.mean(), "mean": values.mean(), "sd": values.std(), "low": low, "high": high}
-
-
 def compare(margins: Mapping[str, Mapping[str, Any]], table: Table) -> list[dict[str, Any]]:
     """Each covariate in the trial against the history. A categorical one is shown by its most shifted level."""
     rows = []
     for name, before in margins.items():
         if "shares" in before:
-            now = _margin(as_labels(table[name]))
+            now = margin(as_labels(table[name]))
             pairs = {
                 f"{name} = {level}": (before["shares"].get(level, 0.0), now["shares"].get(level, 0.0))
                 for level in {**before["shares"], **now["shares"]}
@@ -89,7 +38,7 @@ def compare(margins: Mapping[str, Mapping[str, Any]], table: Table) -> list[dict
             outside = sum(share for level, share in now["shares"].items() if level not in before["shares"])
         else:
             values = as_numbers(name, table[name])
-            now = _margin(values)
+            now = margin(values)
             moments = {name: (before["mean"], now["mean"], before["sd"] ** 2 + now["sd"] ** 2)}
             outside = np.mean((values < before["low"]) | (values > before["high"]))
         # Two different constants have no spread to standardise by, so the difference is capped.
@@ -174,7 +123,7 @@ class Diagnostics(Displayed):
 
     def plot(self) -> Figure:
         """The calibration and, if a trial was given, the standardised differences."""
-        return companions.reports.calibration_figure(self.calibration, self.r_squared, self.shift, LARGE_SHIFT)
+        return calibration_figure(self.calibration, self.r_squared, self.shift, LARGE_SHIFT)
 
     def _blocks(self) -> list[Block]:
         facts = {

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from postcard_core import checks
 from postcard_core.errors import PostcardError
-from postcard_core.files import explaining_failure, replaceable
+from postcard_files.writing import explaining_failure, replaceable
 
 #: The endings of each kind's names.
 _ENDINGS = {"report": (".html", ".htm"), "model": (".json",)}

@@ -1,0 +1,1 @@
+from postcard_files import write_atomic as write_atomic

@@ -1,0 +1,1 @@
+from postcard_scores import Diagnostics as Diagnostics
