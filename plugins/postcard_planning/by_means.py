@@ -113,13 +113,17 @@ class ByMeans(VarianceSource):
     def figures(self, variances: Variances) -> tuple[Row, Row]:
         return {"rmse": math.sqrt(variances.left)}, {"r_squared": 1 - variances.left / variances.unadjusted}
 
-    def record(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
-        design, plain = self.design, self.variances(None)
+    def record(self, plain: Variances) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        design = self.design
         _, found = design.describe(Moments(plain.mean, plain.unadjusted, plain.left))
         of_one_row = ("tau", "eta", "variance", "kappa0_squared", "kappa1_squared")
         shared = {name: value for name, value in found.items() if name not in of_one_row}
         return shared, {"var1": design.var1, "kappa1_squared": design.kappa1_squared}
 
+    @property
+    def follows_the_mean(self) -> bool:
+        return bool(np.isin(self.y, (0, 1)).all()) and self.time is None
+
     def check_score(self, predictions: Array) -> None:
-        """A ready score's errors are taken as they are, so it must be on the outcome's scale."""
+        """Where a ready score's errors are taken as they are, it must be on the outcome's scale."""
         refuse_other_scale(linearised(self.y, self.time), predictions, self.design.bounds)

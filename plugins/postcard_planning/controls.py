@@ -23,17 +23,23 @@ from postcard_core.prognostic.scores import PrognosticScore, ScoreSource
 from postcard_core.prognostic.selection import Search
 from postcard_core.registry.method import Label, Method
 from postcard_core.registry.provenance import ScoreRecord
-from postcard_planning.scenarios import ADJUSTED, glm_out_of_fold
+from postcard_planning.evidence import Evidence
+from postcard_planning.scenarios import ADJUSTED, PROGNOSTIC, glm_out_of_fold
 from postcard_planning.variances import VarianceSource
+from postcard_scores.refit import Controls, note_reversed
 
 
 @attrs.frozen(eq=False)
 class Score:
-    """A score's out-of-sample predictions of the history, and the model if it is one of ours."""
+    """A score's out-of-sample predictions of the history, and the model if it is one of ours.
+
+    `folds` has each control's fold, if the predictions were cross-fitted.
+    """
 
     predictions: Array
     model: PrognosticModel | None
     record: ScoreRecord
+    folds: Array | None = None
 
 
 @attrs.frozen(eq=False)
@@ -44,6 +50,7 @@ class HistoricalControls:
         adjusted: The formula of the covariate-adjusted analysis.
         candidates: The names of the history's formulas that are for a score.
         selected: How its rows were chosen, for the provenance.
+        groups: The column whose groups are never split across folds.
     """
 
     history: History
@@ -51,6 +58,7 @@ class HistoricalControls:
     adjusted: Formula
     candidates: tuple[str, ...]
     selected: Mapping[str, Any]
+    groups: str | None
 
     @classmethod
     def read(
@@ -84,7 +92,7 @@ class HistoricalControls:
         )
         _note_history(history, adjusted, method, notes)
         selected = selection.record() | ({"left_out": rows.left_out} if selection.subset else {})
-        return cls(history, method, adjusted, tuple(candidates), selected)
+        return cls(history, method, adjusted, tuple(candidates), selected, groups)
 
     def in_units_of(self, model: PlanningModel | None) -> HistoricalControls:
         """With folds that keep together the controls whom the `model` takes not to be independent."""
@@ -92,23 +100,56 @@ class HistoricalControls:
             return self
         return attrs.evolve(self, history=attrs.evolve(self.history, groups=model.units()))
 
-    def by_covariates(self, folds: int, notes: Notes) -> dict[str, Array]:
-        """The covariate-adjusted analysis's predictions out of fold, if there are covariates."""
-        if not self.adjusted.terms:
-            return {}
+    @property
+    def within_studies(self) -> bool:
+        """A formula that adjusts for the groups is that of a trial which spans them, so they are no studies."""
+        is_adjusted_for = self.groups in self.adjusted.covariates
+        return self.method.is_named and self.history.studies is not None and not is_adjusted_for
+
+    def by_covariates(self, folds: int, notes: Notes) -> Array | None:
+        """The covariate-adjusted analysis's predictions out of fold, if there are covariates and no studies."""
         history, settings = self.history, self.method.settings
-        drawn = history.folds(folds, settings.seed, notes)
-        return {ADJUSTED: glm_out_of_fold(history, self.adjusted, settings.family, drawn)}
+        if not self.adjusted.terms or self.within_studies:
+            return None
+        if self.method.is_named and history.studies is not None:  # a site's coefficient needs some of its controls
+            units = history.outcomes.units
+            history = attrs.evolve(history, groups=units.codes if units.are_clusters else None)
+        return glm_out_of_fold(history, self.adjusted, settings.family, history.folds(folds, settings.seed, notes))
+
+    def evidence(
+        self, by_covariates: Array | None, score: Score | None, source: VarianceSource, notes: Notes
+    ) -> Evidence:
+        """With a named estimator, the score is judged as the analysis will use it."""
+        if not self.method.is_named:
+            each = {ADJUSTED: by_covariates, PROGNOSTIC: score.predictions if score else None}
+            return Evidence.raw({name: own for name, own in each.items() if own is not None})
+        family = self.method.settings.family
+        history = self.history if self.within_studies else attrs.evolve(self.history, studies=None)
+        controls = Controls.of(history, self.adjusted, family)
+        linked = score and PrognosticScore(None, ()).on_link_scale(score.predictions, family, Notes())
+        evidence = Evidence.refitted(controls, by_covariates, linked, score and score.folds, source.follows_the_mean)
+        if self.within_studies:
+            notes.add(
+                f"The sizes are for a trial that is like one {self.groups!r}, as differences between their means were "
+                "not counted. If the trial will span several, adjust for that column, and put it in the formula here.",
+                code="within_studies",
+            )
+        if score and linked is not None and score.folds is None:
+            note_reversed(controls, linked, notes)
+        return evidence
 
     def ready_score(self, given: ScoreSource, arm: str | None, source: VarianceSource, notes: Notes) -> Score:
         """The history is the score's held-out set."""
         score, rows = PrognosticScore.from_source(given, self.adjusted, arm), self.history.rows
         family = self.method.settings.family
+        score.refuse_several("A plan")
         score.refuse_own_history(rows, "learners", notes)
         linked = score.on_link_scale(score.on_response_scale(rows, notes), family, notes)
         if gaps := np.isnan(linked).sum():
             raise PostcardError(f"Column {score.column!r} is missing in {gaps:,} rows. Leave them out.")
-        source.check_score(predictions := family.link.inverse(linked))
+        predictions = family.link.inverse(linked)
+        if not self.method.is_named:
+            source.check_score(predictions)
         return Score(predictions, score.model if isinstance(score.model, PrognosticModel) else None, score.record())
 
     @property
@@ -121,7 +162,8 @@ class HistoricalControls:
         formulas = {name: self.history.formulas[name] for name in self.candidates}
         history = attrs.evolve(self.history, formulas=formulas)
         predictions, model = search.out_of_sample(history, notes), search.best(history, notes)
-        return Score(predictions, model, attrs.evolve(PrognosticScore(model, ()).record(), fingerprint=None))
+        record = attrs.evolve(PrognosticScore(model, ()).record(), fingerprint=None)
+        return Score(predictions, model, record, history.folds(search.cv_folds, search.seed, Notes()))
 
 
 def _adjusted_formula(

@@ -51,8 +51,10 @@ def design_facts(plan: PlanFindings) -> dict[str, str]:
     }
     if given["dropout"]:
         facts["Dropout"] = level_text(given["dropout"])
+    facts |= {name.capitalize(): f"{factor:g}" for name, factor in plan.caution.items()}
     if score := plan.provenance.score:
         facts["Prognostic score"] = score.description
+        facts["Its added R-squared"] = percent(max(plan.added_r_squared or 0, 0), 1)
         if score.fingerprint:
             facts["Fingerprint"] = score.fingerprint
     return facts
@@ -99,7 +101,20 @@ def sensitivity_blocks(plan: PlanFindings) -> list[Block]:
             [percent(row["retained"]), f"{row['r_squared']:.3f}", f"{row['n_constant']:,}", f"{row['n_bound']:,}"]
             for row in plan.sensitivity
         ]
-    return ["If the score predicts worse in the new trial:", Grid(header, rows)] if rows else []
+    return (
+        ["If the score predicts worse in the new trial:", Grid(header, rows), *_scenario_blocks(plan)] if rows else []
+    )
+
+
+def _scenario_blocks(plan: PlanFindings) -> list[Block]:
+    column, rows = "n" if plan.description else "n_constant", dict[float, list[str]]()
+    for row in plan.scenarios:
+        rows.setdefault(row["deflation"], [percent(row["deflation"])]).append(f"{row[column]:,}")
+    header = [f"Variance x {factor:g}" for factor in dict.fromkeys(row["inflation"] for row in plan.scenarios)]
+    return [
+        "If the score keeps only part of what it adds to the covariates, and the outcome varies more:",
+        Grid(["Added gain kept", *header], list(rows.values())),
+    ]
 
 
 def simulation_blocks(plan: PlanFindings) -> list[Block]:

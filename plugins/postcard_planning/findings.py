@@ -29,6 +29,7 @@ class Sizes:
 
     rows: list[Row]
     sensitivity: list[Row]
+    scenarios: list[Row]
     curves: Mapping[str, PowerCurve]
     assumptions: Mapping[str, Any]
     settings: Mapping[str, Any]
@@ -41,6 +42,10 @@ class PlanFindings:
 
     sizes: list[Row]
     sensitivity: list[Row]
+    scenarios: list[Row]
+    added_r_squared: float | None
+    caution: Mapping[str, float]
+    is_refitted: bool
     simulation: list[Row] | None
     assumptions: Mapping[str, Any]
     provenance: Provenance

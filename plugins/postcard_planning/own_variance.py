@@ -201,12 +201,17 @@ class ByModel(VarianceSource):
     def figures(self, variances: Variances) -> tuple[Row, Row]:
         return {"variance": variances.left}, {"variance": variances.left}
 
-    def record(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
+    def record(self, plain: Variances) -> tuple[dict[str, Any], Mapping[str, Any]]:
         design = self.design
         shared = {name: getattr(design, name) for name in ("target_effect", "alpha", "exposure_prob")}
         shared |= {"n_counts": "clusters"} if self.controls.has_clusters else {}
         test = _shown(self.hypothesis, self.means)
         return {"estimand": design.estimand.text, **shared, **test, **design.options}, design.options
+
+    @property
+    def follows_the_mean(self) -> bool:
+        is_bounded = not self.means or bool(np.isfinite(self.outcome_range.possible).all())
+        return is_bounded and not self.controls.has_clusters
 
     def columns(self, enrolled: int, analysed: float, predictions: Array | None) -> Row:
         treated = self.design.exposure_prob

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import attrs
+
 from postcard_core import checks
 from postcard_core.data.columns import Data
 from postcard_core.data.selection import Selection
@@ -23,11 +25,11 @@ from postcard_core.registry.provenance import Provenance
 from postcard_core.registry.resolve import EstimatorSpec, FamilySpec
 from postcard_planning.by_means import ByMeans, means_design
 from postcard_planning.controls import HistoricalControls, Score
+from postcard_planning.evidence import Caution
 from postcard_planning.findings import PlanFindings, Row, Sizes
 from postcard_planning.limits import note_limits
 from postcard_planning.own_variance import ByModel, planned_trial
 from postcard_planning.recommendation import recommend
-from postcard_planning.scenarios import PROGNOSTIC
 from postcard_planning.sizing import Planner
 from postcard_planning.trial_plan import TrialPlan
 from postcard_planning.variances import VarianceSource
@@ -66,6 +68,8 @@ def plan_trial(
     subset: str | None = None,
     estimator: EstimatorSpec | None = None,
     inference: InferenceSpec | None = None,
+    deflation: float | None = None,
+    inflation: float | None = None,
     **options: Any,
 ) -> TrialPlan:
     """How many participants a two-arm trial needs, and how many a prognostic score saves.
@@ -74,7 +78,8 @@ def plan_trial(
     that cannot adapt.
 
     Every prediction error is out of sample. The score's comes from nested cross-validation, so the choice of
-    learner does not flatter it.
+    learner does not flatter it. With an `estimator`, the score is judged as the trial will use it: with a fitted
+    intercept and slope, beside the formula's covariates, and within each of the `groups`.
 
     Args:
         formula: The outcome on the baseline covariates of the adjusted analysis.
@@ -105,6 +110,9 @@ def plan_trial(
         estimator: As for `analyze`. The sizes are then for the test that `analyze` runs, and a simulation runs it on
             the tested side. Without it they are R's, and a simulation runs `rctglm`.
         inference: As for `analyze`. Re-randomisation is sized like Wald's test.
+        deflation: The share to count on, from 0 to 1, of what the score adds to the covariates. By default all. For a
+            time to event it is the share of the whole R-squared, and 0.9 by default.
+        inflation: A factor on the outcome's variance, for every analysis. By default 1.
         **options: Those below. An estimator that plans by a variance of its own takes `estimand_fun`, `margin`,
             `alpha` and `alternative` of them, and adds others, such as `accrual` and `follow_up` for a time to event,
             `retention` for visits, or `cluster_size`. `toolkit.planning_options(estimator)` lists them with their
@@ -115,6 +123,7 @@ def plan_trial(
     analysis = not_default(AnalysisOptions, family=family, event=event, seed=seed, inference=inference)
     analysis |= {name: options.pop(name) for name in _ESTIMAND if name in options}
     method, notes = Method.choose(estimator, analysis), Notes()
+    caution, options = _caution(method, deflation, inflation, options)
     design, simulated = _checked_design(method, target_effect, exposure_prob, options, simulation_options(simulate))
     power, dropout = checks.number("power", power, 0, 1), checked_dropout(dropout)
     n_max = None if n_max is None else checks.whole("n_max", n_max, 1)
@@ -136,10 +145,10 @@ def plan_trial(
     source = _variance_source(design, method, controls, notes)
     if simulated is not None:
         require_simulation(source, method.estimator)
-    planner, controls = Planner(source, power, dropout), controls.in_units_of(source.model)
+    planner, controls = Planner(source, power, dropout, caution), controls.in_units_of(source.model)
 
     # 2. Predict them out of sample, from the covariates and by the score.
-    predictions, score = controls.by_covariates(cv_prog_folds, notes), None
+    by_covariates, score = controls.by_covariates(cv_prog_folds, notes), None
     if prog_model is not None:
         checks.refuse_unused(
             "prog_model", prog_formula=prog_formula, learners=learners, metric=metric != "rmse" or None
@@ -149,7 +158,7 @@ def plan_trial(
         score = controls.trained_score(Search(learners, method, cv_prog_folds, metric, n_jobs, verbose), notes)
     else:
         checks.refuse_unused("a plan that has no score to learn", learners=learners)
-    planner = planner.adjusting(predictions | ({PROGNOSTIC: score.predictions} if score else {}))
+    planner = attrs.evolve(planner, evidence=controls.evidence(by_covariates, score, source, notes))
 
     # 3. Turn each analysis's predictions into a variance and that into sizes, and see where they cannot be trusted.
     sizes = planner.sizes(method.settings.seed)
@@ -162,6 +171,13 @@ def plan_trial(
         check = SimulationCheck.build(
             source, controls.history, controls.adjusted, scores, estimator, analysis, simulated, n_jobs, notes
         )
+        if planner.evidence.removes_levels:
+            check = check.within(controls.history.studies)
+        if caution != Caution():
+            notes.add(
+                "The simulation resamples the history as it is, so it does not use deflation or inflation.",
+                code="simulation_ignores_caution",
+            )
         rows, simulation = check.verify(rows, planner, verbose, notes)
 
     # 5. Say what to do.
@@ -176,6 +192,15 @@ def plan_trial(
         findings=_findings(planner, sizes, rows, simulation, controls, score, settings),
         planner=planner,
     )
+
+
+def _caution(
+    method: Method, deflation: float | None, inflation: float | None, options: dict[str, Any]
+) -> tuple[Caution, dict[str, Any]]:
+    """The planner's own factors, and the `options` with those that the estimator takes for itself."""
+    given = {name: value for name, value in (("deflation", deflation), ("inflation", inflation)) if value is not None}
+    options = options | {name: given.pop(name) for name in given.keys() & method.estimator.planning_options.keys()}
+    return Caution(**given), options
 
 
 def _checked_design(
@@ -219,10 +244,15 @@ def _findings(
         "dropout": planner.dropout,
         "controls": len(history),
     }
+    shown |= (caution := attrs.asdict(planner.caution, filter=lambda _, factor: factor != 1))
     test = {key: assumptions[key] for key in ("target_effect", "exposure_prob", "margin", "alpha", "alternative")}
     return PlanFindings(
         sizes=rows,
         sensitivity=sizes.sensitivity,
+        scenarios=sizes.scenarios,
+        added_r_squared=planner.added_r_squared,
+        caution=caution,
+        is_refitted=method.is_named,
         description=sizes.description,
         simulation=simulation,
         assumptions={**shown, "estimand_name": method.estimand.description or assumptions["estimand"], **assumptions},

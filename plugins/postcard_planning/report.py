@@ -18,6 +18,8 @@ from postcard_reports.page import Report
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FACTORS = {"deflation": "the score's added R-squared", "inflation": "the history's variance"}
+
 
 def plan_report(
     plan: PlanFindings,
@@ -46,7 +48,7 @@ def plan_report(
         report.section("Simulation", *simulated)
     if record.score:
         report.section("Sensitivity", *sensitivity_blocks(plan))
-        add_score_section(report, record.score, diagnostics)
+        add_score_section(report, record.score, diagnostics, _on_the_score(plan))
     excluded, left_out = record.settings["excluded"], record.settings.get("left_out", {})
     report.section(
         "Who was excluded",
@@ -57,6 +59,9 @@ def plan_report(
     )
     (best,) = (row for row in plan.sizes if row["analysis"] == advice.analysis)
     methods = _own_methods(plan, best, plan.description) if plan.description else _methods(plan, best)
+    if plan.caution:
+        factors = " and ".join(f"{_FACTORS[name]} by {factor:g}" for name, factor in plan.caution.items())
+        methods += f" For caution, these sizes multiply {factors}."
     report.section("Methods", methods, advice.protocol(), Facts(design_facts(plan)))
     report.provenance({**sources, **record.facts()}, record.to_dict())
     return report
@@ -67,6 +72,20 @@ def _aim(plan: PlanFindings) -> str:
     return (
         f"The aim is {level_text(given['power'])} power when the true {in_a_sentence(given['estimand_name'])} is "
         f"{given['target_effect']:g}."
+    )
+
+
+def _on_the_score(plan: PlanFindings) -> str:
+    record = plan.provenance
+    how = "It is judged by its raw prediction error."
+    if plan.is_refitted:
+        how = (
+            "It is judged as the trial will use it: with a fitted intercept and slope, beside the formula's covariates."
+        )
+    where = "these held-out controls" if record.settings["held_out"] else "the history, out of sample,"
+    return (
+        f"In {where} the score removes {percent(max(plan.added_r_squared or 0, 0), 1)} of the variance that is left "
+        f"without it. {how}"
     )
 
 

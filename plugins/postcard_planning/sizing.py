@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -16,22 +16,25 @@ from postcard_core.planning.design import Design
 from postcard_core.planning.power_and_size import whole_arms
 from postcard_planning.curves import PowerCurve
 from postcard_planning.detectable import nearest_effect, require_possible_margin
+from postcard_planning.evidence import Caution, Evidence
 from postcard_planning.findings import PlanDescription, Row, Sizes
 from postcard_planning.planned_test import fewest_to_analyse
 from postcard_planning.scenarios import PROGNOSTIC, UNADJUSTED, columns_of
 from postcard_planning.variances import Variances, VarianceSource
 
 RETAINED = (1.0, 0.9, 0.75, 0.5, 0.0)
+DEFLATIONS, INFLATIONS = (1.0, 0.75, 0.5, 0.0), (1.0, 1.1, 1.25, 1.5)
 
 
 @attrs.frozen(slots=False, eq=False)
 class Planner:
-    """Sizes any estimator's trial. `predictions` are each analysis's, out of sample, and `None` with no adjustment."""
+    """Sizes any estimator's trial."""
 
     source: VarianceSource
     power: float
     dropout: float
-    predictions: Mapping[str, Array | None] = attrs.field(factory=lambda: {UNADJUSTED: None})
+    caution: Caution
+    evidence: Evidence = attrs.field(factory=Evidence)
 
     def __attrs_post_init__(self) -> None:
         """Refuse a hopeless design, which can be done before any model is trained."""
@@ -40,13 +43,25 @@ class Planner:
         plain = source.power_function(UNADJUSTED, next(iter(source.bases)), source.variances(None))
         plain.hypothesis.require_beyond(source.design.target_effect, np.sqrt(plain.variance))
 
-    def adjusting(self, predictions: Mapping[str, Array]) -> Planner:
-        """With further analyses."""
-        return attrs.evolve(self, predictions={**self.predictions, **predictions})
+    def _as_found(self, source: VarianceSource) -> dict[str, Variances]:
+        """Each analysis's variances, before any caution."""
+        return self.evidence.combine({name: source.variances(own) for name, own in self.evidence.predictions.items()})
+
+    @functools.cached_property
+    def _found(self) -> dict[str, Variances]:
+        return self._as_found(self.source)
 
     @functools.cached_property
     def variances(self) -> dict[str, Variances]:
-        return {analysis: self.source.variances(predicted) for analysis, predicted in self.predictions.items()}
+        return self.caution.applied(self._found)
+
+    @property
+    def added_r_squared(self) -> float | None:
+        """The share of the variance left by the covariates that the score removes, before any deflation."""
+        *others, last = self._found
+        return (
+            float(1 - self._found[last].left / min(self._found[o].left for o in others)) if last == PROGNOSTIC else None
+        )
 
     def enrolled(self, analysed: Any) -> Array:
         """The total of two whole arms that leaves `analysed` after dropout."""
@@ -73,24 +88,27 @@ class Planner:
     def sizes(self, seed: int) -> Sizes:
         """The intervals come from resampling the controls with their predictions."""
         source, rows = self.source, list[Row]()
-        resamples = source.resampled(list(self.predictions.values()), np.random.default_rng(seed))
-        for (analysis, variances), resampled in zip(self.variances.items(), resamples, strict=True):
+        predictions = self.evidence.predictions
+        found = source.resampled(list(predictions.values()), np.random.default_rng(seed))
+        resamples = self.caution.applied(self.evidence.combine(dict(zip(predictions, found, strict=True))))
+        for analysis, variances in self.variances.items():
             sizes = self._sizes(analysis, variances)
             row: Row = {"analysis": analysis, **source.figures(variances)[0], **sizes}
             usual = rows[0] if rows else row
             row |= {f"saving{end}": 1 - row[f"n{end}"] / usual[f"n{end}"] for end in source.bases.values()}
             for basis, end in source.bases.items():
-                row[f"n{end}_low"], row[f"n{end}_high"] = self._interval(analysis, basis, resampled)
+                row[f"n{end}_low"], row[f"n{end}_high"] = self._interval(analysis, basis, resamples[analysis])
             n = min(sizes.values())
-            own = source.columns(n, n * (1 - self.dropout), self.predictions[analysis])
+            own = source.columns(n, n * (1 - self.dropout), self.evidence.shown(analysis))
             rows.append(row | own)
-        model, (assumptions, settings) = source.model, source.record()
+        model, (assumptions, settings) = source.model, source.record(self.variances[UNADJUSTED])
         description = None
         if model is not None:
             description = PlanDescription(columns=tuple(own), facts=dict(model.facts()), method=model.describe())
         return Sizes(
             rows=rows,
-            sensitivity=self._sensitivity() if PROGNOSTIC in self.predictions else [],
+            sensitivity=self._sensitivity() if PROGNOSTIC in self.variances else [],
+            scenarios=self.scenarios(DEFLATIONS, INFLATIONS),
             curves={basis: self._curve(basis, rows) for basis in source.bases},
             assumptions=assumptions,
             settings=settings,
@@ -102,6 +120,16 @@ class Planner:
         return [
             {"retained": share, **self.source.figures(variances)[1], **self._sizes(PROGNOSTIC, variances)}
             for share, variances in worse.items()
+        ]
+
+    def scenarios(self, deflations: Sequence[float], inflations: Sequence[float]) -> list[Row]:
+        """The sizes of the fullest analysis under each pair of factors, in place of the plan's own."""
+        *_, analysis = self._found
+        return [
+            {"deflation": deflation, "inflation": inflation}
+            | self._sizes(analysis, Caution(deflation, inflation).applied(self._found)[analysis])
+            for deflation in (deflations if analysis == PROGNOSTIC else [1.0])
+            for inflation in inflations
         ]
 
     def _curve(self, basis: str, rows: list[Row]) -> PowerCurve:
@@ -129,7 +157,7 @@ class Planner:
 
         def power_at(effect: float) -> float:
             other = source.at(effect)
-            function = other.power_function(analysis, basis, other.variances(self.predictions[analysis]))
+            function = other.power_function(analysis, basis, self.caution.applied(self._as_found(other))[analysis])
             return float(function.power(analysed, effect))
 
         guess = float(source.hypothesis.distance(target)) * min(math.sqrt(needed / analysed), 1)

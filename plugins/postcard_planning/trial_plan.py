@@ -7,10 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from postcard_core import checks
 from postcard_core.display.base import Block, Displayed
+from postcard_core.errors import PostcardError
 from postcard_core.interfaces.hypothesis import required_power
 from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.serialise import json_notes, plain_dict
@@ -19,10 +21,12 @@ from postcard_planning.description import plan_blocks
 from postcard_planning.findings import PlanFindings
 from postcard_planning.recommendation import Recommendation
 from postcard_planning.report import plan_report
-from postcard_planning.sizing import Planner
+from postcard_planning.sizing import DEFLATIONS, INFLATIONS, Planner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_SCENARIOS = 1000
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -77,7 +81,7 @@ class TrialPlan(Displayed):
         return pd.DataFrame(
             {"analysis": analysis}
             | {name: planner.detectable(analysis, columns[name], n, power) for name in sorted(columns)}
-            for analysis in planner.predictions
+            for analysis in planner.variances
         )
 
     @property
@@ -85,6 +89,24 @@ class TrialPlan(Displayed):
         """The prognostic analysis's sizes if the score keeps only the share `retained` of its R-squared."""
         columns = ["variance", "n"] if self._findings.description else ["r_squared", "n_bound", "n_constant"]
         return pd.DataFrame(self._findings.sensitivity, columns=["retained", *columns])
+
+    def scenarios(
+        self, deflation: Sequence[float] = DEFLATIONS, inflation: Sequence[float] = INFLATIONS
+    ) -> pd.DataFrame:
+        """The fullest analysis's sizes for each pair of a `deflation` and an `inflation`, in place of the plan's own.
+
+        `deflation` is the share that the score keeps of what it adds to the covariates, and `inflation` a factor on the
+        outcome's variance. The plan for a time to event applies its own `deflation` first.
+        """
+        factors = [np.atleast_1d(np.asarray(given, dtype=object)).tolist() for given in (deflation, inflation)]
+        if not 1 <= len(factors[0]) * len(factors[1]) <= _MOST_SCENARIOS:
+            raise PostcardError(f"deflation and inflation must give 1 to {_MOST_SCENARIOS:,} pairs.")
+        return pd.DataFrame(self._planner.scenarios(*factors))
+
+    @property
+    def added_r_squared(self) -> float | None:
+        """The share of the variance left by the covariates that the score removes, before `deflation`, or `None`."""
+        return self._findings.added_r_squared
 
     @property
     def simulation(self) -> pd.DataFrame | None:
@@ -107,6 +129,8 @@ class TrialPlan(Displayed):
             "recommendation": self.recommendation.to_dict(),
             "analyses": self._findings.sizes,
             "sensitivity": self._findings.sensitivity,
+            "scenarios": self._findings.scenarios,
+            "added_r_squared": self.added_r_squared,
             "simulation": self._findings.simulation,
         }
         return plain_dict(

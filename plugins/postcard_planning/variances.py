@@ -76,8 +76,13 @@ class VarianceSource(Portable, abc.ABC):
         """How the table of sizes shows the variances, and how that of sensitivity does."""
 
     @abc.abstractmethod
-    def record(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
-        """The assumptions that all analyses share, and the settings for the provenance."""
+    def record(self, plain: Variances) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        """The assumptions that all analyses share, and the provenance's settings. `plain` is with no adjustment."""
+
+    @property
+    @abc.abstractmethod
+    def follows_the_mean(self) -> bool:
+        """Whether the unadjusted variance is settled by the controls' mean or curve, however their studies differ."""
 
     def check_score(self, predictions: Array) -> None:
         """Refuse a ready score that cannot serve."""

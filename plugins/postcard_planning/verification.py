@@ -15,7 +15,7 @@ from postcard_core.analysis.specification import Specification, specify
 from postcard_core.arrays import Array
 from postcard_core.data.arms import Arms
 from postcard_core.data.cohort import Cohort
-from postcard_core.data.columns import Table
+from postcard_core.data.columns import Labels, Table
 from postcard_core.data.formula import Factor, Formula, unused_name
 from postcard_core.data.missing import Imputation, find_gaps
 from postcard_core.errors import Notes, PostcardError
@@ -108,6 +108,8 @@ class SimulationCheck:
     scheme: Scheme
     n_sim: int
     n_jobs: int
+    #: How many of the formula's terms the unadjusted analysis keeps.
+    fixed_terms: int = 1
 
     @classmethod
     def build(
@@ -152,10 +154,20 @@ class SimulationCheck:
         scheme = scheme_of(spec, arms, simulate.get("block_size"))
         return cls(design, model, spec, controls, arms, scheme, simulate["n_sim"], n_jobs)
 
+    def within(self, studies: Array | None) -> SimulationCheck:
+        """Every analysis adjusts for the study, so that the resampled trials are like one that has a single study."""
+        assert studies is not None
+        controls, formula = self.controls, self.controls.roles.formula
+        name = unused_name("study", controls.table.columns)
+        formula = attrs.evolve(formula, terms=(formula.terms[0], (Factor.column(name),), *formula.terms[1:]))
+        table = controls.table.assign({name: Labels(studies, tuple(map(str, range(studies.max() + 1))))})
+        controls = attrs.evolve(controls, roles=attrs.evolve(controls.roles, formula=formula), table=table)
+        return attrs.evolve(self, controls=controls, fixed_terms=2)
+
     def run(self, analysis: str, n: int, effect: float, alternative: str) -> Simulation:
         controls, spec = self.controls, self.spec
         if analysis == UNADJUSTED:
-            formula = attrs.evolve(controls.roles.formula, terms=controls.roles.formula.terms[:1])
+            formula = attrs.evolve(controls.roles.formula, terms=controls.roles.formula.terms[: self.fixed_terms])
             controls = attrs.evolve(controls, roles=attrs.evolve(controls.roles, formula=formula))
         score = PrognosticScore("score", ()) if analysis == PROGNOSTIC else None
         source = (

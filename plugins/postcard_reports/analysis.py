@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from postcard_core import companions
 from postcard_core.analysis.inference import Inference
 from postcard_core.analysis.result import Analysis
 from postcard_core.analysis.specification import model_facts
@@ -56,7 +57,10 @@ def add_sections(
         page.section(heading, *table_blocks(table))
     page.section("Gain over the unadjusted analysis", *_gain(fit, test.get("pairs")))
     if fit.prog and record.score:
-        add_score_section(page, record.score, fit.prog.diagnostics)
+        gain = companions.scores.gain_blocks(fit, level) or ["Without the score, the analysis gives no result."]
+        page.section("Gain over the same analysis without the score", *gain)
+        for part in fit.prog.parts.values():
+            add_score_section(page, record.score if part is fit.prog else part.record(), part.diagnostics)
     page.section("Who was excluded", *who_was_excluded(fit.workings.flow))
     page.section("Methods", sentences.methods(fit, level, test), Facts(model_facts(record)))
 
@@ -87,19 +91,25 @@ def calibration_figure(*parts: Any) -> Figure:
     return draw_calibration(*parts)
 
 
-def add_score_section(report: Report, record: ScoreRecord, diagnostics: Any) -> None:
-    facts = {"Score": record.description}
+def add_score_section(report: Report, record: ScoreRecord, diagnostics: Any, lead: str = "") -> None:
+    """`lead` says what the score earns in the data at hand."""
+    facts, first = {"Score": record.description}, filter(None, [lead])
     if diagnostics is None:
         report.section(
-            "Prognostic score", Facts(facts), "It was trained elsewhere, so there are no out-of-fold diagnostics."
+            "Prognostic score",
+            *first,
+            Facts(facts),
+            "It was trained elsewhere, so there are no out-of-fold diagnostics.",
         )
         return
     _, measures, *tables, _ = blocks_of(diagnostics)
     assert isinstance(measures, Facts)
     report.section(
         "Prognostic score",
+        *first,
+        "The next figures are from the model's own training data. The same folds chose the model, so they are a little "
+        "optimistic.",
         Facts({**facts, "Formula": str(record.formula), **measures.items}),
-        "The same folds chose the model, so these figures are a little optimistic.",
         *tables,
         figure=(diagnostics.plot(), "Calibration of the score in the history, and any shift in the covariates"),
     )

@@ -10,12 +10,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from postcard_core.data.columns import Table, as_labels, as_numbers
+from postcard_core.arrays import Array
+from postcard_core.data.columns import Table, as_labels, as_numbers, is_missing
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
-from postcard_core.errors import Notes, listing
+from postcard_core.errors import Note, Notes, listing
 from postcard_core.prognostic.summary import margin
 from postcard_core.serialise import plain_dict
 from postcard_reports import calibration_figure
+from postcard_scores.drift import forecast, note_covariates, note_narrow_scores, note_wild_score
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +30,10 @@ def compare(margins: Mapping[str, Mapping[str, Any]], table: Table) -> list[dict
     """Each covariate in the trial against the history. A categorical one is shown by its most shifted level."""
     rows = []
     for name, before in margins.items():
+        if is_missing(table[name]).all():
+            empty = {"history": before.get("mean", np.nan), "trial": np.nan, "std_difference": np.nan}
+            rows.append({"covariate": name, **empty, "outside": np.nan, "missing": 1.0})
+            continue
         if "shares" in before:
             now = margin(as_labels(table[name]))
             pairs = {
@@ -55,15 +61,35 @@ def compare(margins: Mapping[str, Mapping[str, Any]], table: Table) -> list[dict
     return rows
 
 
+def diagnose(summary: Mapping[str, Any], table: Table, scores: Array, limits: tuple[float, float]) -> Diagnostics:
+    """For a trial with these covariates and `scores`, which the model keeps within the `limits`."""
+    margins, notes = summary["covariates"], Notes()
+    rescaled, expected = note_covariates(margins, table, notes), forecast(summary, scores)
+    with np.errstate(all="ignore"):  # the log of a rate, or the logit of a risk
+        linked = np.log(scores / (1 - scores * (limits[1] < 1))) if limits[0] > 0 else scores
+    note_wild_score(linked, table, margins, notes)
+    expected = np.nan if rescaled else expected
+    note_narrow_scores(summary["r_squared"], expected, notes)
+    return Diagnostics(summary, compare(margins, table), expected, notes.release(quiet=True))
+
+
 @attrs.frozen(eq=False, repr=False)
 class Diagnostics(Displayed):
     """A prognostic model's out-of-fold performance, and a check of a trial's covariates that uses no outcomes.
 
-    The same folds chose the model, so the figures are a little optimistic. `plan_trial` nests them.
+    The same folds chose the model, so the figures are a little optimistic. `plan_trial` nests them. A model with
+    `groups` is judged within studies, and with a fitted slope.
     """
 
     _summary: Mapping[str, Any]
     _shift: list[dict[str, Any]] | None
+    _forecast: float = math.nan
+    _drift: tuple[Note, ...] = ()
+
+    @property
+    def forecast_r_squared(self) -> float | None:
+        """The R-squared to expect in the trial, from the spread of its scores. It needs 30 participants."""
+        return None if math.isnan(self._forecast) else self._forecast
 
     @property
     def r_squared(self) -> float:
@@ -95,7 +121,7 @@ class Diagnostics(Displayed):
         return None if self._shift is None else pd.DataFrame(self._shift, columns=columns)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Signs that the score may help less than hoped."""
         notes = Notes()
         if self.r_squared <= 0:
@@ -115,11 +141,13 @@ class Diagnostics(Displayed):
                 "baseline the analysis stays valid, but the score may predict less well here.",
                 code="covariate_shift",
             )
-        return notes.release()
+        notes.extend(self._drift)
+        return notes.release(quiet=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The diagnostics as plain JSON data."""
-        return plain_dict({k: v for k, v in self._summary.items() if k != "covariates"} | {"shift": self._shift})
+        trial = {"shift": self._shift, "forecast_r_squared": self.forecast_r_squared}
+        return plain_dict({k: v for k, v in self._summary.items() if k != "covariates"} | trial)
 
     def plot(self) -> Figure:
         """The calibration and, if a trial was given, the standardised differences."""
@@ -132,8 +160,15 @@ class Diagnostics(Displayed):
             "Calibration slope": f"{self.calibration_slope:.2f}",
             "Mean outcome less mean score": number(self._summary["mean_error"], 2),
         }
+        if "studies" in self._summary:
+            del facts["Mean outcome less mean score"]
+            facts["Judged within"] = f"{self._summary['studies']:,} studies, each at its own level"
+        if self.forecast_r_squared is not None:
+            facts["Forecast for the trial"] = f"{self.forecast_r_squared:.3f}"
         rows = [
-            [
+            [row["covariate"], "", "empty", "", "", percent(1)]
+            if math.isnan(row["trial"])
+            else [
                 row["covariate"],
                 number(row["history"], 3),
                 number(row["trial"], 3),

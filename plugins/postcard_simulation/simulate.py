@@ -231,7 +231,7 @@ def _from_function(
             "repeat this simulation. Draw everything from rng, and pass seed=rng to glm_data.",
             code="data_not_reproducible",
         )
-    score, seen = ready_score(prog_model, spec), Notes()
+    score, seen = _one_score(prog_model, spec), Notes()
     rows = attrs.evolve(spec.choose_rows(pilot, seen), repeats=None)
     trial = read_trial(spec, rows, score_column(prog_model), seen).with_scores(score, seen)
     trials = assemble(spec, trial.cohort, trial.arms, score, seen, lost_rows=bool(trial.flow.excluded))
@@ -305,7 +305,7 @@ def _from_history(
     refuse_treated(rows.frame, spec.arm, arms.names[0])
     people = People.gather(rows.frame, rows.participant, estimator.occasion)
 
-    score, column = ready_score(prog_model, spec), score_column(prog_model)
+    score, column = _one_score(prog_model, spec), score_column(prog_model)
     record, added = score.record() if score else None, {spec.arm: np.resize(arms.labels, len(people))}
     if score:
         score.refuse_own_history(people.frame, "prog_formula", notes)
@@ -363,3 +363,9 @@ def _cross_fitted(
     return scores, ScoreRecord(
         f"cross-fitted in {search.cv_folds} folds of the history", training={"learners": learners}
     )
+
+
+def _one_score(prog_model: ScoreSource | None, spec: Specification) -> PrognosticScore | None:
+    if score := ready_score(prog_model, spec):
+        score.refuse_several("A simulation")
+    return score

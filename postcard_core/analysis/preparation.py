@@ -23,7 +23,7 @@ from postcard_core.data.trial import Trials
 from postcard_core.errors import Notes, listing
 from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.margins import OutcomeRange
-from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.prognostic.scores import PrognosticScore, by_name
 from postcard_core.registry.catalogue import every
 
 #: Dropping a larger share of participants for want of an outcome gets a note on what that assumes.
@@ -103,12 +103,12 @@ def assemble(
 
     If the trials `lost_rows`, the design's probabilities no longer hold, and the observed shares take their place.
     """
-    formula, table, score_name = cohort.roles.formula, cohort.table, None
+    formula, table, names = cohort.roles.formula, cohort.table, list[str]()
     if score is not None:
         assert cohort.scores is not None
-        score_name = unused_name("prognostic_score", cohort.roles.columns)
+        names = [unused_name(name, cohort.roles.columns) for name in score.parts]
         linked = score.on_link_scale(cohort.scores, spec.method.settings.family, notes, table.batch)
-        formula, table = formula.adding([score_name]), table.assign({score_name: linked})
+        formula, table = formula.adding(names), table.assign(by_name(names, linked))
 
     imputation = Imputation()
     if spec.missing.startswith("impute"):
@@ -126,7 +126,7 @@ def assemble(
     trials = stratified_trials(formula, table, cohort.outcomes, arms, probabilities, spec.strata, spec.randomization)
     if trials.layout.strata_rule:
         notes.add(trials.layout.strata_rule, code="strata_pooled")
-    return attrs.evolve(trials, layout=attrs.evolve(trials.layout, imputation=imputation, score_name=score_name))
+    return attrs.evolve(trials, layout=attrs.evolve(trials.layout, imputation=imputation, score_names=tuple(names)))
 
 
 def _learn_imputation(formula: Formula, table: Table, notes: Notes) -> Imputation:

@@ -35,7 +35,7 @@ from postcard_core.interfaces.estimator import Estimator
 from postcard_core.interfaces.family import Family
 from postcard_core.interfaces.influence import Influence, Linearisable
 from postcard_core.interfaces.margins import OutcomeRange
-from postcard_core.prognostic.scores import PrognosticScore
+from postcard_core.prognostic.scores import PrognosticScore, by_name
 from postcard_core.registry.provenance import Provenance
 from postcard_core.serialise import json_rows, plain_dict
 
@@ -215,11 +215,11 @@ class Analysis(Inference):
         """New rows with their score, and with their gaps filled as the trial's were."""
         layout, notes = self.workings.trials.layout, Notes()
         factors = [*layout.formula.factors, *filter(None, [layout.formula.follow_up])]
-        added = (layout.score_name, *layout.imputation.indicators.values())
+        added = (*layout.score_names, *layout.imputation.indicators.values())
         table = Table.read(frame, [name for f in factors for name in f.columns if name not in added], "newdata")
-        if self.prog and layout.score_name:
+        if self.prog and layout.score_names:
             scores = self.prog.on_response_scale(frame, notes)
-            table = table.assign({layout.score_name: self.prog.on_link_scale(scores, self.family, notes)})
+            table = table.assign(by_name(layout.score_names, self.prog.on_link_scale(scores, self.family, notes)))
         table = layout.imputation.apply(table)
         for name, gaps in find_gaps(table, factors).items():
             raise PostcardError(f"Column {name!r} of newdata is missing in {table.rows(gaps)}. Fill it in.")
@@ -235,6 +235,27 @@ class Analysis(Inference):
         table, outcomes = Table(columns, self.workings.flow.index), adjusted.outcomes.of_trials(0)
         design = adjusted.probabilities[0], spec.strata, spec.randomization
         trials = stratified_trials(parse_formula(spec.formula), table, outcomes, arms, *design)
+        return self._refitted(spec, trials)
+
+    def without_score(self) -> Analysis:
+        """The same analysis of the same participants, with the formula's covariates but no prognostic score."""
+        return self._without_score
+
+    @functools.cached_property
+    def _without_score(self) -> Analysis:
+        return self._refitted(self.workings.spec, companions.scores.without_scores(self.workings.trials))
+
+    def score_gain(self, level: float = 0.95) -> pd.DataFrame:
+        """For each contrast, the share of the variance of `without_score` that the score removed, with its interval.
+
+        Standard errors are on the scale of Wald's test. `equivalent_n` is the size at which the analysis without the
+        score would be as precise. The interval is NaN for an estimator that has no `influence`.
+        """
+        if self.prog is None:
+            raise PostcardError("This analysis has no prognostic score. Pass data_hist or prog_model to analyze.")
+        return companions.scores.score_gain(self, self.without_score(), checks.number("level", level, 0, 1))
+
+    def _refitted(self, spec: Specification, trials: Trials) -> Analysis:
         record = spec.provenance(None, None, **self.workings.provenance.more)
         record = attrs.evolve(record, data_sha256=self.workings.provenance.data_sha256)
         findings = find_effects(trials, spec.method)
@@ -252,6 +273,8 @@ class Analysis(Inference):
             own["coef"] = self.coef.to_dict()
         own |= {"excluded": self.excluded, "left_out": self.left_out}
         own["details"] = {title: json_rows(table) for title, table in self.details_for(level, **test).items()}
+        if self.prog:
+            own["score_gain"] = companions.scores.gain_rows(self, level)
         return super().to_dict(level, **test) | plain_dict(own)
 
     def plot(self, level: float = 0.95, *, ax: Any = None, **test: Any) -> Figure:
@@ -281,6 +304,8 @@ class Analysis(Inference):
                 blocks.append(Grid(["GLM term", "Coefficient"], [[term, number(b)] for term, b in self.coef.items()]))
             for title, table in self.details_for(level, **test).items():
                 blocks += [Heading(title), *table_blocks(table)]
+        if self.prog:
+            blocks += companions.scores.gain_blocks(self, level)
         return [*blocks, Bullets("Notes", self.notes_for(level, **test or {}))]
 
     def summary(self, level: float = 0.95, **test: Any) -> Summary:

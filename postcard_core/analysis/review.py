@@ -42,7 +42,8 @@ def review(
     randomised = as_randomised(trials)
     note_allocation(randomised, spec, flow, notes)
     _note_imbalance(randomised, notes)
-    _note_score_imbalance(randomised, notes)
+    for name in trials.layout.score_names:
+        _note_score_imbalance(name, randomised, notes)
     _note_unbounded_interval(findings.effects, trials, notes)
     if isinstance(estimates, ArmEstimates):
         _note_estimand(estimates, findings.effects, settings.estimand, outcome_range, notes)
@@ -148,11 +149,11 @@ def _note_imbalance(trials: Trials, notes: Notes) -> None:
         )
 
 
-def _note_score_imbalance(trials: Trials, notes: Notes) -> None:
+def _note_score_imbalance(name: str, trials: Trials, notes: Notes) -> None:
     """A score that has seen the trial's outcomes has absorbed some of the effect, and so predicts the arm."""
-    if trials.layout.score_name not in trials.column_names:
+    if name not in trials.column_names:
         return
-    x, place = trials.x[0], trials.column_names.index(str(trials.layout.score_name))
+    x, place = trials.x[0], trials.column_names.index(name)
     others = np.delete(x, [place, *trials.arm_columns], axis=0).T
     targets = np.column_stack([x[place], trials.arm[0][:, None] == np.arange(trials.n_arms)])
     left = targets - others @ np.linalg.lstsq(others, targets)[0]
@@ -162,7 +163,7 @@ def _note_score_imbalance(trials: Trials, notes: Notes) -> None:
     correlations = left[:, 0] @ left[:, 1:] / (sizes[0] * sizes[1:])
     if np.abs(correlations).max() * np.sqrt(trials.n - others.shape[1]) > _SCORE_APART:
         notes.warn(
-            f"The arms differ far more than randomisation allows in {trials.layout.score_name!r}. A score that was "
+            f"The arms differ far more than randomisation allows in {name!r}. A score that was "
             "trained on this trial's outcomes, even blinded, or that uses anything measured after baseline, absorbs "
             "the effect and biases the estimate. Check how it was made.",
             code="score_imbalance",

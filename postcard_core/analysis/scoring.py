@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import attrs
 
-from postcard_core import checks
+from postcard_core import checks, companions
 from postcard_core.analysis.preparation import TrialData
 from postcard_core.analysis.specification import Specification
 from postcard_core.data.columns import Data, as_frame
@@ -36,7 +36,8 @@ class ScoredOptions(AnalysisOptions, total=False):
         cv_prog_folds: The number of folds.
         learners: As for `fit_best_learner`.
         prog_model: A `PrognosticModel` or the `Path` of a saved one, any fitted predictor, a function of a
-            data frame, or the name of a column of scores. Scores are on the outcome's scale.
+            data frame, or the name of a column of scores. Scores are on the outcome's scale. A list or a mapping
+            of these gives several scores, each with a coefficient of its own.
         n_jobs: The number of joblib workers for training.
     """
 
@@ -122,18 +123,6 @@ def settle_score(
     assert given is not None
     linked = score.on_link_scale(given, family, Notes())
     used = score.as_used(given, trial.frame, family)
-    if used.diagnostics:
-        notes.extend(used.diagnostics.notes)
-        predicted, outcome = parse_formula(used.model.formula).response, trial.cohort.roles.formula.response
-        if predicted != outcome:
-            notes.add(
-                f"The prognostic model predicts {predicted.label!r}, but the outcome is {outcome.label!r}.",
-                code="score_of_other_outcome",
-            )
-        if used.model._trained_on(trial.frame):
-            notes.warn(
-                "The prognostic model was trained on participants of this trial. That biases the estimate and its "
-                "standard error: train it on other participants.",
-                code="score_trained_on_trial",
-            )
+    for part, own in zip(used.parts.values(), linked.reshape(len(linked), -1).T, strict=True):
+        companions.scores.review_score(part, own, trial.frame, trial.cohort.roles.formula, len(used.parts), notes)
     return used, attrs.evolve(used.record(), scores_sha256=hashlib.sha256(linked.astype("<f8").tobytes()).hexdigest())

@@ -34,7 +34,7 @@ class Layout:
     encoding: Encoding
     strata: tuple[str, ...]
     imputation: Imputation = attrs.field(factory=Imputation)
-    score_name: str | None = None
+    score_names: tuple[str, ...] = ()
     scheme: str = "simple"
     strata_rule: str = ""
 
@@ -42,6 +42,11 @@ class Layout:
     def formula(self) -> Formula:
         """The formula, with any score and indicators of missing values added."""
         return self.encoding.formula
+
+    @property
+    def score_name(self) -> str | None:
+        """The column of the first prognostic score."""
+        return next(iter(self.score_names), None)
 
     def design(self, table: Table) -> Array:
         """The design of other participants, `(p, n)`."""

@@ -26,6 +26,8 @@ from postcard_core.prognostic.features import Features
 from postcard_core.registry.method import Method
 
 MIN_ROWS = 10
+#: Groups that are smaller than this on average, such as families, share a fold but are no studies.
+_SMALLEST_STUDY = 10
 
 
 @attrs.frozen(eq=False)
@@ -37,6 +39,7 @@ class History:
         y: What learners are trained on, over the follow-up `time` if there is one.
         groups: Controls that must share a fold have the same number.
         kept: Each control's position in `frame`, which has a row for each.
+        studies: Each control's study from 0, if `groups` names several that are large enough to be studies.
     """
 
     formulas: Mapping[str, Formula]
@@ -47,6 +50,7 @@ class History:
     groups: Array | None
     kept: Array
     frame: pd.DataFrame | None = None
+    studies: Array | None = None
 
     @classmethod
     def read(
@@ -98,6 +102,7 @@ class History:
         kept = np.arange(len(people))[completeness.kept]
         inseparable = _inseparable(studies, together_in_folds)
         history = cls(formulas, table, outcomes, target.y, target.follow_up, inseparable, kept, people.frame)
+        history = attrs.evolve(history, studies=_as_studies(studies))
         for formula in formulas.values():  # a fault of the data should be an error, not a failed learner
             Features.learn(formula, history.covariates(formula), "numeric")
         return history
@@ -127,9 +132,10 @@ class History:
 
     def take(self, rows: Array) -> History:
         """Some controls, without the frame, which learners do not need."""
-        time, groups = (None if part is None else part[rows] for part in (self.time, self.groups))
+        time, groups, studies = (None if p is None else p[rows] for p in (self.time, self.groups, self.studies))
         outcomes = self.outcomes.of_participants(rows)
-        return History(self.formulas, self.table.take(rows), outcomes, self.y[rows], time, groups, self.kept[rows])
+        table, kept = self.table.take(rows), self.kept[rows]
+        return History(self.formulas, table, outcomes, self.y[rows], time, groups, kept, studies=studies)
 
     def with_target(self, notes: Notes) -> History:
         """The controls that can be learned from. An estimator that keeps missing outcomes may have others."""
@@ -164,6 +170,13 @@ class History:
         for position, (_, rows) in enumerate(GroupKFold(min(count, groups)).split(self.y, groups=self.groups)):
             fold[rows] = position
         return fold
+
+
+def _as_studies(groups: Array | None) -> Array | None:
+    if groups is None:
+        return None
+    codes = np.unique(groups, return_inverse=True)[1]
+    return codes if 1 < codes.max() + 1 <= len(codes) / _SMALLEST_STUDY else None
 
 
 def formula_texts(formulas: str | Mapping[str, str]) -> dict[str, str]:

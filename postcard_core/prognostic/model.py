@@ -13,9 +13,9 @@ import pandas as pd
 
 from postcard_core import companions
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Table, as_frame
+from postcard_core.data.columns import Data, Table, as_frame
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number
-from postcard_core.errors import Note, Notes
+from postcard_core.errors import Note, Notes, PostcardError
 from postcard_core.interfaces.component import with_options
 from postcard_core.interfaces.learner import Learner
 from postcard_core.prognostic.fitted_learner import FittedLearner
@@ -113,10 +113,57 @@ class PrognosticModel(Displayed, Portable):
             return self._fitted.score(table, notes)
 
     def diagnostics(self, data: Any = None) -> companions.scores.Diagnostics:
-        """Out-of-fold performance and, given a trial's `data`, a comparison of its covariates with the history's."""
-        table = None if data is None else Table.read(as_frame(data), self.columns)
-        shift = None if table is None else companions.scores.compare(self._summary["covariates"], table)
-        return companions.scores.Diagnostics(self._summary, shift)
+        """Out-of-fold performance and, given a trial's baseline `data`, what to expect of the score there."""
+        if data is None:
+            return companions.scores.Diagnostics(self._summary, None)
+        frame = as_frame(data)
+        try:
+            return self._diagnose(frame, self._score(frame, Notes()))
+        except PostcardError:  # the covariates' table may show why there are no scores
+            return self._diagnose(frame, np.empty(0))
+
+    def _diagnose(self, frame: pd.DataFrame, scores: Array) -> companions.scores.Diagnostics:
+        return companions.scores.diagnose(self._summary, Table.read(frame, self.columns), scores, self._fitted.limits)
+
+    def assess(
+        self,
+        controls: Data,
+        formula: str | None = None,
+        *,
+        groups: str | None = None,
+        level: float = 0.95,
+        n: int | None = None,
+        **options: Any,
+    ) -> companions.scores.Assessment:
+        """What the score earns in controls whom it has not seen, with a report for the protocol.
+
+        Args:
+            controls: The new controls, with their outcomes.
+            formula: The outcome on the covariates that the analysis has beside the score. By default there are none.
+            groups: The column of the study. Each gets its own intercept, and its own row.
+            level: The level of the intervals.
+            n: The trial's size without the score, for the participants saved.
+            **options: `estimator` and `family`, which are by default the model's, and `event`, `missing`,
+                `exposure_indicator`, `reference`, `participant` and `subset`, as for `fit_best_learner`.
+        """
+        return companions.scores.assess_model(self, controls, formula, groups, level, n, options)
+
+    def importance(
+        self,
+        controls: Data,
+        formula: str | None = None,
+        *,
+        groups: str | None = None,
+        repeats: int = 10,
+        seed: int = 0,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The added R-squared that is lost when a covariate is shuffled among new controls, highest first.
+
+        `shuffle_error` is its standard error over the `repeats`, and `missing` the share of controls who lack it. The
+        other arguments are those of `assess`. Two covariates that say the same may each look unimportant.
+        """
+        return companions.scores.importance_of(self, controls, formula, groups, repeats, seed, options)
 
     def save(self, path: str | os.PathLike[str]) -> str:
         """Write the model to one JSON file, whole or not at all, and return its fingerprint."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import attrs
@@ -30,7 +30,13 @@ class Predictor(Protocol):
 
 
 #: A model or the path of a saved one, any fitted predictor, a function of a data frame, or a column's name.
-ScoreSource: TypeAlias = PrognosticModel | os.PathLike[str] | Predictor | Callable[[pd.DataFrame], Any] | str
+OneSource: TypeAlias = PrognosticModel | os.PathLike[str] | Predictor | Callable[[pd.DataFrame], Any] | str
+ScoreSource: TypeAlias = OneSource | Sequence[OneSource] | Mapping[str, OneSource]
+
+
+def by_name(names: Sequence[str], scores: Array) -> dict[str, Array]:
+    """A column for each score, from `(participants,)` or `(participants, scores)`."""
+    return dict(zip(names, scores.reshape(len(scores), -1).T, strict=True))
 
 
 def _of_model(name: str, meaning: str) -> Any:
@@ -66,6 +72,8 @@ class PrognosticScore(Displayed, Portable):
 
     @classmethod
     def from_source(cls, source: ScoreSource, formula: Formula, arm: str | None) -> PrognosticScore:
+        if isinstance(source, list | tuple | Mapping):
+            return companions.scores.SeveralScores.of(source, formula, arm)
         hidden = (*formula.outcome_columns, *([arm] if arm else []))
         if isinstance(source, str) and source in hidden:
             raise PostcardError(f"prog_model is {source!r}, but a score may not be the outcome or the arm.")
@@ -77,6 +85,19 @@ class PrognosticScore(Displayed, Portable):
     def column(self) -> str | None:
         """The column of ready-made scores, if that is the source."""
         return self.model if isinstance(self.model, str) else None
+
+    @property
+    def parts(self) -> Mapping[str, PrognosticScore]:
+        """Each single score, by the name of its term in the model."""
+        return {"prognostic_score": self}
+
+    def refuse_several(self, user: str) -> None:
+        if self not in self.parts.values():
+            raise PostcardError(f"{user} takes one score as prog_model. Put the others in the formula, as columns.")
+
+    def was_trained_on(self, frame: pd.DataFrame) -> bool:
+        """Whether the score is known to have learned from many of these rows."""
+        return isinstance(self.model, PrognosticModel) and self.model._trained_on(frame)
 
     def refuse_varying(self, people: People, notes: Notes) -> None:
         """With a row for each visit, a score must not depend on which of a participant's rows it is given."""
@@ -121,14 +142,14 @@ class PrognosticScore(Displayed, Portable):
         scores[known] = bring_inside(given[known][None], family.mean_bounds)[0]
         low = np.nanmin(scores) if (scores > given).any() else -np.inf
         high = np.nanmax(scores) if (scores < given).any() else np.inf
-        diagnostics = self.model.diagnostics(frame) if isinstance(self.model, PrognosticModel) else None
+        diagnostics = self.model._diagnose(frame, scores) if isinstance(self.model, PrognosticModel) else None
         return PrognosticScore(
             self.model, self._hidden, pd.Series(scores, frame.index, name="score"), diagnostics, (low, high)
         )
 
     def refuse_own_history(self, frame: pd.DataFrame, instead: str, notes: Notes) -> None:
         """A score looks too good on the rows that it was trained on, and a trial sized by it is too small."""
-        if isinstance(self.model, PrognosticModel) and self.model._trained_on(frame):
+        if self.was_trained_on(frame):
             raise PostcardError(
                 "prog_model was trained on rows of data_hist, so its scores there would flatter it. Pass controls "
                 f"that it has not seen, or pass {instead} in its place (drop --held-out on the command line) to "

@@ -16,31 +16,59 @@ from postcard_core.serialise import plain_dict
 
 
 def summarise(history: History, formula: Formula, scores: Array) -> dict[str, Any]:
-    """Out-of-fold performance and the covariates' margins, as plain data that hold no single row."""
-    time = np.ones(len(history)) if history.time is None else history.time
-    y, expected = history.y, scores * time
-    mean, mean_score = y.sum() / time.sum(), expected.sum() / time.sum()
+    """Out-of-fold performance and the covariates' margins, as plain data that hold no single row.
+
+    Several studies are judged as a trial would use the score: each at its own level, and with a fitted slope.
+    """
+    y, time = history.y, np.ones(len(history)) if history.time is None else history.time
+    if history.studies is not None:
+        y, scores = within_studies(y, time, scores, history.studies)
+    mean, mean_score = y.sum() / time.sum(), np.sum(scores * time) / time.sum()
     spread = np.sum(time * (scores - mean_score) ** 2)
-    bins = np.array_split(np.argsort(scores, kind="stable"), min(10, max(1, len(y) // 10)))
+    slope = np.sum((scores - mean_score) * (y - mean * time)) / spread if spread > 1e-28 * (scores @ scores) else 0.0
+    expected = time * (scores if history.studies is None else mean + max(slope, 0) * (scores - mean_score))
     table = history.covariates(formula)
     return plain_dict(
         {
             "rmse": np.sqrt(np.mean((y - expected) ** 2)),
             "r_squared": 1 - np.sum((y - expected) ** 2) / max(np.sum((y - mean * time) ** 2), 1e-300),
-            "calibration_slope": np.sum((scores - mean_score) * (y - mean * time)) / spread if spread else 0.0,
+            "calibration_slope": slope,
             "mean_error": mean - mean_score,
-            "calibration": [
-                {
-                    "n": len(rows),
-                    "predicted": expected[rows].sum() / time[rows].sum(),
-                    "observed": y[rows].sum() / time[rows].sum(),
-                    "std_error": _error_of_sum(y - expected, history.outcomes.units, rows) / time[rows].sum(),
-                }
-                for rows in bins
-            ],
+            "calibration": calibration_bins(y, time, scores, history.outcomes.units),
             "covariates": {name: margin(table[name]) for name in formula.covariates},
         }
+        | ({} if history.studies is None else {"studies": history.studies.max() + 1})
     )
+
+
+def within_studies(y: Array, time: Array, scores: Array, studies: Array) -> tuple[Array, Array]:
+    """The outcomes and the scores, with each study moved to the mean of all."""
+    codes = np.unique(studies, return_inverse=True)[1]
+
+    def excess(totals: Array) -> Array:
+        return np.asarray((np.bincount(codes, totals) / np.bincount(codes, time))[codes] - totals.sum() / time.sum())
+
+    return y - time * excess(y), scores - excess(scores * time)
+
+
+def bins_of(scores: Array, count: int) -> list[Array]:
+    """The rows of `count` groups of about equal size, from the lowest scores to the highest."""
+    return np.array_split(np.argsort(scores, kind="stable"), count)
+
+
+def calibration_bins(y: Array, time: Array | None, scores: Array, units: Units) -> list[dict[str, Any]]:
+    """The mean score and outcome in up to ten groups of at least ten controls."""
+    time = np.ones(len(y)) if time is None else time
+    expected = scores * time
+    return [
+        {
+            "n": len(rows),
+            "predicted": expected[rows].sum() / time[rows].sum(),
+            "observed": y[rows].sum() / time[rows].sum(),
+            "std_error": _error_of_sum(y - expected, units, rows) / time[rows].sum(),
+        }
+        for rows in bins_of(scores, min(10, max(1, len(y) // 10)))
+    ]
 
 
 def _error_of_sum(residuals: Array, units: Units, rows: Array) -> float:

@@ -45,7 +45,7 @@ def _formula(fit: Analysis) -> str:
         return factor.source if factor.node.kind == "name" else "".join(factor.source.split())
 
     layout = fit.workings.trials.layout
-    added = [layout.score_name, *layout.imputation.indicators.values()]
+    added = [*layout.score_names, *layout.imputation.indicators.values()]
     formula = parse_formula(fit.formula, dict.fromkeys([*layout.formula.columns, *layout.formula.named]), added)
     terms = sorted(":".join(sorted(map(text, term))) for term in formula.terms)
     offset = [f"offset({text(formula.follow_up)})"] if formula.follow_up else []
@@ -57,6 +57,8 @@ def _score(score: PrognosticScore) -> dict[str, Any]:
 
     On another processor a refit changes their last digits, so its predictions for made-up rows are kept as well.
     """
+    if len(score.parts) > 1:
+        return {"score": {name: _score(part)["score"] for name, part in score.parts.items()}}
     if score.fingerprint is None:
         return {"score": score.record().description}
     stored = json.loads(score.model._freeze().text)["model"]
