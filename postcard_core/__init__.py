@@ -43,6 +43,7 @@ if TYPE_CHECKING:
         variance_ancova,
     )
     from postcard_reports import plot_forest
+    from postcard_scores import Assessment
     from postcard_sequential import (
         AdaptiveSimulation,
         Look,
@@ -86,6 +87,7 @@ else:
                 "simulate_adaptive",
             ],
             "postcard_simulation": ["Simulation", "glm_data", "simulate_trials"],
+            "postcard_scores": ["Assessment"],
             "postcard_subgroups": ["SubgroupAnalysis"],
         },
     )
@@ -98,6 +100,7 @@ __all__ = [
     "PLUGIN_API_VERSION",
     "AdaptiveSimulation",
     "Analysis",
+    "Assessment",
     "Covariance",
     "Estimand",
     "Estimator",

@@ -16,7 +16,7 @@ _SHARED = {*declared_options(PlanningOptions), *declared_options(AnalysisOptions
 #: The keys that mean nothing when there is a history.
 _ASSUMPTIONS = (*(key for key in _OPTIONS if key not in _SHARED), "n")
 _EFFECTS = ("target_effect", "treated_risk", "treated_rate", "treated_mean")
-_NEED_A_HISTORY = ("simulate", "var1", "kappa1_squared", "scale", "tolerance")
+_NEED_A_HISTORY = ("simulate", "deflation", "inflation", "var1", "kappa1_squared", "scale", "tolerance")
 #: The estimators that have a function of their own for a size from plain numbers.
 _WITHOUT_A_HISTORY = {
     "hazard_ratio": ", or use postcard_survival.samplesize_logrank",

@@ -133,7 +133,7 @@ def analyze(plan_file: Path, data: Path, as_json: bool, report: Path | None, dry
             raise click.UsageError("A dry run has no result, so it takes neither --json nor --report.")
         click.echo(run.dry_run(data))
         return
-    _check_output(report, run.plan, [data, run.plan.model_file])
+    _check_output(report, run.plan, [data, *run.plan.model_files])
     fit, test = run.analyse(data), run.plan.test
     if "monitoring" in run.plan:
         run.inputs.warn(
@@ -178,6 +178,22 @@ def train(plan_file: Path, data: Path | None, out: Path | None, force: bool) -> 
 
 @main.command()
 @_plan
+@click.option("--data", type=_INPUT, required=True, help="Controls that the model has not seen, with their outcomes.")
+@_json
+@_report
+def assess(plan_file: Path, data: Path, as_json: bool, report: Path | None) -> None:
+    """Validate the plan's frozen prog_model on new controls.
+
+    The score is judged beside the covariates of the plan's formula, and within each of its groups.
+    """
+    run = Run(Plan.load(plan_file), _say)
+    _check_output(report, run.plan, [data, *run.plan.model_files])
+    judged = run.assess(data)
+    _deliver(run, judged, judged, as_json, report)
+
+
+@main.command()
+@_plan
 @_history
 @_json
 @_report
@@ -190,7 +206,7 @@ def plan(plan_file: Path, data: Path | None, as_json: bool, report: Path | None,
     Without a history, it needs control_risk, control_rate or sd in place of formula.
     """
     run = Run(Plan.load(plan_file), _say)
-    _check_output(report, run.plan, [data, run.plan.model_file])
+    _check_output(report, run.plan, [data, *run.plan.model_files])
     design = Monitoring.of(run.plan).design if "monitoring" in run.plan else None
     sizes = run.size(data, held_out)
     if design:
@@ -219,7 +235,7 @@ def reestimate(
     The plan needs target_effect. Its n_max caps the size.
     """
     run = Run(Plan.load(plan_file), _say)
-    _check_output(report, run.plan, [data, run.plan.model_file, looks_file.default_path(plan_file)])
+    _check_output(report, run.plan, [data, *run.plan.model_files, looks_file.default_path(plan_file)])
     size = reestimate_size(run, data, earlier_looks, enrolled)
     _deliver(run, size, str(size).replace("earlier_looks=", "--earlier-looks "), as_json, report)
 
@@ -255,8 +271,8 @@ def monitor(
     """
     run = Run(Plan.load(plan_file), _say)
     looks = looks or looks_file.default_path(plan_file)
-    _check_output(looks, run.plan, [data, run.plan.model_file], kind=None)  # reading it checks its kind
-    _check_output(report, run.plan, [data, run.plan.model_file, looks])
+    _check_output(looks, run.plan, [data, *run.plan.model_files], kind=None)  # reading it checks its kind
+    _check_output(report, run.plan, [data, *run.plan.model_files, looks])
     look = take_look(run, data, looks, final, recoded)
     _deliver(run, look, look, as_json, report)
 

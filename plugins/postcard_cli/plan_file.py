@@ -58,12 +58,14 @@ KEYS: Mapping[str, tuple[type, ...]] = {
     "subset_hist": _TEXT,
     "pairs": _LIST + _TEXT,
     "adjust": _TEXT,
-    "fingerprint": _TEXT,
+    "fingerprint": _TEXT + _LIST,
     "metric": _TEXT,
     "groups": _TEXT,
     "target_effect": _NUMBER,
     "power": _NUMBER,
     "dropout": _NUMBER,
+    "deflation": _NUMBER,
+    "inflation": _NUMBER,
     "n_max": _WHOLE,
     "n": _WHOLE,
     "simulate": _FLAG + _WHOLE,
@@ -155,6 +157,28 @@ class Plan:
             raise pc.PostcardError(f"In {self.path.name}, {key} is no file's name. Correct it.")
         return self.path.parent / name
 
+    def for_each_score(self) -> list[Plan]:
+        """A plan for each entry of a list as `prog_model`. Their fingerprints are a list too, with "" for a column."""
+        names, pins = self.values.get("prog_model"), self.values.get("fingerprint")
+        if not isinstance(names, list) and not isinstance(pins, list):
+            return [self]
+        is_matched = isinstance(names, list) and (pins is None or (isinstance(pins, list) and len(pins) == len(names)))
+        if not (names and is_matched and all(isinstance(text, str) for text in [*names, *(pins or [])])):
+            raise pc.PostcardError(
+                f"In {self.path.name}, prog_model must list files or columns in quotes, and fingerprint must have an "
+                'entry for each of them, which is "" for a column.'
+            )
+        shared = {
+            key: value for key, value in self.values.items() if key not in ("fingerprint", "prog_formula", "learners")
+        }
+        each = zip(names, pins or [""] * len(names), strict=True)
+        own = [{"prog_model": name} | ({"fingerprint": pin} if pin else {}) for name, pin in each]
+        return [attrs.evolve(self, values=shared | one) for one in own]
+
+    @property
+    def model_files(self) -> list[Path]:
+        return [path for one in self.for_each_score() if (path := one.model_file)]
+
     @property
     def model_file(self) -> Path | None:
         """`prog_model` is a file if it is pinned, ends in .json, has a folder or exists. Otherwise it is a column."""
@@ -162,6 +186,10 @@ class Plan:
             if "fingerprint" in self:
                 raise pc.PostcardError(f"{self.path.name} has a fingerprint but no prog_model. Name the model's file.")
             return None
+        if self.for_each_score() != [self]:
+            raise pc.PostcardError(
+                f"{self.path.name} lists several scores as prog_model, but this command takes one. Name only that."
+            )
         path = self.file("prog_model")
         named = "fingerprint" in self or path.suffix.lower() == ".json" or path.parent != self.path.parent
         return path if named or os.path.isfile(path) else None

@@ -27,6 +27,7 @@ from postcard_core.toolkit import (
 
 _ANALYSIS = ("estimator", "by", *declared_options(AnalysisOptions))
 _SIZING = (*declared_options(PlanningOptions), "power", "dropout", "n_max", "cv_prog_folds", "inference")
+_CAUTION = ("deflation", "inflation")
 _TRAINING = ("prog_formula", "learners", "cv_prog_folds", "metric", "groups")
 _ON_HISTORY = ("estimator", "family", "reference", "event", "seed", "exposure_indicator", "groups", "n_jobs", "verbose")
 _SIMULATED = ("variance", "cv_variance", "cv_variance_folds", "augment", "strata", "randomization", "block_size")
@@ -97,29 +98,16 @@ class Run:
         options = self.plan.pick(_ON_HISTORY)
         return options | {"missing": "drop" if missing.endswith("drop") else "raise"}
 
-    def _ready_score(self) -> tuple[Any, list[str]]:
-        """The plan's frozen model or column of scores, and the columns that it needs."""
-        path = self.plan.model_file
+    def _ready_score(self, plan: Plan) -> tuple[Any, list[str]]:
+        """A plan's frozen model or column of scores, and the columns that it needs."""
+        path = plan.model_file
         if path is None:
-            return self.plan.need("prog_model"), [self.plan.need("prog_model")]
-        model = pc.load_prognostic_model(path, **self.plan.pick(["fingerprint"]))
-        self.inputs.sources["Prognostic model"] = (
-            f"{path.name}, {'pinned' if 'fingerprint' in self.plan else 'not pinned'} by the plan"
-        )
-        self._refuse_stale(model, path)
+            return plan.need("prog_model"), [plan.need("prog_model")]
+        model = pc.load_prognostic_model(path, **plan.pick(["fingerprint"]))
+        label = "Prognostic model" if plan is self.plan else f"Prognostic model {plan.need('prog_model')}"
+        self.inputs.sources[label] = f"{path.name}, {'pinned' if 'fingerprint' in plan else 'not pinned'} by the plan"
+        _refuse_stale(plan, model, path)
         return model, list(model.columns)
-
-    def _refuse_stale(self, model: pc.PrognosticModel, path: Path) -> None:
-        """A plan that was edited after training would describe another model than the one that is used."""
-        planned = [formula_columns(text) for text in _each(self.plan.values.get("prog_formula", []))]
-        used, learners = set(formula_columns(model.formula)[0]), self.plan.values.get("learners")
-        other_formula = planned and not any(dot or used == set(names) for names, dot in planned)
-        named = isinstance(learners, list) and all(isinstance(name, str) for name in learners)
-        if other_formula or (named and learners != list(model.learners)):
-            raise pc.PostcardError(
-                f"{path.name} is {model.formula}, chosen from {', '.join(model.learners)}, which is not what the "
-                "plan's prog_formula and learners say. Train it again, or correct the plan."
-            )
 
     def train(self, data: Path | None) -> pc.PrognosticModel:
         formula = self._prog_formula()
@@ -128,16 +116,29 @@ class Run:
         options = self._on_history() | self.plan.pick(("learners", "metric")) | rows
         return pc.fit_best_learner(formula, history, cv_folds=self.plan.values.get("cv_prog_folds", 5), **options)
 
+    def assess(self, data: Path) -> pc.Assessment:
+        plan = self.plan
+        if plan.model_file is None:
+            raise pc.PostcardError(
+                f'{plan.path.name} names no frozen model. Add prog_model = "model.json", and run postcard train.'
+            )
+        (model, columns), formula = self._ready_score(plan), plan.values.get("formula")
+        controls, rows = self._history(data, [formula or model.formula], columns)
+        options = {key: value for key, value in self._on_history().items() if key not in ("seed", "n_jobs", "verbose")}
+        level = {key: value for key, value in plan.test.items() if key == "level"}
+        judged: pc.Assessment = model.assess(controls, formula, **options, **rows, **level, **plan.pick(["n"]))
+        return judged
+
     def size(self, data: Path | None, held_out: bool) -> Any:
         if has_assumptions(self.plan):
             return from_assumptions(self.plan, self._treated_share(), self.inputs, has_data=bool(data or held_out))
         plan, formula, columns = self.plan, self.plan.need("formula"), list[str]()
         target, share = plan.need("target_effect"), self._treated_share()
-        options = self._on_history() | plan.pick(_SIZING) | plan.estimators_options
+        options = self._on_history() | plan.pick(_SIZING + _CAUTION) | plan.estimators_options
         if options.get("alternative") == "two-sided":
             del options["alternative"]
         if held_out or ("prog_model" in plan and plan.model_file is None):
-            options["prog_model"], columns = self._ready_score()
+            options["prog_model"], columns = self._ready_score(plan)
         else:
             options |= plan.pick(("learners", "metric"))
             if plan.pick(("prog_model", "data_hist", "prog_formula")):
@@ -162,12 +163,15 @@ class Run:
         return share
 
     def _arguments(self, data: Path, *, arm_needed: bool) -> tuple[list[Any], dict[str, Any]]:
-        plan, score, columns = self.plan, {}, list[str]()
+        plan, score, models, columns = self.plan, dict[str, Any](), list[Any](), list[str]()
         leading = [plan.need(key) for key in ("formula", "exposure_indicator", "exposure_prob")]
-        if plan.model_file or "prog_model" in plan:
-            score["prog_model"], columns = self._ready_score()
+        if plan.model_files or "prog_model" in plan:
+            ready = [self._ready_score(one) for one in plan.for_each_score()]
+            models, columns = [model for model, _ in ready], [name for _, names in ready for name in names]
+            score["prog_model"] = models if isinstance(plan.need("prog_model"), list) else models[0]
         elif "data_hist" in plan:
-            score["prog_model"] = self.train(None)
+            models = [self.train(None)]
+            score["prog_model"] = models[0]
             columns = list(score["prog_model"].columns)
         elif unused := plan.pick(_TRAINING):
             raise pc.PostcardError(
@@ -175,8 +179,7 @@ class Run:
                 "no prognostic score. Add one of those, or remove the setting."
             )
         arm, formulas = plan.need("exposure_indicator"), [plan.need("formula")]
-        if isinstance(score.get("prog_model"), pc.PrognosticModel):
-            formulas.append(score["prog_model"].formula)
+        formulas += [model.formula for model in models if isinstance(model, pc.PrognosticModel)]
         columns += [*plan.names("strata"), *plan.names("participant"), *plan.names("by"), *plan.estimator_columns, arm]
         needs = Needs.of(formulas[:1], plan.values.get("subset"), columns, [] if arm_needed else [arm])
         needs = attrs.evolve(needs, uses=column_uses(formulas, plan.values.get("subset")))
@@ -217,3 +220,16 @@ def _rows(data: pd.DataFrame | WithSubjects) -> pd.DataFrame:
 
 def _each(value: Any) -> list[Any]:
     return list(value.values()) if isinstance(value, Mapping) else value if isinstance(value, list) else [value]
+
+
+def _refuse_stale(plan: Plan, model: pc.PrognosticModel, path: Path) -> None:
+    """A plan that was edited after training would describe another model than the one that is used."""
+    planned = [formula_columns(text) for text in _each(plan.values.get("prog_formula", []))]
+    used, learners = set(formula_columns(model.formula)[0]), plan.values.get("learners")
+    other_formula = planned and not any(dot or used == set(names) for names, dot in planned)
+    named = isinstance(learners, list) and all(isinstance(name, str) for name in learners)
+    if other_formula or (named and learners != list(model.learners)):
+        raise pc.PostcardError(
+            f"{path.name} is {model.formula}, chosen from {', '.join(model.learners)}, which is not what the "
+            "plan's prog_formula and learners say. Train it again, or correct the plan."
+        )

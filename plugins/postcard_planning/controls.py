@@ -126,17 +126,18 @@ class HistoricalControls:
         family = self.method.settings.family
         history = self.history if self.within_studies else attrs.evolve(self.history, studies=None)
         controls = Controls.of(history, self.adjusted, family)
-        linked = score and PrognosticScore(None, ()).on_link_scale(score.predictions, family, Notes())
-        evidence = Evidence.refitted(controls, by_covariates, linked, score and score.folds, source.follows_the_mean)
+        linked, folds = None, None
+        if score is not None:
+            linked, folds = PrognosticScore(None, ()).on_link_scale(score.predictions, family, Notes()), score.folds
+            if folds is None:
+                note_reversed(controls, linked, notes)
         if self.within_studies:
             notes.add(
                 f"The sizes are for a trial that is like one {self.groups!r}, as differences between their means were "
                 "not counted. If the trial will span several, adjust for that column, and put it in the formula here.",
                 code="within_studies",
             )
-        if score and linked is not None and score.folds is None:
-            note_reversed(controls, linked, notes)
-        return evidence
+        return Evidence.refitted(controls, by_covariates, linked, folds, source.follows_the_mean)
 
     def ready_score(self, given: ScoreSource, arm: str | None, source: VarianceSource, notes: Notes) -> Score:
         """The history is the score's held-out set."""

@@ -53,7 +53,7 @@ def assess(
         f"{groups} = {name}" if name == OVERALL else name: np.flatnonzero(controls.studies == code)
         for code, name in enumerate(new.names)
     }
-    rows, bins = [], []
+    rows, bins = list[dict[str, Any]](), list[dict[str, Any]]()
     for study, members in parts.items():
         own = controls.take(members)
         rows.append({"study": study, "n": len(members), **_figures(own, scores[members], linked[members], level)})

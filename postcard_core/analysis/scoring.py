@@ -45,7 +45,7 @@ class ScoredOptions(AnalysisOptions, total=False):
     prog_formula: Annotated[str | Mapping[str, str] | None, Option(None, TEXT + TABLE)]
     cv_prog_folds: Annotated[int, Option(5, WHOLE)]
     learners: Annotated[LearnersSpec | None, Option(None, LIST + TEXT + TABLE)]
-    prog_model: Annotated[ScoreSource | None, Option(None, TEXT)]
+    prog_model: Annotated[ScoreSource | None, Option(None, TEXT + LIST)]
     n_jobs: Annotated[int, Option(1, WHOLE)]
 
 
