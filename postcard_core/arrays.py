@@ -50,9 +50,7 @@ def group_sums(values: Array | None, groups: Array, size: int) -> Array:
     """Sums of `values` (counts for `None`) by group, `(..., n) -> (..., size)`."""
     rows = groups.reshape(-1, groups.shape[-1])
     flat = (rows if len(rows) == 1 else rows + size * np.arange(len(rows))[:, None]).ravel()
-    if values is not None and np.shape(values) != groups.shape:
-        values = np.broadcast_to(values, groups.shape)
-    weights = None if values is None else values.ravel()
+    weights = None if values is None else np.broadcast_to(values, groups.shape).ravel()
     return np.bincount(flat, weights, minlength=size * len(rows)).reshape(*groups.shape[:-1], size)
 
 

@@ -21,7 +21,6 @@ from postcard_core.data.trial import Trials
 from postcard_core.display.base import (
     Displayed,
     in_a_sentence,
-    quick_frame,
 )
 from postcard_core.errors import Note, PostcardError, warn
 from postcard_core.interfaces.contrast import ALTERNATIVES, Effects, Pair
@@ -388,7 +387,7 @@ class Inference(Displayed, abc.ABC):
             columns["p_adjusted"] = adjustment.p_values(effects, margin, alternative)
             limits = effects.interval(level, adjustment.critical_value(effects, level))
             columns |= zip(("conf_low_adjusted", "conf_high_adjusted"), limits, strict=True)
-        return quick_frame(columns)
+        return pd.DataFrame(columns)
 
     def to_dict(self, level: float = 0.95, **test: Any) -> dict[str, Any]:
         """The result as plain JSON data. The arguments are those of `to_frame`."""

@@ -38,8 +38,7 @@ _FEWEST_PEOPLE = 6
 
 def plain_name(name: object) -> str:
     """A name without letter case and punctuation."""
-    text = str(name).lower()
-    return text if text.isascii() and text.isalnum() else re.sub(r"[^a-z0-9]", "", text)
+    return re.sub(r"[^a-z0-9]", "", str(name).lower())
 
 
 @attrs.frozen(eq=False)

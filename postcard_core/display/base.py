@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import html
 import math
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import pandas as pd
@@ -48,16 +47,6 @@ class Bullets:
 
 #: A plain string is a paragraph.
 Block: TypeAlias = Heading | Facts | Grid | Bullets | str
-
-
-_column_index = functools.lru_cache(maxsize=32)(functools.partial(pd.Index, tupleize_cols=False))
-
-
-def quick_frame(columns: Mapping[str, Any]) -> pd.DataFrame:
-    """`pd.DataFrame(columns)` in less time, since pandas takes long to make an index of the same names again."""
-    frame = pd.DataFrame(dict(enumerate(columns.values())))
-    frame.columns = _column_index(tuple(columns)).copy()
-    return frame
 
 
 def number(value: float, digits: int = 4) -> str:

@@ -104,12 +104,6 @@ class Measure:
         below, above = self.value(np.array([-0.1, 0.1]))
         return 1 if above > below else -1
 
-    @functools.cached_property
-    def no_effect(self) -> float:
-        """The estimand at equal risks, or NaN if that is no number on the scale of its tests."""
-        null = self.estimand.no_effect(np.array(0.37))
-        return float(null) if np.isfinite(self.estimand.test_scale.forward(null)) else math.nan
-
     @property
     def reach(self) -> float:
         """The coordinate lies within this distance of 0."""

@@ -120,7 +120,7 @@ class ScoreEffects(Effects):
     sizes: Array
     unadjusted: Array
     risk_cov: Array
-    _limits_found: dict[bytes, Array] = attrs.field(init=False, factory=dict, repr=False)
+    _found: dict[object, Array] = attrs.field(init=False, factory=dict, repr=False)  # by margin or critical values
 
     @functools.cached_property
     def _summary(self) -> Array:
@@ -131,23 +131,17 @@ class ScoreEffects(Effects):
         return _design_effect(slope, *self._summary[4:])
 
     def _statistic_at(self, margin: float | None) -> Array:
-        x = np.full(self.value.shape, self.measure.coordinate_of(margin))
-        return self.measure.sign * _score(self.measure.kind, x, self._summary)
-
-    @functools.cached_property
-    def _p_at_no_effect(self) -> Array:
-        return np.array(Effects._p_values_at(self, None))
-
-    def _p_values_at(self, margin: float | None) -> tuple[Array, Array]:
-        greater, less = self._p_at_no_effect.copy() if margin is None else super()._p_values_at(margin)
-        return greater, less
+        if margin not in self._found:
+            x = np.full(self.value.shape, self.measure.coordinate_of(margin))
+            self._found[margin] = _score(self.measure.kind, x, self._summary)
+        return self.measure.sign * self._found[margin]
 
     def _limits_at(self, critical: Array | float) -> tuple[Array, Array]:
         critical = np.full(self.value.shape, critical, np.float64)
-        if (key := critical.tobytes()) not in self._limits_found:
+        if (key := critical.tobytes()) not in self._found:
             ends = _invert(self.measure, self._summary.reshape(9, -1), critical.ravel())
-            self._limits_found[key] = np.reshape(self.measure.limits(*ends), (2, *critical.shape))
-        low, high = self._limits_found[key].copy()
+            self._found[key] = np.reshape(self.measure.limits(*ends), (2, *critical.shape))
+        low, high = self._found[key].copy()
         return low, high
 
     def joint_cov(self, *, at_no_effect: bool) -> Array:
@@ -193,12 +187,13 @@ def score_effects(estimates: ArmEstimates, trials: Trials, measure: Measure, pai
         value = np.where(np.isnan(value), measure.value(measure.coordinate(risks[:, 0], risks[:, 1])), value)
     cov = np.where(np.eye(len(pairs), dtype=bool), variance[..., None], 0)
 
+    null = estimand.no_effect(np.full(value.shape, 0.37))
     differences = np.broadcast_to(unit[treated] - unit[control], (*value.shape, len(unit)))
     return ScoreEffects(
         scale=estimand.test_scale,
         value=value,
         cov=cov,
-        null=np.full(value.shape, measure.no_effect),
+        null=np.where(np.isfinite(estimand.test_scale.forward(null)), null, np.nan),
         gap=value,
         gap_cov=cov,
         df=estimates.degrees_of_freedom(differences),

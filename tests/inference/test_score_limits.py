@@ -58,9 +58,7 @@ def test_changing_what_was_returned_changes_no_later_table():
     fit = analysis()
     first, narrow = fit.to_frame(), fit.to_frame(0.8)
     fit.effects().limits(0.95)[0][:] = 9
-    fit.effects().p_value(None, "less")[:] = 9
-    fit.to_frame().columns.name = "mine"
-    assert fit.to_frame().columns.name is None
+    fit.effects().statistic(None)[:] = 9
     pd.testing.assert_frame_equal(fit.to_frame(), first)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).to_frame(0.8), narrow)
     assert narrow.conf_low[0] > first.conf_low[0]
