@@ -15,7 +15,7 @@ from postcard_core.data.columns import Table, as_labels, as_numbers, is_missing
 from postcard_core.display.base import Block, Bullets, Displayed, Facts, Grid, Heading, number, percent
 from postcard_core.errors import Note, Notes, listing
 from postcard_core.prognostic.summary import margin
-from postcard_core.serialise import plain_dict
+from postcard_core.serialise import json_rows, plain_dict
 from postcard_reports import calibration_figure
 from postcard_scores.drift import forecast, note_covariates, note_narrow_scores, note_wild_score
 
@@ -146,7 +146,7 @@ class Diagnostics(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The diagnostics as plain JSON data."""
-        trial = {"shift": self._shift, "forecast_r_squared": self.forecast_r_squared}
+        trial = {"shift": None if self.shift is None else json_rows(self.shift), "forecast_r_squared": self.forecast_r_squared}
         return plain_dict({k: v for k, v in self._summary.items() if k != "covariates"} | trial)
 
     def plot(self) -> Figure:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from postcard_core.arrays import Array
-from postcard_core.data.columns import Labels, Table, as_labels
+from postcard_core.data.columns import Labels, Table, as_labels, is_missing
 from postcard_core.data.encoding import Encoding, Values
 from postcard_core.data.formula import Factor, Formula
 from postcard_core.data.missing import MISSING_LEVEL, Imputation, find_gaps
@@ -41,7 +41,12 @@ class Features:
 
     @classmethod
     def learn(cls, formula: Formula, table: Table, inputs: str) -> tuple[Features, Any]:
-        """The features of the training rows, and those rows as the learner's input."""
+        """The features of the training rows, and those rows as the learner's input.
+
+        A covariate that they all lack is left out. That happens in a fold, if only some studies collected it.
+        """
+        for name in formula.covariates:
+            formula = formula.without(name) if is_missing(table[name]).all() else formula
         imputation = Imputation.learn(table, formula.covariates)
         formula = formula.adding(list(imputation.indicators.values()))
         encoding, values = Encoding.learn(formula, imputation.apply(table), one_hot=True)

@@ -17,6 +17,7 @@ from postcard_core.data.cohort import People, complete_cases
 from postcard_core.data.columns import Labels, Table, as_labels, label
 from postcard_core.data.encoding import refuse_unfit_text
 from postcard_core.data.formula import Formula, parse_formula
+from postcard_core.data.missing import Imputation
 from postcard_core.data.outcome import Outcomes
 from postcard_core.data.participants import ONE_ROW_EACH, copied_covariates, joint_codes
 from postcard_core.data.screening import note_arm_in_history, note_dot, note_doubts, refuse_unknown_labels
@@ -104,6 +105,7 @@ class History:
         history = cls(formulas, table, outcomes, target.y, target.follow_up, inseparable, kept, people.frame)
         history = attrs.evolve(history, studies=_as_studies(studies))
         for formula in formulas.values():  # a fault of the data should be an error, not a failed learner
+            Imputation.learn(table, formula.covariates)
             Features.learn(formula, history.covariates(formula), "numeric")
         return history
 

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -31,7 +32,9 @@ def plan():
 
 
 def test_each_figure_against_the_t_test(plan):
-    advice, variance, error = plan.recommendation, HISTORY.y.var(), np.mean((HISTORY.y - HISTORY.score) ** 2)
+    advice, variance = plan.recommendation, HISTORY.y.var()
+    without, scored = (smf.ols(formula, HISTORY).fit().scale for formula in ("y ~ age", "y ~ age + score"))
+    error = min(plan.to_frame().rmse[1] ** 2, variance) * scored / without
 
     def need(residual, coefficients):
         return pc.samplesize_nc(residual, 0.4, n_coefficients=coefficients, dropout=0.2)

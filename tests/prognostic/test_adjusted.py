@@ -106,7 +106,7 @@ EVERY_OPTION = [
     {"cv_variance": True, "cv_variance_folds": 4, "seed": 3, "reference": 1, "verbose": 1},
     {"family": {"name": "binomial", "link": "probit"}, "augment": False, "event": 0, "max_iter": 50, "tol": 1e-3},
     {"variance": "small_sample", "strata": ["site"], "randomization": "permuted_block", "missing": "impute"},
-    {"participant": "time", "subset": "age > 40"},
+    {"participant": "time", "subset": "age > 40", "arms": [1, 0]},
     {"inference": "rerandomization", "strata": "site", "randomization": "permuted_block", "block_size": 4},
 ]
 

@@ -99,8 +99,10 @@ def test_r_squared_is_that_under_the_planned_follow_up():
     assert short == pytest.approx(np.corrcoef(x, residuals)[0, 1] ** 2, rel=5e-3)
 
 
-def test_a_score_that_points_the_wrong_way_saves_nothing():
-    assert plan(HISTORY.assign(score=-HISTORY.x), prog_model="score").to_frame().r_squared[1] == 0
+def test_a_score_that_points_the_wrong_way_saves_as_much_and_is_warned_of():
+    with pytest.warns(pc.PostcardWarning, match="opposite of the outcome"):
+        backwards = plan(HISTORY.assign(score=-HISTORY.x), prog_model="score").to_frame()
+    assert backwards.n[1] == plan(HISTORY.assign(score=HISTORY.x), prog_model="score").to_frame().n[1] < backwards.n[0]
 
 
 @pytest.mark.parametrize(
