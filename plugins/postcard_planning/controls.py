@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,9 @@ from postcard_planning.evidence import Evidence
 from postcard_planning.scenarios import ADJUSTED, PROGNOSTIC, glm_out_of_fold
 from postcard_planning.variances import VarianceSource
 from postcard_scores.refit import Controls, note_reversed
+
+#: A plan by raw errors says so, if the analysis would leave under this share of its variance.
+_FAR_LESS = 0.8
 
 
 @attrs.frozen(eq=False)
@@ -101,15 +105,14 @@ class HistoricalControls:
         return attrs.evolve(self, history=attrs.evolve(self.history, groups=model.units()))
 
     @property
-    def within_studies(self) -> bool:
+    def has_studies(self) -> bool:
         """A formula that adjusts for the groups is that of a trial which spans them, so they are no studies."""
-        is_adjusted_for = self.groups in self.adjusted.covariates
-        return self.method.is_named and self.history.studies is not None and not is_adjusted_for
+        return self.history.studies is not None and self.groups not in self.adjusted.covariates
 
     def by_covariates(self, folds: int, notes: Notes) -> Array | None:
-        """The covariate-adjusted analysis's predictions out of fold, if there are covariates and no studies."""
+        """The covariate-adjusted analysis's predictions out of fold, unless it is judged within studies."""
         history, settings = self.history, self.method.settings
-        if not self.adjusted.terms or self.within_studies:
+        if not self.adjusted.terms or (self.method.is_named and self.has_studies):
             return None
         if self.method.is_named and history.studies is not None:  # a site's coefficient needs some of its controls
             units = history.outcomes.units
@@ -120,21 +123,36 @@ class HistoricalControls:
         self, by_covariates: Array | None, score: Score | None, source: VarianceSource, notes: Notes
     ) -> Evidence:
         """With a named estimator, the score is judged as the analysis will use it."""
-        if not self.method.is_named:
-            each = {ADJUSTED: by_covariates, PROGNOSTIC: score.predictions if score else None}
-            return Evidence.raw({name: own for name, own in each.items() if own is not None})
+        if self.method.is_named:
+            return self._refitted(by_covariates, score, source, notes)
+        each = {ADJUSTED: by_covariates, PROGNOSTIC: score.predictions if score else None}
+        raw = Evidence.raw({name: own for name, own in each.items() if own is not None})
+        with contextlib.suppress(PostcardError):
+            evidences = raw, self._refitted(by_covariates, score, source, Notes())
+            as_in_r, as_analysed = (min(one.left for one in each.variances(source).values()) for each in evidences)
+            if as_analysed < _FAR_LESS * as_in_r:
+                notes.add(
+                    "Without an estimator, the plan goes by raw prediction errors, as R's postcard does. The analysis "
+                    f"fits its own intercept and slopes, and would leave {1 - as_analysed / as_in_r:.0%} less "
+                    'variance. To size that analysis, pass estimator="glm".',
+                    code="raw_errors",
+                )
+        return raw
+
+    def _refitted(
+        self, by_covariates: Array | None, score: Score | None, source: VarianceSource, notes: Notes
+    ) -> Evidence:
         family = self.method.settings.family
-        history = self.history if self.within_studies else attrs.evolve(self.history, studies=None)
-        controls = Controls.of(history, self.adjusted, family)
-        linked, folds = None, None
+        history = self.history if self.has_studies else attrs.evolve(self.history, studies=None)
+        controls, linked, folds = Controls.of(history, self.adjusted, family), None, None
         if score is not None:
             linked, folds = PrognosticScore(None, ()).on_link_scale(score.predictions, family, Notes()), score.folds
             if folds is None:
                 note_reversed(controls, linked, notes)
-        if self.within_studies:
+        if self.has_studies:
             notes.add(
-                f"The sizes are for a trial that is like one {self.groups!r}, as differences between their means were "
-                "not counted. If the trial will span several, adjust for that column, and put it in the formula here.",
+                f"The sizes are for a trial within one level of {self.groups!r}, since differences between their means "
+                "were not counted. If the trial will span several, adjust for that column, in this formula too.",
                 code="within_studies",
             )
         return Evidence.refitted(controls, by_covariates, linked, folds, source.follows_the_mean)

@@ -16,7 +16,7 @@ from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.errors import PostcardError
 from postcard_planning.scenarios import ADJUSTED, PROGNOSTIC, UNADJUSTED
-from postcard_planning.variances import Variances
+from postcard_planning.variances import Variances, VarianceSource
 from postcard_scores.refit import Controls
 
 #: Regressions in the history itself. Each has the terms of the one before.
@@ -85,6 +85,10 @@ class Evidence:
         """Whether the variance between the studies' means is left out."""
         return _STUDIES in self.predictions and not self.shares_only
 
+    def variances(self, source: VarianceSource) -> dict[str, Variances]:
+        """Each analysis's, in the whole history."""
+        return self.combine({name: source.variances(own) for name, own in self.predictions.items()})
+
     def combine(self, found: Mapping[str, Variances]) -> dict[str, Variances]:
         """Each analysis's variances, from those of every entry of `predictions`."""
         if not self.costs and len(found) == len(self.analyses):
@@ -105,16 +109,17 @@ class Evidence:
 
     def shown(self, analysis: str) -> Array | None:
         """The predictions from which an estimator makes its own columns of that analysis's row."""
-        if analysis in self.predictions and _STUDIES not in self.predictions:
-            return self.predictions[analysis]
+        have = self.predictions
+        if analysis in have and _STUDIES not in have:
+            return have[analysis]
         order = [_SCORE, _COVARIATES, _STUDIES, UNADJUSTED]
-        own = next(
-            self.predictions[name] for name in order[order.index(_REFITS[analysis]) :] if name in self.predictions
-        )
-        levels = self.predictions.get(_STUDIES)
+        own = next(have[name] for name in order[order.index(_REFITS[analysis]) :] if name in have)
+        levels, out_of_fold, in_sample = have.get(_STUDIES), have.get(ADJUSTED), have.get(_COVARIATES)
+        if own is not None and out_of_fold is not None and in_sample is not None:
+            return np.asarray(out_of_fold + own - in_sample)
         if own is None or levels is None or not self.shares_only:
             return own
-        return None if own is levels else own - levels + levels.mean()
+        return None if own is levels else np.asarray(own - levels + levels.mean())
 
 
 @attrs.frozen

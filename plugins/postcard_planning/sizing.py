@@ -43,13 +43,10 @@ class Planner:
         plain = source.power_function(UNADJUSTED, next(iter(source.bases)), source.variances(None))
         plain.hypothesis.require_beyond(source.design.target_effect, np.sqrt(plain.variance))
 
-    def _as_found(self, source: VarianceSource) -> dict[str, Variances]:
-        """Each analysis's variances, before any caution."""
-        return self.evidence.combine({name: source.variances(own) for name, own in self.evidence.predictions.items()})
-
     @functools.cached_property
     def _found(self) -> dict[str, Variances]:
-        return self._as_found(self.source)
+        """Each analysis's variances, before any caution."""
+        return self.evidence.variances(self.source)
 
     @functools.cached_property
     def variances(self) -> dict[str, Variances]:
@@ -157,7 +154,9 @@ class Planner:
 
         def power_at(effect: float) -> float:
             other = source.at(effect)
-            function = other.power_function(analysis, basis, self.caution.applied(self._as_found(other))[analysis])
+            function = other.power_function(
+                analysis, basis, self.caution.applied(self.evidence.variances(other))[analysis]
+            )
             return float(function.power(analysed, effect))
 
         guess = float(source.hypothesis.distance(target)) * min(math.sqrt(needed / analysed), 1)

@@ -82,8 +82,10 @@ def test_a_score_that_repeats_the_covariates_earns_nothing_from_its_folds(seed):
 
 
 def test_without_an_estimator_the_raw_error_counts_as_in_r():
-    shifted = HELD_OUT.assign(s=HELD_OUT.s + 0.5)
-    assert variances(plan(shifted, estimator=None))[2] == pytest.approx(np.mean((shifted.y - shifted.s) ** 2))
+    shifted = HELD_OUT.assign(s=HELD_OUT.s + 1)
+    made = plan(shifted, estimator=None)
+    assert variances(made)[2] == pytest.approx(np.mean((shifted.y - shifted.s) ** 2))
+    assert "raw_errors" in codes(made) and "raw_errors" not in codes(plan(estimator=None))
 
 
 @pytest.mark.parametrize("estimator", ["glm", None])
