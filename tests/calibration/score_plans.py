@@ -1,6 +1,6 @@
 """Does a plan with a prognostic score keep its promise? It writes two CSV files and their tables in `score-gains.md`.
 
-`python -m tests.calibration.score_plans` takes about eight minutes. `promises` runs only the part on real outcomes,
+`python -m tests.calibration.score_plans` takes about five minutes. `promises` runs only the part on real outcomes,
 `power` only the simulations, and `page` only writes the tables from the results.
 
 The aims are a mean absolute error of at most 6.5 points in the promised R-squared, and 88 to 93% power in every cell.
@@ -43,6 +43,7 @@ def promise(outcome, seed, learners=None):
     """The R-squared that a plan from some sites promises, and that of the planned analysis in the other sites.
 
     `realised` is the one that is judged: the held-out sites are one trial, whose analysis has no term for the site.
+    The baseline covariate's own R-squared shows how much the two sets of sites differ, with no plan and no score.
     """
     (history, people), kind = outcome.by_site(seed), outcome.kind
     if kind == "survival":
@@ -54,20 +55,27 @@ def promise(outcome, seed, learners=None):
     plan = pc.plan_trial(outcome.formula, history, target, 0.5, **score, **design, **options_for(kind))
     covariates = people.baseline, panel.on_link_scale(kind, plan.model.predict(people))
 
-    def r_squared(*given):
-        return 1 - panel.unexplained(kind, people, *given, *covariates)[0] / panel.unexplained(kind, people, *given)[0]
+    def r_squared(rows, columns, within_sites=False):
+        given = [panel.as_columns(rows.site.astype(str))] if within_sites else []
+        return 1 - panel.unexplained(kind, rows, *given, *columns)[0] / panel.unexplained(kind, rows, *given)[0]
 
     return {
         "promised": promised_r_squared(plan),
-        "realised": r_squared(),
-        "realised_within_sites": r_squared(panel.as_columns(people.site.astype(str))),
+        "realised": r_squared(people, covariates),
+        "realised_within_sites": r_squared(people, covariates, within_sites=True),
+        "baseline_in_history": r_squared(history, [history.baseline], within_sites=True),
+        "baseline_held_out": r_squared(people, [people.baseline]),
     }
 
 
 def promises():
     for name, seed in itertools.product(panel.LOADERS, SEEDS):
         if panel.load(name).has_sites:
-            row = {"outcome": name, "seed": seed} | promise(panel.load(name), seed)
+            row = {"outcome": name, "seed": seed}
+            try:
+                row |= promise(panel.load(name), seed)
+            except pc.PostcardError as error:
+                row["refusal"] = str(error)
             print(row, flush=True)
             yield row
 
