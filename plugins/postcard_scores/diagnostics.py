@@ -146,7 +146,10 @@ class Diagnostics(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The diagnostics as plain JSON data."""
-        trial = {"shift": None if self.shift is None else json_rows(self.shift), "forecast_r_squared": self.forecast_r_squared}
+        trial = {
+            "shift": None if self.shift is None else json_rows(self.shift),
+            "forecast_r_squared": self.forecast_r_squared,
+        }
         return plain_dict({k: v for k, v in self._summary.items() if k != "covariates"} | trial)
 
     def plot(self) -> Figure:
