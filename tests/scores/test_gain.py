@@ -13,7 +13,7 @@ from tests.every_estimator.cases import NAMES, case
 from tests.scores.controls import controls, model, studies, trial
 
 TRIAL = trial(200, 12)
-SCORED = [name for name in NAMES if "score" not in every(pc.Estimator)[name].configure(**{}).declines()]
+SCORED = [name for name in NAMES if "score" not in every(pc.Estimator)[name].declines()]
 
 
 def fit(formula="y ~ arm + x", data=TRIAL, **options):
