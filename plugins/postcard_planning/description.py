@@ -111,10 +111,10 @@ def _scenario_blocks(plan: PlanFindings) -> list[Block]:
     for row in plan.scenarios:
         rows.setdefault(row["deflation"], [percent(row["deflation"])]).append(f"{row[column]:,}")
     header = [f"Variance x {factor:g}" for factor in dict.fromkeys(row["inflation"] for row in plan.scenarios)]
-    return [
-        "If the score keeps only part of what it adds to the covariates, and the outcome varies more:",
-        Grid(["Added gain kept", *header], list(rows.values())),
-    ]
+    fading = "the score keeps only part of what it adds to the covariates"
+    if "deflation" in plan.assumptions.keys() - plan.caution.keys():  # the estimator's own
+        fading = "adjustment keeps only part of its R-squared"
+    return [f"If {fading}, and the outcome varies more:", Grid(["Deflation", *header], list(rows.values()))]
 
 
 def simulation_blocks(plan: PlanFindings) -> list[Block]:

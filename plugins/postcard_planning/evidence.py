@@ -81,9 +81,13 @@ class Evidence:
         )
 
     @property
+    def has_studies(self) -> bool:
+        return _STUDIES in self.predictions
+
+    @property
     def removes_levels(self) -> bool:
         """Whether the variance between the studies' means is left out."""
-        return _STUDIES in self.predictions and not self.shares_only
+        return self.has_studies and not self.shares_only
 
     def variances(self, source: VarianceSource) -> dict[str, Variances]:
         """Each analysis's, in the whole history."""

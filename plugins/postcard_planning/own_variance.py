@@ -194,7 +194,15 @@ class ByModel(VarianceSource):
         return PowerBySize.of(function, lambda n: model.efficiency(n, np.reshape(gain, (-1, 1))))
 
     def at(self, effect: float) -> Self:
-        design = attrs.evolve(self.design, target_effect=effect)
+        return self._for(attrs.evolve(self.design, target_effect=effect))
+
+    def with_own(self, factors: Mapping[str, float]) -> tuple[Self, dict[str, float]]:
+        options = self.design.options
+        own = {name: value for name, value in factors.items() if name in options}
+        source = self._for(attrs.evolve(self.design, options={**options, **own})) if own else self
+        return source, {name: value for name, value in factors.items() if name not in own}
+
+    def _for(self, design: PlannedTrial) -> Self:
         model = self.method.estimator.planning_model(self.controls, design, self.method.settings, Notes())
         return attrs.evolve(self, design=design, model=model)
 

@@ -52,13 +52,20 @@ class Planner:
     def variances(self) -> dict[str, Variances]:
         return self.caution.applied(self._found)
 
+    @functools.cached_property
+    def _undeflated(self) -> dict[str, Variances]:
+        return self._under(1, 1)
+
+    def _under(self, deflation: float, inflation: float) -> dict[str, Variances]:
+        """The variances of a plan that was given these factors."""
+        source, others = self.source.with_own({"deflation": deflation, "inflation": inflation})
+        return Caution(**others).applied(self._found if source is self.source else self.evidence.variances(source))
+
     @property
     def added_r_squared(self) -> float | None:
         """The share of the variance left by the covariates that the score removes, before any deflation."""
-        *others, last = self._found
-        return (
-            float(1 - self._found[last].left / min(self._found[o].left for o in others)) if last == PROGNOSTIC else None
-        )
+        left = {analysis: float(variances.left) for analysis, variances in self._undeflated.items()}
+        return 1 - left.pop(PROGNOSTIC) / min(left.values()) if PROGNOSTIC in left else None
 
     def enrolled(self, analysed: Any) -> Array:
         """The total of two whole arms that leaves `analysed` after dropout."""
@@ -97,6 +104,9 @@ class Planner:
                 row[f"n{end}_low"], row[f"n{end}_high"] = self._interval(analysis, basis, resamples[analysis])
             n = min(sizes.values())
             own = source.columns(n, n * (1 - self.dropout), self.evidence.shown(analysis))
+            if "r_squared" in own and self.evidence.has_studies:  # the estimator's own is of the pooled history
+                whole = self._undeflated[analysis]
+                own = {**own, "r_squared": float(1 - whole.left / whole.unadjusted)}
             rows.append(row | own)
         model, (assumptions, settings) = source.model, source.record(self.variances[UNADJUSTED])
         description = None
@@ -105,7 +115,7 @@ class Planner:
         return Sizes(
             rows=rows,
             sensitivity=self._sensitivity() if PROGNOSTIC in self.variances else [],
-            scenarios=self.scenarios(DEFLATIONS, INFLATIONS),
+            scenarios=self.scenarios(DEFLATIONS, INFLATIONS) if PROGNOSTIC in self.variances else [],
             curves={basis: self._curve(basis, rows) for basis in source.bases},
             assumptions=assumptions,
             settings=settings,
@@ -124,8 +134,8 @@ class Planner:
         *_, analysis = self._found
         return [
             {"deflation": deflation, "inflation": inflation}
-            | self._sizes(analysis, Caution(deflation, inflation).applied(self._found)[analysis])
-            for deflation in (deflations if analysis == PROGNOSTIC else [1.0])
+            | self._sizes(analysis, self._under(deflation, inflation)[analysis])
+            for deflation in deflations
             for inflation in inflations
         ]
 

@@ -96,7 +96,7 @@ class TrialPlan(Displayed):
         """The fullest analysis's sizes for each pair of a `deflation` and an `inflation`, in place of the plan's own.
 
         `deflation` is the share that the score keeps of what it adds to the covariates, and `inflation` a factor on the
-        outcome's variance. The plan for a time to event applies its own `deflation` first.
+        outcome's variance. For a time to event, `deflation` is a share of the whole R-squared, as in `plan_trial`.
         """
         factors = [np.atleast_1d(np.asarray(given, dtype=object)).tolist() for given in (deflation, inflation)]
         if not 1 <= len(factors[0]) * len(factors[1]) <= _MOST_SCENARIOS:

@@ -84,6 +84,10 @@ class VarianceSource(Portable, abc.ABC):
     def follows_the_mean(self) -> bool:
         """Whether the unadjusted variance is settled by the controls' mean or curve, however their studies differ."""
 
+    def with_own(self, factors: Mapping[str, float]) -> tuple[Self, dict[str, float]]:
+        """With those of `deflation` and `inflation` that the estimator takes for itself, and the others."""
+        return self, dict(factors)
+
     def check_score(self, predictions: Array) -> None:
         """Refuse a ready score that cannot serve."""
 

@@ -11,18 +11,20 @@ from scipy import special
 from postcard_core import checks
 from postcard_core.arrays import Array
 from postcard_core.data.columns import Data
-from postcard_core.data.units import Units
 from postcard_core.errors import Notes, PostcardError
 from postcard_core.prognostic.model import PrognosticModel
 from postcard_core.prognostic.summary import calibration_bins, within_studies
 from postcard_core.registry.provenance import Provenance
 from postcard_scores.assessment import OVERALL, Assessment
+from postcard_scores.leftover import Leftover, influence_values, is_a_plain_mean
 from postcard_scores.new_controls import NewControls
 from postcard_scores.refit import Controls, note_reversed
 
 #: A study is judged alone if so many degrees of freedom are left.
 _FEWEST_DF = 8
 MAX_STUDIES = 500
+_GAIN = ("added_r_squared", "conf_low", "conf_high", "r_squared")
+_NO_FIGURES = dict.fromkeys((*_GAIN, "correlation", "calibration_slope", "mean_error", "saved_per_100"), np.nan)
 
 
 def assess(
@@ -48,24 +50,33 @@ def assess(
     drift = model.diagnostics(new.history.rows).notes
     notes.extend(note for note in drift if note.code in ("empty_covariate", "covariate_units", "wild_score"))
 
-    controls = new.controls
-    parts = {OVERALL: np.arange(len(scores))} | {
-        f"{groups} = {name}" if name == OVERALL else name: np.flatnonzero(controls.studies == code)
-        for code, name in enumerate(new.names)
-    }
+    controls, by_influence = new.controls, not is_a_plain_mean(new)
     rows, bins = list[dict[str, Any]](), list[dict[str, Any]]()
-    for study, members in parts.items():
-        own = controls.take(members)
-        rows.append({"study": study, "n": len(members), **_figures(own, scores[members], linked[members], level)})
+    for code, study in enumerate([None, *new.names], start=-1):
+        members = np.flatnonzero((controls.studies == code) | (study is None))
+        own, name = controls.take(members), {None: OVERALL, OVERALL: f"{groups} = {OVERALL}"}.get(study, study)
+        left, figures = Leftover.by_regression(own, linked[members]), _NO_FIGURES
+        try:
+            left = left.with_values(influence_values(new, study)) if by_influence and _can_judge(left) else left
+            figures = _gain(left, level) | _agreement(own, scores[members]) if _can_judge(left) else _NO_FIGURES
+        except PostcardError as error:
+            if study is None:
+                raise PostcardError(
+                    f"The score cannot be judged, as these controls give no analysis. {error}"
+                ) from None
+            notes.add(f"Study {study!r} has no figures of its own. {error}", code="study_not_judged")
+        rows.append({"study": name, "n": len(members), **_NO_FIGURES, **figures})
         if len(members) > 1:
-            bins += [{"study": study, **row} for row in calibration_bins(own.y, own.time, scores[members], own.units)]
+            bins += [{"study": name, **row} for row in calibration_bins(own.y, own.time, scores[members], own.units)]
     if np.isnan(rows[0]["added_r_squared"]):
         raise PostcardError(
-            "The formula leaves too little variance, or too few controls, to judge a score by. Add controls."
+            f"The formula leaves too little variance, or too few {new.history.outcomes.units.noun}, to judge a score "
+            "by. Add controls."
         )
     note_reversed(controls, linked, notes)
     settings = {"formula": str(new.formula), "groups": groups, **{k: v for k, v in options.items() if v is not None}}
     return Assessment(
+        estimator=new.method.estimator.label if by_influence else None,
         formula=str(new.formula),
         level=level,
         notes=notes.release(),
@@ -76,41 +87,40 @@ def assess(
     )
 
 
-def _figures(controls: Controls, scores: Array, linked: Array, level: float) -> dict[str, float]:
-    names = "added_r_squared", "conf_low", "conf_high", "r_squared", "correlation", "calibration_slope", "mean_error"
-    time = np.ones(len(scores)) if controls.time is None else controls.time
-    if len(scores) - controls.covariates.shape[1] - 2 < _FEWEST_DF and len(scores) < 2 * _FEWEST_DF:
-        return dict.fromkeys((*names, "saved_per_100"), np.nan)
-    level_only, adjusted, scored = controls.by_study(), controls.adjusted(), controls.scored(linked)
-    total, left, least = map(controls.mean_square, (level_only, adjusted, scored))
-    if scored.df < _FEWEST_DF or not left > 1e-12 * total > 0:
-        return dict.fromkeys((*names, "saved_per_100"), np.nan)
+def _can_judge(left: Leftover) -> bool:
+    total, adjusted, _ = left.variances
+    return left.dfs[2] >= _FEWEST_DF and adjusted > 1e-12 * total > 0
 
-    residuals, added = controls.residuals(adjusted), 1 - least / left
-    cost = adjusted.df / scored.df  # of the score's coefficient, which the partial correlation leaves out
+
+def _gain(left: Leftover, level: float) -> dict[str, float]:
+    (total, adjusted, scored), (_, before, after) = left.variances, left.values
+    added, df = 1 - scored / adjusted, left.dfs[2]
+    cost = left.dfs[1] / df  # of the score's coefficient, which the partial correlation leaves out
     partial = np.sqrt(np.clip(1 - (1 - added) / cost, 0, 1 - 1e-12))
-    low, high = _limits(partial, residuals, residuals - controls.residuals(scored), controls.units, scored.df, level)
+    low, high = (1 - (1 - limit**2) * cost for limit in _limits(partial, before, before - after, df, level))
+    figures = {"added_r_squared": added, "conf_low": min(low, added), "conf_high": max(high, added)}
+    return figures | {"r_squared": 1 - scored / total, "saved_per_100": 100 * added}
+
+
+def _agreement(controls: Controls, scores: Array) -> dict[str, float]:
+    """Of the score with what it predicts, within studies."""
+    time = np.ones(len(scores)) if controls.time is None else controls.time
     y, centred = within_studies(controls.y, time, scores, controls.studies)
     y, centred = y - time * y.sum() / time.sum(), time * (centred - np.average(centred, weights=time))
     spread = np.sum(centred**2)
-    figures = (
-        added,
-        min(1 - (1 - low**2) * cost, added),
-        max(1 - (1 - high**2) * cost, added),
-        1 - least / total,
-        y @ centred / np.sqrt(spread * np.sum(y**2)) if spread else 0.0,
-        y @ centred / spread if spread else 0.0,
-        (controls.y.sum() - scores @ time) / time.sum(),
-    )
-    return dict(zip(names, map(float, figures), strict=True)) | {"saved_per_100": 100 * added}
+    return {
+        "correlation": float(y @ centred / np.sqrt(spread * np.sum(y**2))) if spread else 0.0,
+        "calibration_slope": float(y @ centred / spread) if spread else 0.0,
+        "mean_error": float((controls.y.sum() - scores @ time) / time.sum()),
+    }
 
 
-def _limits(r: float, first: Array, second: Array, units: Units, df: float, level: float) -> tuple[float, float]:
+def _limits(r: float, first: Array, second: Array, df: float, level: float) -> tuple[float, float]:
     """For the size of the correlation `r` of two residuals. Its variance is at least that for normal outcomes."""
-    variance = 1 / max(df - 1, 1)
+    variance = 1 / (df - 1)
     if second.std() > 1e-8 * first.std():
         a, b = ((values - values.mean()) / values.std() for values in (first, second))
-        influence = units.total(a * b - np.mean(a * b) * (a**2 + b**2) / 2) / (1 - r**2)
+        influence = (a * b - np.mean(a * b) * (a**2 + b**2) / 2) / (1 - r**2)
         variance = max(variance, float(np.sum(influence**2)) / df**2)
-    reach = special.stdtrit(min(df, len(units.sizes) - 1), (1 + level) / 2) * np.sqrt(variance)
+    reach = special.stdtrit(df, (1 + level) / 2) * np.sqrt(variance)
     return max(float(np.tanh(np.arctanh(r) - reach)), 0), float(np.tanh(np.arctanh(r) + reach))

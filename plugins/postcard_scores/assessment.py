@@ -51,6 +51,8 @@ class Assessment(Displayed):
     _bins: list[dict[str, Any]]
     _provenance: Provenance
     _planned_n: int | None
+    #: The estimator whose own variance was compared, if a regression's was not.
+    _estimator: str | None
 
     @property
     def added_r_squared(self) -> float:
@@ -82,7 +84,7 @@ class Assessment(Displayed):
         return pd.DataFrame(self._bins)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for all the controls, and one for each study. A study that is too small to judge has NaN.
+        """A row for all the controls, and one for each study. A study that is too small, or has no events, has NaN.
 
         `r_squared` is that of the covariates and the score together, and `saved_per_100` counts participants.
         """
@@ -123,7 +125,7 @@ class Assessment(Displayed):
         for row in self._rows:
             cells = [row["study"], f"{row['n']:,}"]
             if math.isnan(row["added_r_squared"]):
-                rows.append([*cells, "too few", "", "", "", ""])
+                rows.append([*cells, "none", "", "", "", ""])
                 continue
             cells += [
                 percent(row["added_r_squared"], 1),
@@ -141,7 +143,8 @@ class Assessment(Displayed):
 
     def _facts(self) -> Facts:
         assert self._provenance.score is not None
-        return Facts({"Analysis without the score": self.formula, **self._provenance.score.facts()})
+        estimator = {"Estimator": self._estimator} if self._estimator else {}
+        return Facts({"Analysis without the score": self.formula, **estimator, **self._provenance.score.facts()})
 
     def _blocks(self) -> list[Block]:
         heading = Heading(f"A prognostic score in {self._rows[0]['n']:,} new controls")
@@ -171,7 +174,9 @@ class Assessment(Displayed):
         page.section("What it earns", self._table(), self._savings(), _SAVINGS)
         page.section("Calibration", _CALIBRATION, figure=(self.plot(), "Mean outcome against mean score"))
         page.notes([*notes, *self.notes])
-        page.section("Methods", _METHODS + _STUDIES * has_studies)
+        page.section(
+            "Methods", (_BY_ESTIMATOR if self._estimator else _BY_REGRESSION) + _INTERVAL + _STUDIES * has_studies
+        )
         page.provenance({**(sources or {}), **self._provenance.facts()}, self.provenance)
         return page.publish(path)
 
@@ -183,11 +188,18 @@ _SAVINGS = (
 _CALIBRATION = (
     "A trial fits its own intercept and slope to the score, so a shift or a wrong slope costs it nothing. A curve does."
 )
-_METHODS = (
+_BY_REGRESSION = (
     "The outcome is regressed on the formula's covariates by the analysis's own model, with the score on the link "
-    "scale and without it. The added R-squared is one less the ratio of the two residual mean squares. For a time to "
-    "an event, the outcome is the quantity that the score was trained on. The interval comes from Fisher's "
-    "transformation of the partial correlation, with a standard error that does not assume normal outcomes."
+    "scale and without it. The added R-squared is one less the ratio of the two residual mean squares."
+)
+_BY_ESTIMATOR = (
+    "The estimator analyses a trial that has each control in both arms, with the score and without it. The added "
+    "R-squared is one less the ratio of the mean squares of its influence values, so it is for follow-up and clusters "
+    "like these controls'. The correlation and the calibration are for the quantity that the score was trained on."
+)
+_INTERVAL = (
+    " The interval comes from Fisher's transformation of the partial correlation, with a standard error that does not "
+    "assume normal outcomes."
 )
 _STUDIES = (
     " Each study has an intercept of its own. The overall interval is for these studies, and their own rows show how "

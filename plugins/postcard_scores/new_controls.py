@@ -13,8 +13,8 @@ from postcard_core.arrays import Array
 from postcard_core.data.cohort import People
 from postcard_core.data.columns import Data, as_frame, as_labels
 from postcard_core.data.formula import Formula, parse_formula
-from postcard_core.data.selection import Selection
-from postcard_core.errors import Notes
+from postcard_core.data.selection import Rows, Selection
+from postcard_core.errors import Notes, PostcardError
 from postcard_core.options import Option, not_default, with_defaults
 from postcard_core.prognostic.history import History, choose_controls, refuse_treated
 from postcard_core.prognostic.model import PrognosticModel
@@ -55,6 +55,8 @@ class NewControls:
     Attributes:
         formula: The outcome on the covariates that the analysis has beside the score.
         names: The label of each of `controls.studies`.
+        rows: All the chosen rows, of which a participant may have several.
+        analysis: The options with which `analyze` reads them alike.
     """
 
     history: History
@@ -62,6 +64,10 @@ class NewControls:
     formula: Formula
     score: PrognosticScore
     names: list[str]
+    rows: Rows
+    groups: str | None
+    method: Method
+    analysis: dict[str, Any]
 
     @classmethod
     def read(
@@ -74,7 +80,8 @@ class NewControls:
         notes: Notes,
     ) -> NewControls:
         options = with_defaults(ControlOptions, given, "Judging a score")
-        method, arm = _method(model, options), options["exposure_indicator"]
+        (method, analysis), arm = _method(model, options), options["exposure_indicator"]
+        analysis["missing"] = "impute_and_drop" if options["missing"] == "drop" else "impute"
         text = parse_formula(model.formula).text_with(["1"]) if formula is None else formula
         selection = Selection.of(options["participant"], options["subset"], method.estimator.occasion)
         rows = choose_controls(as_frame(data, "controls"), selection, text, notes)
@@ -82,7 +89,15 @@ class NewControls:
         adjusted = parse_formula(text, rows.frame.columns, [arm, groups, *rows.participant, *method.own_columns])
         adjusted = adjusted.without(arm) if arm else adjusted
         history = History.read(str(adjusted), rows, method, notes, missing=options["missing"], groups=groups)
-        history = history.with_target(notes)
+        everyone, history = len(history), history.with_target(Notes())
+        if len(history) < everyone:
+            notes.add(
+                f"Of {everyone:,} controls, {len(history):,} have the outcome. They alone are counted in n, the "
+                "correlation and the calibration.",
+                code="controls_without_outcome",
+            )
+        if (parse_formula(model.formula).follow_up is None) != (adjusted.follow_up is None):
+            raise PostcardError(f"formula and the model's, {model.formula}, must both have an offset, or neither.")
         score = PrognosticScore.from_source(model, adjusted, arm)
         score.refuse_varying(People.gather(rows.frame, rows.participant, method.estimator.occasion), notes)
         if parse_formula(model.formula).response != adjusted.response:
@@ -102,7 +117,8 @@ class NewControls:
                 "study.",
                 code="groups_are_no_studies",
             )
-        return cls(history, Controls.of(history, adjusted, method.settings.family), adjusted, score, names)
+        controls = Controls.of(history, adjusted, method.settings.family)
+        return cls(history, controls, adjusted, score, names, rows, groups, method, analysis)
 
     def scores(self, notes: Notes, frame: pd.DataFrame | None = None) -> tuple[Array, Array]:
         """On the outcome's scale and on the link's, for the controls' own rows or for a changed `frame` of them."""
@@ -110,7 +126,9 @@ class NewControls:
         return plain, self.score.on_link_scale(plain, self.controls.family, notes)
 
 
-def _method(model: PrognosticModel, options: ControlOptions) -> Method:
+def _method(model: PrognosticModel, options: ControlOptions) -> tuple[Method, dict[str, Any]]:
+    """With the options that chose it."""
+
     def as_trained(role: str) -> dict[str, Any] | None:
         part = model.provenance["components"].get(role)
         return part and {"name": part["name"], **{k: v for k, v in part["options"].items() if v is not None}}
@@ -119,4 +137,4 @@ def _method(model: PrognosticModel, options: ControlOptions) -> Method:
     given = not_default(AnalysisOptions, event=options["event"])
     if options["family"] is not None or "family" in Method.choose(estimator, {}).estimator.takes:
         given["family"] = options["family"] or as_trained("family")
-    return Method.choose(estimator, given)
+    return Method.choose(estimator, given), given

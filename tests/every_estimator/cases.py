@@ -11,6 +11,7 @@ import postcard_core as pc
 from postcard_core.registry.catalogue import every
 
 NAMES = list(every(pc.Estimator))
+SCORED = [name for name in NAMES if "score" not in every(pc.Estimator)[name].declines()]
 PLANNED = {"accrual": 1, "follow_up": 1.5}
 
 

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from sklearn.neighbors import KNeighborsRegressor
 
 import postcard_core as pc
+from tests.every_estimator.cases import SCORED, case
 from tests.scores.controls import codes, controls, model, studies, trial
 
 NEW = studies(first_seed=20).assign(s=lambda rows: model().predict(rows))
@@ -113,3 +114,44 @@ def test_importance_is_for_any_learner_and_any_column_and_follows_its_seed():
     assert table.equals(frozen.importance(new, repeats=3)) and not table.equals(
         frozen.importance(new, repeats=3, seed=1)
     )
+
+
+@pytest.mark.filterwarnings("ignore::postcard_core.PostcardWarning")
+@pytest.mark.parametrize("name", [name for name in SCORED if name != "cross_fit"])
+def test_every_estimators_assessment_is_the_gain_of_its_own_analysis(name):
+    given = case(name)
+    options = {key: value for key, value in given.settings.items() if key != "estimator"}
+    frozen = pc.fit_best_learner(given.prog_formula, given.history, learners=["glm"], **given.settings)
+    rows, formula = given.draw(2500, np.random.default_rng(2)), given.prog_formula.replace("~ z", "~ sex")
+    judged = frozen.assess(rows.drop(columns="arm").assign(study=rows.unit % 2), formula, groups="study", **options)
+    earned = given.analyze(rows, f"{formula} + arm", prog_model=frozen).score_gain().variance_removed[0]
+    assert judged.added_r_squared == pytest.approx(earned, abs=0.02) and judged.to_frame().notna().all(axis=None)
+
+
+def test_a_score_of_participants_saves_few_clusters():
+    def clustered(seed):
+        rows = controls(3000, seed).assign(site=np.arange(3000) // 30)
+        return rows.assign(y=rows.y + np.random.default_rng(seed + 1).normal(size=100)[rows.site])
+
+    estimator = {"name": "cluster", "cluster": "site", "average": "participant"}
+    frozen = pc.fit_best_learner("y ~ z", clustered(1), learners=["glm"], estimator=estimator)
+    low, high = frozen.assess(clustered(5), "y ~ x").conf_int()
+    assert low < (1 / 30) / (1 + 2 / 30) < high < 0.2  # among participants it would be a third
+
+
+def test_each_study_has_its_own_hazard_and_one_without_events_has_no_figures():
+    rng = np.random.default_rng(0)
+    rows = NEW.assign(time=rng.exponential(np.exp(-NEW.z - 2 * (NEW.study == "S2"))), died=1 * (NEW.study != "S0"))
+    history = controls(300, 1).assign(time=lambda rows: rng.exponential(np.exp(-rows.z)), died=1)
+    frozen = pc.fit_best_learner("Surv(time, died) ~ z", history, learners=["glm"], estimator="hazard_ratio")
+    judged = frozen.assess(rows, groups="study")
+    added = judged.to_frame().set_index("study").added_r_squared
+    assert np.isnan(added["S0"]) and "study_not_judged" in codes(judged)
+    assert added["S2"] == pytest.approx(frozen.assess(rows[rows.study == "S2"]).added_r_squared)
+
+
+def test_a_model_of_rates_needs_its_offset():
+    rows = [controls(200, seed).assign(y=lambda rows: rows.y.abs().round(), t=2.0) for seed in (1, 2)]
+    frozen = pc.fit_best_learner("y ~ z + offset(log(t))", rows[0], learners=["glm"], family="poisson")
+    with pytest.raises(pc.PostcardError, match="both have an offset"):
+        frozen.assess(rows[1], "y ~ x")

@@ -8,12 +8,10 @@ from click.testing import CliRunner
 
 import postcard_core as pc
 from postcard_cli.main import main
-from postcard_core.registry.catalogue import every
-from tests.every_estimator.cases import NAMES, case
+from tests.every_estimator.cases import SCORED, case
 from tests.scores.controls import controls, model, studies, trial
 
 TRIAL = trial(200, 12)
-SCORED = [name for name in NAMES if "score" not in every(pc.Estimator)[name].declines()]
 
 
 def fit(formula="y ~ arm + x", data=TRIAL, **options):

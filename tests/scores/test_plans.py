@@ -145,3 +145,17 @@ def test_a_covariate_that_only_some_studies_collected_stops_no_fold():
     assert made.added_r_squared > 0.4 and "w" in made.model.columns
     with pytest.raises(pc.PostcardError, match="'w' has no values"):
         plan(rows.assign(w=np.nan), prog_formula="y ~ x + w", learners=["glm"], groups="study")
+
+
+def test_a_scenario_for_a_time_to_event_is_the_plan_with_those_factors():
+    rng = np.random.default_rng(0)
+    rows = STUDIES.assign(time=rng.exponential(np.exp(-0.5 * STUDIES.y)), died=1)
+
+    def made(**factors):
+        design = {"estimator": "hazard_ratio", "accrual": 1, "follow_up": 1, "groups": "study"}
+        return plan(rows, "Surv(time, died) ~ x", 0.7, **design, **factors)
+
+    careful, plain = made(deflation=0.5, inflation=1.2), made(deflation=1).to_frame()
+    assert careful.scenarios([1, 0.5], [1, 1.2]).n[[0, 3]].tolist() == [plain.n[2], careful.to_frame().n[2]]
+    assert list(plain.r_squared) == pytest.approx(list(1 - plain.variance / plain.variance[0]))
+    assert careful.added_r_squared == pytest.approx(1 - plain.variance[2] / plain.variance[1])
