@@ -17,7 +17,7 @@ def test_every_recorded_note_has_a_code_of_its_own():
     def codes(value):
         items = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
         for key, item in items:
-            yield from item if str(key).endswith("note_codes") else codes(item)
+            yield from [note["code"] for note in item] if str(key).endswith("note_codes") else codes(item)
 
     found = {code for path in FOLDER.glob("*.json") for code in codes(json.loads(path.read_text()))}
     assert len(found) > 10 and "other" not in found

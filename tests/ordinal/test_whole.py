@@ -66,10 +66,11 @@ def test_the_planned_variance_of_a_small_effect_is_that_of_the_rank_sum_test():
     assert plan.variance[0] / 16 == pytest.approx((1 - ties) / 12 / (2 / 9), rel=1e-3)
 
 
-def test_a_plan_delivers_its_power_and_a_score_of_the_wrong_sign_earns_nothing():
+def test_a_plan_delivers_its_power_and_a_score_that_repeats_a_covariate_earns_nothing():
     design = {"target_effect": 0.66, "exposure_prob": 0.5, "estimator": {"name": NAME, "better": "lower"}}
-    sizes = pc.plan_trial("y ~ x", HISTORY.assign(score=-HISTORY.x), prog_model="score", **design).to_frame()
-    assert sizes.variance[1] < 0.85 * sizes.variance[0] and sizes.variance[2] == sizes.variance[0]
+    with pytest.warns(pc.PostcardWarning, match="opposite of the outcome"):
+        sizes = pc.plan_trial("y ~ x", HISTORY.assign(score=-HISTORY.x), prog_model="score", **design).to_frame()
+    assert sizes.variance[1] < 0.85 * sizes.variance[0] and sizes.variance[2] == pytest.approx(sizes.variance[1])
     found = pc.simulate_trials("y ~ arm + x", "arm", n=sizes.n[1], n_sim=1000, data_hist=HISTORY, **design)
     assert 0.875 < found.rejection_rate < 0.94
 

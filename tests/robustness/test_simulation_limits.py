@@ -43,5 +43,6 @@ def test_the_search_stays_within_the_limit():
 
 def test_a_trial_that_is_too_small(trial):
     with pytest.warns(pc.PostcardWarning) as caught:
-        pc.plan_trial("y ~ x + age + site", trial.drop(columns="arm"), 8, 0.5, learners="glm", simulate=100)
+        simulated = {"n_sim": 100, "variance": "cv"}  # its folds need more than the fewest that a plan gives
+        pc.plan_trial("y ~ x + age + site", trial.drop(columns="arm"), 8, 0.5, learners="glm", simulate=simulated)
     assert any("too small to be analysed" in str(item.message) for item in caught)
