@@ -11,7 +11,7 @@ import numpy as np
 from postcard_core.analysis.inference import Inference, Workings
 from postcard_core.analysis.parts import ReadTrial
 from postcard_core.analysis.preparation import TrialData, assemble, read_trial
-from postcard_core.analysis.scoring import ready_score, score_column
+from postcard_core.analysis.scoring import ready_score, score_column, settle_score
 from postcard_core.analysis.specification import Allocation, Specification, specify
 from postcard_core.data.cohort import People
 from postcard_core.data.columns import Data, as_frame
@@ -89,9 +89,7 @@ def dry_run(
         divisible = ReadTrial(spec=spec, rows=rows, data=trial, score=score, blinded=blinded)
         facts |= by_method.check(divisible, (test or {}).get("adjust"), notes)
     if score:
-        facts |= score.record().facts()
-        if score.fingerprint:
-            notes.extend(score.model.diagnostics(trial.frame).notes)
+        facts |= settle_score(score, spec, trial, notes)[1].facts()
     heading = Heading("Dry run passed. No model was fitted, and no outcome was set against an arm.")
     return Summary([heading, Facts(facts), Bullets("Notes", notes.release())])
 

@@ -57,3 +57,12 @@ def test_a_skewed_rate_is_judged_on_the_log_scale():
 
     frozen = pc.fit_best_learner("y ~ x + z", counts(0), family="poisson", learners=["glm"])
     assert not any("wild_score" in codes(frozen.diagnostics(counts(seed))) for seed in range(1, 20))
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_drift_is_seen_while_blinded(several):
+    blind, source = TRIAL.drop(columns="arm").assign(z=10 * TRIAL.z), ["w", model()] if several else model()
+    with pytest.warns(pc.PostcardWarning, match="other units"):
+        pc.dry_run("y ~ arm + x", "arm", 0.5, blind, prog_model=source)
+    with pytest.warns(pc.PostcardWarning, match="other units"):
+        pc.reestimate_sample_size("y ~ x", blind, 0.3, 0.5, prog_model=source)
