@@ -41,6 +41,7 @@ class History:
         groups: Controls that must share a fold have the same number.
         kept: Each control's position in `frame`, which has a row for each.
         studies: Each control's study from 0, if `groups` names several that are large enough to be studies.
+        people: Like `groups`, but for repeated participants and clusters alone.
     """
 
     formulas: Mapping[str, Formula]
@@ -52,6 +53,7 @@ class History:
     kept: Array
     frame: pd.DataFrame | None = None
     studies: Array | None = None
+    people: Array | None = None
 
     @classmethod
     def read(
@@ -103,7 +105,7 @@ class History:
         kept = np.arange(len(people))[completeness.kept]
         inseparable = _inseparable(studies, together_in_folds)
         history = cls(formulas, table, outcomes, target.y, target.follow_up, inseparable, kept, people.frame)
-        history = attrs.evolve(history, studies=_as_studies(studies))
+        history = attrs.evolve(history, studies=_as_studies(studies), people=together_in_folds)
         for formula in formulas.values():  # a fault of the data should be an error, not a failed learner
             Imputation.learn(table, formula.covariates)
             Features.learn(formula, history.covariates(formula), "numeric")
@@ -134,10 +136,17 @@ class History:
 
     def take(self, rows: Array) -> History:
         """Some controls, without the frame, which learners do not need."""
-        time, groups, studies = (None if p is None else p[rows] for p in (self.time, self.groups, self.studies))
+        parts = self.time, self.groups, self.studies, self.people
+        time, groups, studies, people = (None if part is None else part[rows] for part in parts)
         outcomes = self.outcomes.of_participants(rows)
         table, kept = self.table.take(rows), self.kept[rows]
-        return History(self.formulas, table, outcomes, self.y[rows], time, groups, kept, studies=studies)
+        return History(self.formulas, table, outcomes, self.y[rows], time, groups, kept, None, studies, people)
+
+    def for_inner_folds(self, rows: Array) -> History:
+        """The training rows of a fold. If they are all of one study, that must be split to choose a learner."""
+        part = self.take(rows)
+        is_one_study = part.studies is not None and np.ptp(part.studies) == 0
+        return attrs.evolve(part, groups=part.people, studies=None) if is_one_study else part
 
     def with_target(self, notes: Notes) -> History:
         """The controls that can be learned from. An estimator that keeps missing outcomes may have others."""

@@ -177,7 +177,7 @@ class Search:
         scores, inner = np.empty(len(history)), attrs.evolve(self, verbose=0)
         for fold in progress(range(folds.max() + 1), folds.max() + 1, "Nested cross-validation", self.verbose):
             inner_notes = Notes()
-            model = inner.best(history.take(folds != fold), inner_notes)
+            model = inner.best(history.for_inner_folds(folds != fold), inner_notes)
             scores[folds == fold] = model._fitted.score(history.table.take(folds == fold), Notes())
             notes.merge(inner_notes, only_warnings=True)
         return scores

@@ -159,3 +159,9 @@ def test_a_scenario_for_a_time_to_event_is_the_plan_with_those_factors():
     assert careful.scenarios([1, 0.5], [1, 1.2]).n[[0, 3]].tolist() == [plain.n[2], careful.to_frame().n[2]]
     assert list(plain.r_squared) == pytest.approx(list(1 - plain.variance / plain.variance[0]))
     assert careful.added_r_squared == pytest.approx(1 - plain.variance[2] / plain.variance[1])
+
+
+def test_two_studies_are_enough():
+    rows = studies(1000, levels=(-2, 2))
+    made = plan(rows, prog_formula="y ~ x + z", learners=["glm", "elastic_net"], groups="study")
+    assert variances(made)[2] == pytest.approx(scale("y ~ study + x + z", rows), rel=0.02)
